@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An NVMe/TCP load generator that checks every completion.
+//!
+//! It shares no code with the target that it measures.
+
+#![forbid(unsafe_code)]
+
+mod command;
+mod connection;
+mod controller;
+mod load;
+
+use anyhow::{ensure, Context, Result};
+use connection::Digests;
+use controller::{Controller, Endpoint};
+use load::{Queue, Workload};
+use pico_args::Arguments;
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+use std::{io, panic, thread};
+
+const USAGE: &str = "\
+Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
+
+  --nsid N          namespace (1)
+  --write           write instead of reading; destroys the namespace's data
+  --size BYTES      size of an I/O (4096)
+  --depth N         commands in flight on each queue (32)
+  --queues N        I/O queues, each with its own thread (1)
+  --header-digest   use and check header digests
+  --data-digest     use and check data digests
+  --warm-up S       seconds of I/O before the measurement (0.5)
+  --seconds S       length of the measurement (2)
+  --pause           print \"ready\" before the measurement, and wait for a line of
+                    input before and after it, so that the caller can read counters
+
+Prints the result as one line of JSON.";
+
+struct Options {
+    endpoint: Endpoint,
+    nsid: u32,
+    workload: Workload,
+    queues: u16,
+    warm_up: Duration,
+    duration: Duration,
+    pause: bool,
+}
+
+fn parse_options(mut arguments: Arguments) -> Result<Options> {
+    let mut seconds = |name, default| -> Result<Duration> {
+        let value = arguments.opt_value_from_str(name)?.unwrap_or(default);
+        Duration::try_from_secs_f64(value).context(name)
+    };
+    let options = Options {
+        warm_up: seconds("--warm-up", 0.5)?,
+        duration: seconds("--seconds", 2.0)?,
+        endpoint: Endpoint {
+            address: arguments.value_from_str("--address")?,
+            nqn: arguments.value_from_str("--nqn")?,
+            digests: Digests {
+                header: arguments.contains("--header-digest"),
+                data: arguments.contains("--data-digest"),
+            },
+        },
+        nsid: arguments.opt_value_from_str("--nsid")?.unwrap_or(1),
+        workload: Workload {
+            write: arguments.contains("--write"),
+            size: arguments.opt_value_from_str("--size")?.unwrap_or(4096),
+            depth: arguments.opt_value_from_str("--depth")?.unwrap_or(32),
+        },
+        queues: arguments.opt_value_from_str("--queues")?.unwrap_or(1),
+        pause: arguments.contains("--pause"),
+    };
+    let unknown = arguments.finish();
+    ensure!(unknown.is_empty(), "unknown arguments {unknown:?}");
+    ensure!(options.workload.depth > 0, "--depth must be at least 1");
+    ensure!(options.queues > 0, "--queues must be at least 1");
+    Ok(options)
+}
+
+/// Runs all queues side by side, and returns the latency of every command.
+fn run_queues(queues: &mut [Queue<TcpStream>], duration: Duration) -> Result<Vec<Duration>> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = queues
+            .iter_mut()
+            .map(|queue| scope.spawn(move || queue.run(duration)))
+            .collect();
+        let mut latencies = Vec::new();
+        for thread in threads {
+            latencies.extend(thread.join().unwrap_or_else(|e| panic::resume_unwind(e))?);
+        }
+        Ok(latencies)
+    })
+}
+
+fn print_result(mut latencies: Vec<Duration>, elapsed: Duration) {
+    latencies.sort_unstable();
+    let percentile =
+        |percent: usize| latencies[latencies.len() * percent / 100].as_secs_f64() * 1e6;
+    println!(
+        r#"{{"ios": {}, "seconds": {:.6}, "median_us": {:.1}, "p99_us": {:.1}}}"#,
+        latencies.len(),
+        elapsed.as_secs_f64(),
+        percentile(50),
+        percentile(99),
+    );
+}
+
+fn main() -> Result<()> {
+    let mut arguments = Arguments::from_env();
+    if arguments.contains(["-h", "--help"]) {
+        println!("{USAGE}");
+        return Ok(());
+    }
+    let options = parse_options(arguments).context("bad usage; see --help")?;
+
+    let mut controller = Controller::connect(options.endpoint)?;
+    let in_capsule_limit = controller.in_capsule_limit()?;
+    let namespace = controller.namespace(options.nsid)?;
+    let mut queues = controller
+        .connect_io_queues(options.queues, options.workload.depth)?
+        .into_iter()
+        .map(|connection| Queue::new(connection, options.workload, namespace, in_capsule_limit))
+        .collect::<Result<Vec<_>>>()?;
+
+    run_queues(&mut queues, options.warm_up)?;
+    if options.pause {
+        println!("ready");
+        io::stdin().read_line(&mut String::new())?;
+    }
+    let start = Instant::now();
+    let latencies = run_queues(&mut queues, options.duration)?;
+    print_result(latencies, start.elapsed());
+    if options.pause {
+        io::stdin().read_line(&mut String::new())?;
+    }
+    controller.shut_down()
+}
