@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Paths and helpers that the scripts of this directory share.
+
+VM_DIR=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+CHECKOUT=$(realpath "$VM_DIR/../..")
+CACHE=$(realpath -m "${RNVMET_CACHE:-/var/cache/rnvmet}")
+ROOT=$CACHE/root
+
+# The status of our own failures, as env(1) and timeout(1) have it.
+readonly EXIT_FAULT=125
+
+say() {
+	echo "${0##*/}: $*" >&2
+}
+
+die() {
+	say "$@"
+	exit "$EXIT_FAULT"
+}
+
+# Prints the comment that heads the running script.
+usage() {
+	sed -n '4,/^$/s/^# \?//p' "$0"
+}
+
+# A short name for whatever is on standard input.
+digest() {
+	sha256sum | cut -c1-12
+}
+
+in_build_root() {
+	[[ -n ${RNVMET_ENTERED:-} ]]
+}
+
+# The guest is named after its recipe, so that checkouts of different ages can share a cache.
+guest_dir() {
+	echo "$CACHE/guest/$(cat "$VM_DIR"/{packages,make-guest,guest/initramfs} | digest)"
+}
