@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Makes backing stores. Each function sets DISK, and the end of the case removes what it made.
+
+NULL_BLK=/sys/kernel/config/nullb
+
+# make_disk [NAME=VALUE]...: 16 MiB of memory behind null_blk, with any of its attributes.
+# It has discard, and with cache_size a volatile write cache.
+make_disk() {
+	local name=disk$SRANDOM
+	[[ -d $NULL_BLK ]] || modprobe null_blk nr_devices=0
+	mkdir "$NULL_BLK/$name"
+	set_attrs "$NULL_BLK/$name" size=16 blocksize=512 memory_backed=1 discard=1 "$@" power=1
+	DISK=/dev/$name
+}
+
+# make_file [SIZE]: a sparse file on ext4.
+make_file() {
+	DISK=$SCRATCH/file$SRANDOM
+	truncate -s "${1:-16M}" "$DISK"
+}
+
+# make_loop [OPTION]...: a loop device over the new file LOOP_FILE.
+make_loop() {
+	make_file 16M
+	LOOP_FILE=$DISK
+	DISK=$(losetup --find --show "$@" "$LOOP_FILE")
+}
+
+# make_mapped NAME TABLE: a device-mapper device.
+make_mapped() {
+	dmsetup create "$1" <<<"$2"
+	DISK=/dev/mapper/$1
+}
+
+mapped_disks() {
+	local name
+	for name in /sys/block/dm-*/dm/name; do
+		[[ ! -e $name ]] || echo "$(<"$name")"
+	done
+}
+
+resume_disks() {
+	local name
+	for name in $(mapped_disks); do
+		dmsetup resume "$name"
+	done
+}
+
+unmount_scratch() {
+	local mount_point
+	while read -r _ mount_point _; do
+		[[ $mount_point != "$SCRATCH"/* ]] || wait_until umount "$mount_point"
+	done <<<"$(</proc/mounts)"
+}
+
+remove_disks() {
+	local name
+	for name in $(mapped_disks); do
+		wait_until dmsetup remove "$name"
+	done
+	! compgen -G '/sys/block/loop*/loop' >/dev/null || losetup --detach-all
+	for name in "$NULL_BLK"/*/; do
+		[[ ! -d $name ]] || rmdir "$name"
+	done
+}
+
+# disk_stat DEVICE reads|writes|discards|flushes: how many it has completed.
+disk_stat() {
+	local -A column=([reads]=0 [writes]=4 [discards]=11 [flushes]=15)
+	local fields device=$1
+	[[ ! -L $device ]] || device=$(realpath "$device")
+	read -ra fields <"/sys/class/block/${device##*/}/stat"
+	echo "${fields[${column[$2]}]}"
+}
+
+# Each disk of make_disk holds null_blk once, and so does whoever has it open.
+disks_are_closed() {
+	local disks=("$NULL_BLK"/*/)
+	file_is /sys/module/null_blk/refcnt ${#disks[@]}
+}

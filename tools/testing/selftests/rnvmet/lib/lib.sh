@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# What a shell selftest sources. It then defines test_* functions and calls run_tests.
+
+LIB=$(realpath "${BASH_SOURCE[0]%/*}")
+CHECKOUT=${LIB%/tools/testing/selftests/rnvmet/lib}
+: "${RNVMET_TARGET:=rnvmet}" "${RNVMET_TRANSPORT:=tcp}"
+
+# Emptied after each case.
+SCRATCH=/tmp/selftest
+
+# shellcheck source=tools/testing/selftests/rnvmet/lib/tap.sh
+. "$LIB/tap.sh"
+# shellcheck source=tools/testing/selftests/rnvmet/lib/target.sh
+. "$LIB/target.sh"
+# shellcheck source=tools/testing/selftests/rnvmet/lib/host.sh
+. "$LIB/host.sh"
+# shellcheck source=tools/testing/selftests/rnvmet/lib/disk.sh
+. "$LIB/disk.sh"
+# shellcheck source=tools/testing/selftests/rnvmet/lib/io.sh
+. "$LIB/io.sh"
+
+# The hooks that a transport may leave out; transport_tcp.sh describes them all.
+transport_add_port() { :; }
+transport_cleanup() { :; }
+# shellcheck source=tools/testing/selftests/rnvmet/lib/transport_tcp.sh
+. "$LIB/transport_$RNVMET_TRANSPORT.sh"
+
+# Removes every controller, the configuration and the disks, and reloads the target if need be.
+reset_state() {
+	resume_disks
+	disconnect_all
+	unmount_scratch
+	clear_target
+	remove_disks
+	rm -rf $SCRATCH
+	[[ -d /sys/module/$RNVMET_TARGET ]] || use-target "$RNVMET_TARGET"
+}
+
+before_case() {
+	mkdir -p $SCRATCH
+	transport_setup
+	kernel_log_start
+}
+
+after_case() {
+	reset_state
+}
+
+explain_failure() {
+	echo "the kernel's log ends:"
+	dmesg | tail -n 25
+}
+
+# Exports a new 16 MiB disk as namespace 1 of $NQN on port 1, and connects with the given options
+# of "nvme connect". Sets DISK, CTRL and DEV.
+export_and_connect() {
+	make_disk
+	export_disk "$DISK"
+	connect 1 "$NQN" "$@"
+	wait_for_namespace 1
+}
+
+# kernel_log prints what was logged since kernel_log_start, with which each case begins.
+kernel_log_start() {
+	KERNEL_LOG_MARK="selftest: mark $SRANDOM"
+	echo "<7>$KERNEL_LOG_MARK" >/dev/kmsg
+}
+
+kernel_log() {
+	dmesg --notime "$@" | sed "1,/^$KERNEL_LOG_MARK\$/d"
+}

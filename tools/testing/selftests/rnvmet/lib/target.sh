@@ -1,0 +1,79 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Configures the target.
+
+CONFIG=/sys/kernel/config/nvmet
+NQN=nqn.2026-12.test:subsystem
+SUBSYSTEM=$CONFIG/subsystems/$NQN
+DISCOVERY_NQN=nqn.2014-08.org.nvmexpress.discovery
+
+# set_attrs DIRECTORY NAME=VALUE...
+set_attrs() {
+	local setting
+	for setting in "${@:2}"; do
+		echo "${setting#*=}" >"$1/${setting%%=*}"
+	done
+}
+
+# add_subsystem NQN [NAME=VALUE]...: open to any host unless told otherwise.
+add_subsystem() {
+	mkdir "$CONFIG/subsystems/$1"
+	set_attrs "$CONFIG/subsystems/$1" attr_allow_any_host=1 "${@:2}"
+}
+
+# add_namespace NQN NSID PATH [NAME=VALUE]...
+add_namespace() {
+	local namespace=$CONFIG/subsystems/$1/namespaces/$2
+	mkdir "$namespace"
+	set_attrs "$namespace" "device_path=$3" "${@:4}" enable=1
+}
+
+# add_port ID [NAME=VALUE]...
+add_port() {
+	transport_add_port "$1"
+	mkdir "$CONFIG/ports/$1"
+	# shellcheck disable=SC2046
+	set_attrs "$CONFIG/ports/$1" $(transport_address "$1") "${@:2}"
+}
+
+# add_referral PORT NAME OTHER-PORT
+add_referral() {
+	local referral=$CONFIG/ports/$1/referrals/$2
+	mkdir "$referral"
+	# shellcheck disable=SC2046
+	set_attrs "$referral" $(transport_address "$3") "addr_portid=$3" enable=1
+}
+
+# link_subsystem PORT NQN
+link_subsystem() {
+	ln -s "$CONFIG/subsystems/$2" "$CONFIG/ports/$1/subsystems/$2"
+}
+
+unlink_subsystem() {
+	rm "$CONFIG/ports/$1/subsystems/$2"
+}
+
+# allow_host NQN HOSTNQN
+allow_host() {
+	[[ -d $CONFIG/hosts/$2 ]] || mkdir "$CONFIG/hosts/$2"
+	ln -s "$CONFIG/hosts/$2" "$CONFIG/subsystems/$1/allowed_hosts/$2"
+}
+
+# export_disk PATH [NAME=VALUE]...: as namespace 1 of $NQN, on port 1.
+export_disk() {
+	add_subsystem $NQN
+	add_namespace $NQN 1 "$@"
+	add_port 1
+	link_subsystem 1 $NQN
+}
+
+clear_target() {
+	[[ ! -d $CONFIG ]] || "$CHECKOUT/samples/clear.sh"
+}
+
+# swap_target rnvmet|nvmet|none: the configuration must be gone. The end of the case swaps back.
+swap_target() {
+	transport_cleanup
+	use-target "$1"
+	[[ $1 == none ]] || transport_setup
+}

@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Finds the test programs, and makes a job of each, or one for each of its transports."""
+
+import re
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from pathlib import Path
+
+SUITE = Path(__file__).resolve().parent.parent
+CHECKOUT = SUITE.parents[3]
+DIRECTIVES = {"transports", "kernel-args", "timeout", "prepare", "guest"}
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    program: Path
+    transport: str
+    kernel_args: str
+    timeout: int
+    prepare: str
+    in_guest: bool
+
+
+def directives(path: Path) -> dict[str, str]:
+    """Reads the "# selftest-KEY: VALUE" lines of a file."""
+    found = dict(re.findall(r"^# selftest-([\w-]+): *(.*)$", path.read_text(), re.MULTILINE))
+    if unknown := found.keys() - DIRECTIVES:
+        raise SystemExit(f"{path}: unknown directive selftest-{unknown.pop()}")
+    return found
+
+
+def transports() -> dict[str, dict[str, str]]:
+    files = sorted(SUITE.glob("lib/transport_*.sh"))
+    return {path.stem.removeprefix("transport_"): directives(path) for path in files}
+
+
+def default_timeout() -> int:
+    settings = dict(line.split("=") for line in (SUITE / "settings").read_text().split())
+    return int(settings["timeout"])
+
+
+def jobs_of(program: Path) -> list[Job]:
+    own = directives(program)
+    known = transports()
+    wanted = own.get("transports", "").split()
+    if wanted == ["all"]:
+        wanted = list(known)
+    if unknown := set(wanted) - known.keys():
+        raise SystemExit(f"{program}: there is no lib/transport_{unknown.pop()}.sh")
+
+    def job(name: str, transport: str, inherited: dict[str, str]) -> Job:
+        kernel_args = f"{inherited.get('kernel-args', '')} {own.get('kernel-args', '')}"
+        return Job(
+            name=name,
+            program=program,
+            transport=transport,
+            kernel_args=kernel_args.strip(),
+            timeout=int(own.get("timeout", default_timeout())),
+            prepare=own.get("prepare", ""),
+            in_guest=own.get("guest") != "no",
+        )
+
+    if not wanted:
+        return [job(program.stem, "tcp", {})]
+    return [job(f"{program.stem}:{name}", name, known[name]) for name in wanted]
+
+
+def matches(job: Job, pattern: str) -> bool:
+    return any(fnmatch(name, pattern) for name in (job.name, job.program.stem, job.program.name))
+
+
+def select(patterns: list[str]) -> list[Job]:
+    programs = sorted([*SUITE.glob("*.sh"), *SUITE.glob("*.py")])
+    jobs = [job for program in programs for job in jobs_of(program)]
+    if len({job.name for job in jobs}) != len(jobs):
+        raise SystemExit("two test programs differ only in their suffix")
+    for pattern in patterns:
+        if not any(matches(job, pattern) for job in jobs):
+            raise SystemExit(f"no test matches {pattern}; try --list")
+    return [job for job in jobs if any(matches(job, pattern) for pattern in patterns or ["*"])]

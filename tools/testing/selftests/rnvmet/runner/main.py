@@ -1,0 +1,150 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Runs the selftests in QEMU guests, and prints TAP and the totals. A skip is a failure."""
+
+import argparse
+import compileall
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from jobs import CHECKOUT, SUITE, Job, select
+from report import Report
+
+BOOT_SECONDS = 300
+
+
+@dataclass
+class Worker:
+    """A guest, or a program that runs outside one. runner/guest describes its directory."""
+
+    process: subprocess.Popen[bytes]
+    directory: Path
+    kernel_args: str | None
+    job: Job | None = None
+    deadline: float = 0
+    turn: int = 0
+
+    def path(self, suffix: str) -> Path:
+        return self.directory / f"{self.turn}.{suffix}"
+
+    def read(self, suffix: str) -> str:
+        path = self.path(suffix)
+        return path.read_text(errors="replace") if path.exists() else ""
+
+    def give(self, job: Job | None) -> None:
+        """Hands over the next job, or with None the order to power off."""
+        self.turn += 1
+        self.job = job
+        self.deadline = time.monotonic() + BOOT_SECONDS + (job.timeout if job else 0)
+        line = f"{job.program.name} {job.transport} {job.timeout}\n" if job else "\n"
+        self.path("new").write_text(line)
+        self.path("new").rename(self.path("job"))
+
+
+class Run:
+    def __init__(self, jobs: list[Job], options: argparse.Namespace, scratch: Path) -> None:
+        self.waiting = sorted(jobs, key=lambda job: (job.in_guest, job.kernel_args))
+        self.options = options
+        self.scratch = scratch
+        self.workers: list[Worker] = []
+        self.report = Report(len(jobs))
+
+    def start_worker(self) -> None:
+        job = self.waiting.pop(0)
+        directory = Path(tempfile.mkdtemp(dir=self.scratch))
+        settings = [f"RNVMET_TARGET={self.options.target}", f"RNVMET_CASES={self.options.cases}"]
+        if job.in_guest:
+            command = ["tools/vm/run", "--no-build", "--target", self.options.target]
+            command += ["--timeout", "0", "--share", str(directory), "--append", job.kernel_args]
+            command += ["--", "env", *settings, str(SUITE.relative_to(CHECKOUT) / "runner/guest")]
+        else:
+            command = ["env", *settings, str(job.program)]
+        with (directory / ("guest.log" if job.in_guest else "1.log")).open("w") as log:
+            process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        worker = Worker(process, directory, job.kernel_args if job.in_guest else None)
+        worker.give(job)
+        self.workers.append(worker)
+
+    def next_job_for(self, worker: Worker) -> Job | None:
+        for job in self.waiting:
+            if job.in_guest and job.kernel_args == worker.kernel_args:
+                self.waiting.remove(job)
+                return job
+        return None
+
+    def tend(self, worker: Worker) -> None:
+        if time.monotonic() > worker.deadline:
+            worker.process.terminate()
+        status = worker.process.poll()
+        if worker.job and worker.path("done").exists():
+            self.report.add(worker.job.name, worker.read("log"), worker.read("done").strip())
+            worker.give(self.next_job_for(worker))
+        elif status is not None:
+            self.workers.remove(worker)
+            self.account_for_end(worker, status)
+
+    def account_for_end(self, worker: Worker, status: int) -> None:
+        if worker.job and not worker.job.in_guest:
+            trouble = f"exit status {status}" if status else ""
+            self.report.add(worker.job.name, worker.read("log"), trouble)
+            return
+        last_words = (worker.directory / "guest.log").read_text(errors="replace")
+        if worker.job:
+            trouble = f"its guest ended with status {status}"
+            self.report.add(worker.job.name, worker.read("log") + last_words, trouble)
+        elif status:
+            self.report.fail(f"a guest ended with status {status} after its tests", last_words)
+
+    def run(self) -> bool:
+        try:
+            while self.waiting or self.workers:
+                while self.waiting and len(self.workers) < self.options.guests:
+                    self.start_worker()
+                time.sleep(0.2)
+                for worker in list(self.workers):
+                    self.tend(worker)
+        finally:
+            for worker in self.workers:
+                worker.process.terminate()
+                worker.process.wait()
+        return self.report.finish()
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="run", description=__doc__)
+    parser.add_argument("tests", nargs="*", help="PROGRAM or PROGRAM:TRANSPORT, with wildcards")
+    parser.add_argument("--list", action="store_true", help="name the tests and run none")
+    parser.add_argument("--cases", default="", metavar="REGEX", help="only cases that match")
+    parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
+    parser.add_argument("--guests", type=int, choices=range(1, 17), default=2, metavar="N")
+    parser.add_argument("--no-build", action="store_true", help="take rnvmet.ko as it is")
+    return parser.parse_intermixed_args()
+
+
+def main() -> int:
+    options = parse_options()
+    jobs = select(options.tests)
+    if options.list:
+        print("\n".join(job.name for job in jobs))
+        return 0
+
+    os.chdir(CHECKOUT)
+    build = options.target == "rnvmet" and not options.no_build
+    commands = [f"make -s -j{os.cpu_count()}"] if build else []
+    for command in commands + sorted({job.prepare for job in jobs if job.prepare}):
+        if subprocess.run(command, shell=True, stdout=sys.stderr, check=False).returncode:
+            print(f"# FAILED {command}\n0 passed, 1 failed")
+            return 1
+    # The guests cannot write byte code to the checkout, and are slow to compile it.
+    compileall.compile_dir(SUITE / "lib", quiet=1)
+
+    with tempfile.TemporaryDirectory(prefix="rnvmet-selftests.") as scratch:
+        return 0 if Run(jobs, options, Path(scratch)).run() else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
