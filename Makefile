@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The commands for people. What the kernel's build system reads is in Kbuild.
+
+KDIR ?= /lib/modules/$(shell uname -r)/build
+
+.PHONY: modules modules_install clean check-kernel demo serve test lint selftests bench setup \
+	remove-cache help
+
+modules modules_install: check-kernel
+	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
+
+check-kernel:
+	@tools/check-kernel "$(KDIR)"
+
+# By hand, because "make M=... clean" needs a kernel tree and walks into cargo's products.
+clean:
+	rm -rf target Module.symvers modules.order rust/kernel_ext/bindings/generated.rs
+	find . -name .git -prune -o -type f \( -name '*.o' -o -name '*.ko' -o -name '*.mod' \
+		-o -name '*.mod.c' -o -name '*.rmeta' -o -name '.*.cmd' -o -name '.*.d' \) -exec rm {} +
+
+demo:
+	@tools/vm/demo
+
+serve:
+	@tools/vm/serve "$(DISK)"
+
+# make reports a failure after the last line of the command; .ci/run avoids that.
+test:
+	@tools/vm/enter tools/testing/all
+
+lint:
+	@tools/vm/enter tools/testing/lint
+
+selftests:
+	@tools/testing/selftests/rnvmet/run $(TESTS)
+
+bench:
+	@tools/bench/run
+
+setup:
+	@tools/vm/setup
+
+remove-cache:
+	@tools/vm/setup --remove
+
+help:
+	@echo 'Against a kernel tree of your own (KDIR, by default that of the running kernel):'
+	@echo '  make [KDIR=DIR]        build rnvmet.ko'
+	@echo '  make modules_install   install it'
+	@echo '  make clean             remove what was built in the checkout'
+	@echo
+	@echo 'In a cached Debian build root and a QEMU guest; these need root:'
+	@echo '  make demo              export a disk, keep a file system on it and check it'
+	@echo '  make serve DISK=IMAGE  export IMAGE on 127.0.0.1:4420 until interrupted'
+	@echo '  make test              run the linters, the native tests and the selftests'
+	@echo '  make lint              run the linters alone'
+	@echo '  make selftests [TESTS=NAMES]  run all selftests, or those named'
+	@echo '  make bench             compare rnvmet with nvmet'
+	@echo '  make setup             make the cache now, and not on first use'
+	@echo '  make remove-cache      remove it ($(or $(RNVMET_CACHE),/var/cache/rnvmet))'
