@@ -1,0 +1,99 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What the tests use of the kernel besides the target: disks, its log, time."""
+
+import mmap
+import os
+import time
+from collections.abc import Callable
+from io import FileIO
+
+# How many seconds to wait for something that must happen.
+PATIENCE = float(os.environ.get("WIRE_PATIENCE", "45"))
+
+_NULL_BLK = "/sys/kernel/config/nullb"
+
+
+def wait_until(condition: Callable[[], object], what: str) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited in vain for {what}")
+        time.sleep(0.05)
+
+
+def write_file(path: str, value: object) -> None:
+    descriptor = os.open(path, os.O_WRONLY)
+    try:
+        os.write(descriptor, f"{value}\n".encode())
+    except OSError as error:
+        error.filename = path
+        raise
+    finally:
+        os.close(descriptor)
+
+
+def _modprobe(*arguments: str) -> None:
+    child = os.posix_spawnp("modprobe", ["modprobe", *arguments], os.environ)
+    if os.waitpid(child, 0)[1]:
+        raise OSError(f"modprobe {' '.join(arguments)} failed")
+
+
+class NullDisk:
+    """A null_blk device. `settings` are its configfs attributes; `size` is in MiB."""
+
+    def __init__(self, name: str, **settings: int) -> None:
+        self._loaded_module = not os.path.isdir(_NULL_BLK)
+        if self._loaded_module:
+            _modprobe("null_blk", "nr_devices=0")
+        self.path = f"/dev/{name}"
+        self._directory = f"{_NULL_BLK}/{name}"
+        os.mkdir(self._directory)
+        for attribute, value in {**settings, "power": 1}.items():
+            write_file(f"{self._directory}/{attribute}", value)
+        wait_until(lambda: os.path.exists(self.path), self.path)
+
+    def close(self) -> None:
+        os.rmdir(self._directory)
+        if self._loaded_module:
+            wait_until(self._module_is_idle, "null_blk to be released")
+            _modprobe("-r", "null_blk")
+
+    @staticmethod
+    def _module_is_idle() -> bool:
+        with open("/sys/module/null_blk/refcnt", "rb") as count:
+            return int(count.read()) == 0
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Reads past the page cache, which the target does not use."""
+        with mmap.mmap(-1, length) as buffer, self._open(os.O_RDONLY) as disk:
+            os.preadv(disk.fileno(), [buffer], offset)
+            return bytes(buffer)
+
+    def write(self, offset: int, data: bytes) -> None:
+        with mmap.mmap(-1, len(data)) as buffer, self._open(os.O_WRONLY) as disk:
+            buffer[:] = data
+            os.pwritev(disk.fileno(), [buffer], offset)
+
+    def _open(self, mode: int) -> FileIO:
+        return FileIO(os.open(self.path, mode | os.O_DIRECT))
+
+
+class KernelLog:
+    """The messages that the kernel logs from now on."""
+
+    def __init__(self) -> None:
+        self._descriptor = os.open("/dev/kmsg", os.O_RDONLY | os.O_NONBLOCK)
+        os.lseek(self._descriptor, 0, os.SEEK_END)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def from_target(self) -> list[str]:
+        """The target's messages since the last call."""
+        messages: list[str] = []
+        while True:
+            try:
+                record = os.read(self._descriptor, 8192).decode(errors="replace")
+            except BlockingIOError:
+                return [message for message in messages if "nvmet" in message]
+            messages.append(record.partition(";")[2].partition("\n")[0])
