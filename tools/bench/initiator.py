@@ -1,0 +1,37 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Runs a row with the initiator of initiator/."""
+
+import json
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+from rows import Row
+from sample import BenchError, Sample
+
+PROGRAM = Path(__file__).resolve().parents[2] / "target/release/bench-initiator"
+
+
+def drive(
+    row: Row, seconds: float, options: list[str], mark: Callable[[], None] = lambda: None
+) -> Sample:
+    """Calls mark just before and just after the measurement, with no I/O in flight."""
+    command = [str(PROGRAM), *options, "--pause", "--seconds", str(seconds)]
+    command += ["--size", str(row.size), "--depth", str(row.depth)]
+    if row.operation == "write":
+        command += ["--write"]
+    if row.digests:
+        command += ["--header-digest", "--data-digest"]
+
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+        assert process.stdin and process.stdout
+        for _ in ("ready", "result"):
+            if not (line := process.stdout.readline()):
+                break
+            mark()
+            print(file=process.stdin, flush=True)
+    if process.returncode != 0:
+        raise BenchError(f"{row.name}: the initiator failed")
+    return Sample(**json.loads(line))

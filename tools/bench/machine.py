@@ -1,0 +1,131 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A guest whose instructions QEMU counts, and the tap device that leads to it."""
+
+import json
+import shlex
+import socket
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TextIO
+
+from sample import BenchError
+
+VM_RUN = Path(__file__).resolve().parents[1] / "vm/run"
+TAP = "bench0"
+MTU = 9000
+SERIAL_PORTS = ("agent", "sampler")
+HOST_ADDRESS = "192.0.2.1"
+GUEST_ADDRESS = "192.0.2.2"
+# Each measurement has time limits of its own, so this only ends a guest that hangs.
+ANSWER_SECONDS = 600
+
+
+class Machine:
+    """Talks to QEMU's monitor and to the programs of guest/, which see share at /share."""
+
+    def __init__(self, monitor: TextIO, agent: TextIO, sampler: TextIO, share: Path) -> None:
+        self._monitor = monitor
+        self._agent = agent
+        self.sampler = sampler
+        self.share = share
+        self._query("qmp_capabilities")
+        self._wait(None)
+
+    def instructions(self) -> int:
+        """The number of instructions that the guest has executed. A halted CPU adds none."""
+        return int(self._query("query-replay")["icount"])
+
+    def call(self, *words: object, mark: Callable[[], None] | None = None) -> None:
+        """Runs a function of the agent. The guest stands still whenever it asks for a mark."""
+        print(shlex.join(map(str, words)), file=self._agent, flush=True)
+        self._wait(mark)
+
+    def _wait(self, mark: Callable[[], None] | None) -> None:
+        while (answer := self._agent.readline()) == "mark\n" and mark:
+            mark()
+            print(file=self._agent, flush=True)
+        if answer != "ready\n":
+            raise BenchError("a step in the guest failed")
+
+    def _query(self, command: str) -> Any:
+        print(json.dumps({"execute": command}), file=self._monitor, flush=True)
+        for line in self._monitor:
+            message = json.loads(line)
+            if "error" in message:
+                raise BenchError(f"QEMU refused {command}: {message['error']}")
+            if "return" in message:
+                return message["return"]
+        raise BenchError("QEMU has gone")
+
+
+def _make_tap() -> None:
+    for command in (
+        f"tuntap add {TAP} mode tap vnet_hdr",
+        f"address add {HOST_ADDRESS}/24 dev {TAP}",
+        f"link set {TAP} mtu {MTU} up",
+    ):
+        subprocess.run(["ip", *command.split()], check=True)
+
+
+def _vm_command(share: Path, build: bool) -> list[str]:
+    qemu = [
+        # With erms or fsrm the kernel copies by "rep movsb", which counts once for each byte.
+        "-icount shift=0 -smp 1 -cpu max,-erms,-fsrm",
+        f"-netdev tap,id=tap,ifname={TAP},script=no,downscript=no,vnet_hdr=on",
+        f"-device virtio-net-pci,netdev=tap,host_mtu={MTU},romfile=",
+        f"-qmp unix:{share}/monitor",
+    ]
+    for port in SERIAL_PORTS:
+        qemu.append(f"-chardev socket,id={port},path={share}/{port}")
+        qemu.append(f"-device virtserialport,chardev={port},name={port}")
+    return [
+        str(VM_RUN),
+        *("--target", "none", "--accel", "tcg", "--timeout", "0", "--share", str(share)),
+        # The test guest turns them off to save time, but a server pays for them.
+        *("--append", "mitigations=auto"),
+        *([] if build else ["--no-build"]),
+        *(f"--qemu={word}" for option in qemu for word in option.split()),
+        *("--", "tools/bench/guest/agent", GUEST_ADDRESS),
+    ]
+
+
+def _accept(server: socket.socket, vm: subprocess.Popen[bytes]) -> TextIO:
+    server.settimeout(1)
+    while vm.poll() is None:
+        try:
+            connection, _ = server.accept()
+        except TimeoutError:
+            continue
+        with connection:
+            connection.settimeout(ANSWER_SECONDS)
+            return connection.makefile("rw")
+    raise BenchError("the guest did not start")
+
+
+@contextmanager
+def boot(build: bool) -> Iterator[Machine]:
+    """Boots the guest. The caller must be alone in its network namespace."""
+    _make_tap()
+    with ExitStack() as stack:
+        share = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rnvmet-bench.")))
+        servers = [
+            stack.enter_context(socket.create_server(str(share / name), family=socket.AF_UNIX))
+            for name in ("monitor", *SERIAL_PORTS)
+        ]
+        vm = stack.enter_context(subprocess.Popen(_vm_command(share, build)))
+        stack.callback(vm.terminate)
+        monitor, agent, sampler = (stack.enter_context(_accept(each, vm)) for each in servers)
+        try:
+            yield Machine(monitor, agent, sampler, share)
+        except BenchError:
+            # A guest that ends in good order tells what its kernel logged.
+            with suppress(OSError, subprocess.TimeoutExpired):
+                agent.close()
+                vm.wait(30)
+            raise
+        agent.close()
+        if vm.wait() != 0:
+            raise BenchError("the guest failed")

@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Counts the guest instructions that nvmet and rnvmet spend on an I/O, or, with --address,
+measures a running NVMe/TCP target by the wall clock."""
+
+import argparse
+import sys
+from collections import defaultdict
+from fnmatch import fnmatch
+
+import counting
+import initiator
+import machine
+import report
+from profiling import Profiler
+from rows import ROWS, Row
+from sample import BenchError, Sample
+
+TARGETS = ["nvmet", "rnvmet"]
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError
+    return int(text)
+
+
+def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
+    parser = argparse.ArgumentParser(
+        prog="tools/bench/run", description=__doc__, allow_abbrev=False
+    )
+    add = parser.add_argument
+    add("rows", nargs="*", metavar="ROW", help="a row's name or a shell pattern (all rows)")
+    add("--list", action="store_true", help="list the rows")
+    add("--repeats", type=positive, default=3, help="runs of which the median is taken (3)")
+    add("--seconds", type=float, default=1.5, help="length of one run (1.5)")
+    add = parser.add_argument_group("in QEMU").add_argument
+    add("--target", action="append", choices=TARGETS, help="may be repeated (both)")
+    add("--profile", action="store_true", help="add a profile by function for each row")
+    add("--no-build", action="store_true", help="take rnvmet.ko as it is")
+    add = parser.add_argument_group("on real hardware").add_argument
+    add("--address", metavar="HOST:PORT", help="where the target listens")
+    add("--nqn", help="its subsystem")
+    add("--nsid", type=positive, default=1, help="its namespace (1)")
+    add("--queues", type=positive, default=1, help="I/O queues (1)")
+    add("--overwrite", action="store_true", help="run the rows that destroy the namespace's data")
+    options = parser.parse_args()
+
+    rows = ROWS
+    if (options.address is None) != (options.nqn is None):
+        parser.error("--address and --nqn go together")
+    if options.address is not None:
+        if options.target or options.profile:
+            parser.error("--target and --profile do not go with --address")
+        rows = [row for row in rows if row.backend == "null" and not row.fio_over]
+        rows = [row for row in rows if row.operation == "read" or options.overwrite]
+    patterns = options.rows or ["*"]
+    for pattern in patterns:
+        if not any(fnmatch(row.name, pattern) for row in rows):
+            parser.error(f"{pattern} is none of the rows here: {', '.join(r.name for r in rows)}")
+    return options, [row for row in rows if any(fnmatch(row.name, p) for p in patterns)]
+
+
+def say(text: str) -> None:
+    print(f"bench: {text}", file=sys.stderr)
+
+
+def record(results: report.Results, row: Row, target: str, sample: Sample) -> None:
+    results.setdefault(row, defaultdict(list))[target].append(sample)
+    cost = f", {sample.cost:,.0f} instructions each" if sample.cost else ""
+    say(f"{target}, {row.name}: {sample.ios:,} I/Os in {sample.seconds:.1f} s{cost}")
+
+
+def run_on_hardware(options: argparse.Namespace, rows: list[Row]) -> None:
+    results: report.Results = {}
+    endpoint = ["--address", options.address, "--nqn", options.nqn]
+    endpoint += ["--nsid", str(options.nsid), "--queues", str(options.queues)]
+    for _ in range(options.repeats):
+        for row in rows:
+            record(results, row, options.address, initiator.drive(row, options.seconds, endpoint))
+    print(report.wall_clock(results))
+
+
+def run_in_guest(options: argparse.Namespace, rows: list[Row]) -> None:
+    targets = [target for target in TARGETS if target in (options.target or TARGETS)]
+    results: report.Results = {}
+    profiles = []
+    say("booting the guest")
+    with machine.boot(build="rnvmet" in targets and not options.no_build) as guest:
+        # The targets take turns, so that a change in this machine's load meets them both.
+        for repeat in range(1, options.repeats + 1):
+            for target in targets:
+                guest.call("use-target", target)
+                for row in rows:
+                    record(results, row, target, counting.measure(guest, row, options.seconds))
+                if options.profile and repeat == options.repeats:
+                    say(f"profiling {target}")
+                    profiler = Profiler(guest)
+                    for row in rows:
+                        profile = profiler.profile(row, 3 * options.seconds)
+                        profiles.append(f"{target}, {row.name}:\n\n{profile}")
+    print(*profiles, report.wall_clock(results), report.costs(results, targets), sep="\n\n")
+
+
+def main() -> None:
+    options, rows = parse_arguments()
+    try:
+        if options.list:
+            print(report.workloads(rows))
+        elif options.address is not None:
+            run_on_hardware(options, rows)
+        else:
+            run_in_guest(options, rows)
+    except (BenchError, OSError) as error:
+        sys.exit(f"bench: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The workloads of the benchmark."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+KIB = 1024
+
+
+@dataclass(frozen=True)
+class Row:
+    """One workload. By default, our initiator drives it over TCP from outside the guest."""
+
+    name: str
+    operation: Literal["read", "write"]
+    size: int = 4 * KIB
+    depth: int = 32
+    digests: bool = False
+    # Names a backend_* function of guest/agent.
+    backend: str = "null"
+    # Names a lib/transport_*.sh of the selftests. If set, fio drives the Linux host in the
+    # guest, and the count includes both of them and the fabric.
+    fio_over: str | None = None
+
+
+ROWS = [
+    Row("read-4k", "read"),
+    Row("write-4k", "write"),
+    Row("read-4k-depth1", "read", depth=1),
+    Row("read-128k", "read", size=128 * KIB, depth=8),
+    Row("write-128k", "write", size=128 * KIB, depth=8),
+    Row("read-4k-digests", "read", digests=True),
+    Row("write-4k-digests", "write", digests=True),
+    Row("read-4k-timer", "read", backend="timer"),
+    Row("read-4k-file", "read", backend="file"),
+    Row("write-4k-file", "write", backend="file"),
+    Row("fio-tcp-read", "read", fio_over="tcp"),
+    Row("fio-tcp-write", "write", fio_over="tcp"),
+]
