@@ -11,22 +11,43 @@ from sample import BenchError, Sample
 
 NQN = "nqn.2014-08.org.nvmexpress:uuid:62656e63-682d-4461-b267-657400000000"
 PORT = 4420
+YARDSTICK = "yardstick"
+YARDSTICK_PORT = 4419
 # fio's clock is the guest's, so it gets a number of I/Os in place of a time.
 FIO_IOS_PER_SECOND = 2000
 
 
+def load(machine: Machine, target: str, rows: list[Row]) -> list[Row]:
+    """Gets a target ready, and returns the rows that it can serve."""
+    if target != YARDSTICK:
+        machine.call("use-target", target)
+        return rows
+    machine.call("start_yardstick", YARDSTICK_PORT)
+    return [row for row in rows if row.is_wire_only and not row.digests]
+
+
 def measure(
-    machine: Machine, row: Row, seconds: float, on_mark: Callable[[], None] = lambda: None
+    machine: Machine,
+    target: str,
+    row: Row,
+    seconds: float,
+    on_mark: Callable[[], None] = lambda: None,
 ) -> Sample:
-    """Runs row on the loaded target. on_mark is called at both ends of the measurement."""
+    """Runs row on a target that is ready. on_mark is called at both ends of the measurement."""
     marks: list[tuple[int, float]] = []
 
     def mark() -> None:
         on_mark()
         marks.append((machine.instructions(), time.monotonic()))
 
-    machine.call("export_backend", NQN, row.backend)
-    if row.fio_over:
+    def drive(port: int) -> Sample:
+        options = ["--address", f"{GUEST_ADDRESS}:{port}", "--nqn", NQN]
+        return initiator.drive(row, seconds, options, mark)
+
+    if target == YARDSTICK:
+        sample = drive(YARDSTICK_PORT)
+    elif row.fio_over:
+        machine.call("export_backend", NQN, row.backend)
         ios = max(row.depth, round(seconds * FIO_IOS_PER_SECOND))
         workload = (row.operation, row.size, row.depth, ios)
         machine.call("run_fio", NQN, row.fio_over, *workload, mark=mark)
@@ -34,9 +55,9 @@ def measure(
             raise BenchError(f"{row.name}: fio did not mark its start and end")
         sample = Sample(ios, marks[1][1] - marks[0][1])
     else:
+        machine.call("export_backend", NQN, row.backend)
         machine.call("listen", NQN, PORT)
-        options = ["--address", f"{GUEST_ADDRESS}:{PORT}", "--nqn", NQN]
-        sample = initiator.drive(row, seconds, options, mark)
+        sample = drive(PORT)
     machine.call("unexport")
     sample.instructions = marks[1][0] - marks[0][0]
     return sample

@@ -4,9 +4,10 @@ measures a running NVMe/TCP target by the wall clock."""
 
 import argparse
 import sys
-from collections import defaultdict
 from fnmatch import fnmatch
+from pathlib import Path
 
+import chart
 import counting
 import initiator
 import machine
@@ -15,7 +16,7 @@ from profiling import Profiler
 from rows import ROWS, Row
 from sample import BenchError, Sample
 
-TARGETS = ["nvmet", "rnvmet"]
+TARGETS = ["nvmet", "rnvmet", counting.YARDSTICK]
 
 
 def positive(text: str) -> int:
@@ -34,8 +35,9 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     add("--repeats", type=positive, default=3, help="runs of which the median is taken (3)")
     add("--seconds", type=float, default=1.5, help="length of one run (1.5)")
     add = parser.add_argument_group("in QEMU").add_argument
-    add("--target", action="append", choices=TARGETS, help="may be repeated (both)")
+    add("--target", action="append", choices=TARGETS, help="may be repeated (all)")
     add("--profile", action="store_true", help="add a profile by function for each row")
+    add("--chart", type=Path, metavar="SVG", help="draw the ratios; relative to the checkout")
     add("--no-build", action="store_true", help="take rnvmet.ko as it is")
     add = parser.add_argument_group("on real hardware").add_argument
     add("--address", metavar="HOST:PORT", help="where the target listens")
@@ -49,10 +51,12 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     if (options.address is None) != (options.nqn is None):
         parser.error("--address and --nqn go together")
     if options.address is not None:
-        if options.target or options.profile:
-            parser.error("--target and --profile do not go with --address")
-        rows = [row for row in rows if row.backend == "null" and not row.fio_over]
+        if options.target or options.profile or options.chart:
+            parser.error("--target, --profile and --chart do not go with --address")
+        rows = [row for row in rows if row.is_wire_only]
         rows = [row for row in rows if row.operation == "read" or options.overwrite]
+    if options.chart and not {"nvmet", "rnvmet"} <= set(options.target or TARGETS):
+        parser.error("--chart needs both nvmet and rnvmet")
     patterns = options.rows or ["*"]
     for pattern in patterns:
         if not any(fnmatch(row.name, pattern) for row in rows):
@@ -65,7 +69,7 @@ def say(text: str) -> None:
 
 
 def record(results: report.Results, row: Row, target: str, sample: Sample) -> None:
-    results.setdefault(row, defaultdict(list))[target].append(sample)
+    results.setdefault(row, {}).setdefault(target, []).append(sample)
     cost = f", {sample.cost:,.0f} instructions each" if sample.cost else ""
     say(f"{target}, {row.name}: {sample.ios:,} I/Os in {sample.seconds:.1f} s{cost}")
 
@@ -89,16 +93,20 @@ def run_in_guest(options: argparse.Namespace, rows: list[Row]) -> None:
         # The targets take turns, so that a change in this machine's load meets them both.
         for repeat in range(1, options.repeats + 1):
             for target in targets:
-                guest.call("use-target", target)
-                for row in rows:
-                    record(results, row, target, counting.measure(guest, row, options.seconds))
+                served = counting.load(guest, target, rows)
+                for row in served:
+                    sample = counting.measure(guest, target, row, options.seconds)
+                    record(results, row, target, sample)
                 if options.profile and repeat == options.repeats:
                     say(f"profiling {target}")
                     profiler = Profiler(guest)
-                    for row in rows:
-                        profile = profiler.profile(row, 3 * options.seconds)
+                    for row in served:
+                        profile = profiler.profile(target, row, 3 * options.seconds)
                         profiles.append(f"{target}, {row.name}:\n\n{profile}")
     print(*profiles, report.wall_clock(results), report.costs(results, targets), sep="\n\n")
+    if options.chart:
+        ratios = {row.name: report.ratio(samples) or 0 for row, samples in results.items()}
+        options.chart.write_text(chart.draw(ratios))
 
 
 def main() -> None:

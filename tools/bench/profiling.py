@@ -39,14 +39,14 @@ class Profiler:
         index = bisect_right(self._symbols, int(address), key=lambda symbol: symbol[0])
         return self._symbols[index - 1][1]
 
-    def profile(self, row: Row, seconds: float) -> str:
+    def profile(self, target: str, row: Row, seconds: float) -> str:
         answers = []
 
         def toggle_sampler() -> None:
             print(PERIOD, file=self._machine.sampler, flush=True)
             answers.append(self._machine.sampler.readline())
 
-        ios = counting.measure(self._machine, row, seconds, toggle_sampler).ios
+        ios = counting.measure(self._machine, target, row, seconds, toggle_sampler).ios
         functions = map(self._function, answers[-1].split())
         hits = Counter(name for name in functions if name not in IDLE)
         top = dict(hits.most_common(SHOWN))

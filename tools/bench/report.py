@@ -27,8 +27,8 @@ def _median(samples: list[Sample], figure: Callable[[Sample], float | None]) -> 
     return median(values) if values else None
 
 
-def _number(value: float | None) -> str:
-    return "n/a" if value is None else f"{value:,.0f}"
+def _number(value: float | None, decimals: int = 0) -> str:
+    return "n/a" if value is None else f"{value:,.{decimals}f}"
 
 
 def workloads(rows: list[Row]) -> str:
@@ -39,16 +39,28 @@ def workloads(rows: list[Row]) -> str:
     return table(lines)
 
 
+def _cost(samples: list[Sample]) -> float | None:
+    return _median(samples, lambda sample: sample.cost)
+
+
+def _spread(samples: list[Sample]) -> float:
+    values = [sample.cost for sample in samples if sample.cost]
+    return (max(values) - min(values)) / median(values)
+
+
+def ratio(samples: dict[str, list[Sample]]) -> float | None:
+    """rnvmet's I/Os per instruction over nvmet's."""
+    theirs, ours = (_cost(samples.get(target, [])) for target in ("nvmet", "rnvmet"))
+    return theirs / ours if theirs and ours else None
+
+
 def costs(results: Results, targets: list[str]) -> str:
     """Spread is the widest range of one target's repeats, as a share of their median."""
-    compared = {"nvmet", "rnvmet"} <= set(targets)
-    lines = [["Instructions per I/O", *targets, *(["Ratio"] if compared else []), "Spread"]]
+    lines = [["Instructions per I/O", *targets, "Ratio", "Spread"]]
     for row, samples in results.items():
-        repeats = {name: [sample.cost or 0 for sample in samples[name]] for name in targets}
-        cost = {name: median(values) for name, values in repeats.items()}
-        spread = max((max(repeats[name]) - min(repeats[name])) / cost[name] for name in targets)
-        ratio = [f"{cost['nvmet'] / cost['rnvmet']:.2f}"] if compared else []
-        lines.append([row.name, *map(_number, cost.values()), *ratio, f"{spread:.0%}"])
+        figures = [_number(_cost(samples.get(target, []))) for target in targets]
+        spread = max(map(_spread, samples.values()))
+        lines.append([row.name, *figures, _number(ratio(samples), 2), f"{spread:.0%}"])
     return table(lines)
 
 

@@ -22,6 +22,11 @@ class Row:
     # guest, and the count includes both of them and the fabric.
     fio_over: str | None = None
 
+    @property
+    def is_wire_only(self) -> bool:
+        """Whether it asks nothing of the machine on which the target runs."""
+        return self.backend == "null" and not self.fio_over
+
 
 ROWS = [
     Row("read-4k", "read"),
