@@ -10,6 +10,7 @@ make_disk() {
 	local name=disk$SRANDOM
 	[[ -d $NULL_BLK ]] || modprobe null_blk nr_devices=0
 	mkdir "$NULL_BLK/$name"
+	NULL_BLK_IDLE=$(</sys/module/null_blk/refcnt)
 	set_attrs "$NULL_BLK/$name" size=16 blocksize=512 memory_backed=1 discard=1 "$@" power=1
 	DISK=/dev/$name
 }
@@ -54,12 +55,16 @@ unmount_scratch() {
 	done <<<"$(</proc/mounts)"
 }
 
-remove_disks() {
+remove_stacked_disks() {
 	local name
 	for name in $(mapped_disks); do
 		wait_until dmsetup remove "$name"
 	done
 	! compgen -G '/sys/block/loop*/loop' >/dev/null || losetup --detach-all
+}
+
+remove_disks() {
+	local name
 	for name in "$NULL_BLK"/*/; do
 		[[ ! -d $name ]] || rmdir "$name"
 	done
@@ -74,8 +79,12 @@ disk_stat() {
 	echo "${fields[${column[$2]}]}"
 }
 
-# Each disk of make_disk holds null_blk once, and so does whoever has it open.
-disks_are_closed() {
-	local disks=("$NULL_BLK"/*/)
-	file_is /sys/module/null_blk/refcnt ${#disks[@]}
+# Whoever has the only disk of make_disk open holds a reference to null_blk.
+disk_is_closed() {
+	file_is /sys/module/null_blk/refcnt "$NULL_BLK_IDLE"
+}
+
+# Drops what is in the write cache of a disk of make_disk. Those who had it open keep a dead disk.
+cut_power() {
+	set_attrs "$NULL_BLK/${1##*/}" power=0 power=1
 }

@@ -89,3 +89,23 @@ assert_status() {
 	[[ $output =~ NVMe\ status:.*\((0x[0-9a-f]+)\) ]] || fail "nvme ${*:2} got no status: $output"
 	(((BASH_REMATCH[1] & 0x7ff) == $1)) || fail "nvme ${*:2} did not get $1: $output"
 }
+
+# The host has neither lost this controller nor reset it since it connected.
+assert_undisturbed() {
+	assert_eq "the state of $1" "$(<"/sys/class/nvme/$1/state")" live
+	assert_eq "the count of resets of $1" "$(resets "$1")" 0
+}
+
+# Error recovery counts as a reset.
+resets() {
+	echo "$(<"/sys/class/nvme/$1/diag/reset_count")"
+}
+
+# An idle host may not notice a lost controller until its next Keep Alive.
+wait_for_loss() {
+	wait_until is_not_live "$1"
+}
+
+is_not_live() {
+	! file_is "/sys/class/nvme/$1/state" live
+}

@@ -9,7 +9,8 @@ FIO=(fio --thread --max-jobs=8 --clocksource=clock_gettime --eta=never --minimal
 # write_random DEVICE KIB [OFFSET-KIB]: writes new random data, and keeps it in $SCRATCH/data.
 write_random() {
 	head -c "$2K" /dev/urandom >"$SCRATCH/data"
-	dd if="$SCRATCH/data" of="$1" bs=1M seek="${3:-0}K" oflag=direct,seek_bytes conv=notrunc status=none
+	# One whole block: for a partial one dd would give up direct I/O, and flush.
+	dd if="$SCRATCH/data" of="$1" bs="$2K" seek="${3:-0}K" oflag=direct,seek_bytes conv=notrunc status=none
 }
 
 # read_direct DEVICE KIB [OFFSET-KIB]
@@ -82,4 +83,11 @@ abandon_io() {
 
 io_has_ended() {
 	! kill -0 "$io_pid" 2>/dev/null
+}
+
+# write_blocks DEVICE FIRST-BLOCK KIB [OPTION]...: write_random as one command, on 512-byte blocks.
+write_blocks() {
+	head -c "$3K" /dev/urandom >"$SCRATCH/data"
+	nvme write "$1" --start-block "$2" --block-count $(($3 * 2 - 1)) --data-size $(($3 * 1024)) \
+		--data "$SCRATCH/data" "${@:4}"
 }

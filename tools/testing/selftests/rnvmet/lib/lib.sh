@@ -30,11 +30,12 @@ transport_cleanup() { :; }
 reset_state() {
 	resume_disks
 	disconnect_all
-	unmount_scratch
 	clear_target
+	remove_stacked_disks
+	unmount_scratch
 	remove_disks
 	rm -rf $SCRATCH
-	[[ -d /sys/module/$RNVMET_TARGET ]] || use-target "$RNVMET_TARGET"
+	target_is_as_booted || use-target "$RNVMET_TARGET"
 }
 
 before_case() {

@@ -51,8 +51,8 @@ wait_until() {
 }
 
 # sleep, without the cost of a new process under emulation.
+exec {never_ready}<> <(:)
 pause() {
-	[[ ${never_ready:-} ]] || exec {never_ready}<> <(:)
 	read -r -t "$1" -u "$never_ready" || true
 }
 

@@ -77,3 +77,7 @@ swap_target() {
 	use-target "$1"
 	[[ $1 == none ]] || transport_setup
 }
+
+target_is_as_booted() {
+	[[ -d /sys/module/$RNVMET_TARGET ]] && [[ $RNVMET_TARGET == nvmet || -e /etc/modprobe.d/rnvmet.conf ]]
+}

@@ -1,0 +1,182 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# The block backend: its limits, its cache, zeroing, discarding and errors.
+
+. "$(dirname "$0")/lib/lib.sh"
+
+export_and_use() {
+	export_disk "$@"
+	connect 1 "$NQN"
+	wait_for_namespace 1
+}
+
+# scsi_debug has the geometry, the zeroing and the media errors that null_blk lacks.
+make_scsi_disk() {
+	modprobe scsi_debug dev_size_mb=16 "$@"
+	defer remove_scsi_disk
+	wait_until compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/sd*'
+	DISK=$(echo /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/sd*)
+	DISK=/dev/${DISK##*/}
+	wait_until can_open "$DISK"
+}
+
+remove_scsi_disk() {
+	disconnect_all
+	clear_target
+	wait_until rmmod scsi_debug
+}
+
+assert_read_status() {
+	assert_status "$1" read "$DEV" --start-block "$2" --data-size 512 --data /dev/null
+}
+
+assert_write_status() {
+	assert_status "$1" write "$DEV" --start-block "$2" --data-size 512 --data /dev/urandom
+}
+
+test_identify_shows_the_geometry_of_the_device() {
+	make_scsi_disk physblk_exp=3 opt_blks=256 lbpu=1 unmap_granularity=16
+	export_and_use "$DISK"
+	assert_eq "NSZE, NCAP, LBADS, NPWG, NPDG and NOWS" \
+		"$(query '[.nsze, .ncap, .lbafs[0].ds, .npwg, .npdg, .nows] | join(" ")' id-ns "$DEV")" \
+		"32768 32768 9 7 15 255"
+	assert_eq "the physical block size" "$(<"$DEV_SYSFS/queue/physical_block_size")" 4096
+}
+
+test_flush_empties_the_write_cache() {
+	make_disk cache_size=8
+	export_and_use "$DISK"
+	assert_eq "the host's view of the cache" "$(<"$DEV_SYSFS/queue/write_cache")" "write back"
+	write_random "$DEV" 64
+	nvme flush "$DEV"
+	cut_power "$DISK"
+	assert_holds "$DISK" 64
+}
+
+test_fua_passes_the_write_cache_and_a_plain_write_does_not() {
+	make_disk cache_size=8
+	export_and_use "$DISK"
+	write_random "$DEV" 64 64
+	write_blocks "$DEV" 0 64 --force-unit-access
+	cut_power "$DISK"
+	assert_holds "$DISK" 64
+	assert_zeroes "$DISK" 64 64
+}
+
+test_fua_on_a_device_that_has_only_flush() {
+	make_disk cache_size=8 fua=0
+	export_and_use "$DISK"
+	write_blocks "$DEV" 0 64 --force-unit-access
+	cut_power "$DISK"
+	assert_holds "$DISK" 64
+}
+
+# Zeroes 1500 KiB from 1 KiB on, which is more than MDTS, and nothing around them.
+check_write_zeroes() {
+	write_random "$DEV" 2048
+	nvme write-zeroes "$DEV" --start-block 2 --block-count 2999 "$@"
+	dd if=/dev/zero of="$SCRATCH/data" bs=1500K count=1 seek=1K oflag=seek_bytes conv=notrunc status=none
+	assert_holds "$DISK" 2048
+	assert_holds "$DEV" 2048
+}
+
+test_write_zeroes_on_a_device_that_has_the_command() {
+	make_loop
+	export_and_use "$DISK"
+	check_write_zeroes
+	check_write_zeroes --deac
+}
+
+test_write_zeroes_on_a_device_that_lacks_it() {
+	make_disk discard=0
+	export_and_use "$DISK"
+	check_write_zeroes
+}
+
+test_deallocation_is_only_a_hint() {
+	make_disk discard=0
+	export_and_use "$DISK"
+	nvme dsm "$DEV" --ad --slbs 0 --blocks 64
+}
+
+test_dataset_hints_destroy_nothing() {
+	export_and_connect
+	write_random "$DEV" 64
+	nvme dsm "$DEV" --idr --idw --slbs 0 --blocks 64 || true # nvmet refuses them
+	assert_holds "$DISK" 64
+}
+
+test_io_errors_fail_their_own_commands_only() {
+	local before
+	make_disk badblocks=+20000-20007
+	export_and_use "$DISK"
+	before=$(query '.errors[0].error_count' error-log "/dev/$CTRL")
+	assert_read_status 0x06 20000
+	assert_write_status 0x06 20007
+	assert_eq "the count and block of the newest error" \
+		"$(query '.errors[0] | "\(.error_count) \(.lba)"' error-log "/dev/$CTRL")" "$((before + 2)) 20007"
+	# The bad blocks lie in the middle of this one.
+	assert_fails 'Input/output error' read_direct "$DEV" 1024 9500
+	round_trip "$DEV" "$DISK"
+	assert_undisturbed "$CTRL"
+}
+
+test_a_media_error_reaches_the_host_as_one() {
+	make_scsi_disk opts=2 medium_error_start=20000 medium_error_count=8
+	export_and_use "$DISK"
+	assert_read_status 0x281 20000
+	assert_fails 'No data available' read_direct "$DEV" 4 10000
+}
+
+test_a_full_device_reports_capacity_exceeded() {
+	mkdir "$SCRATCH/small"
+	mount -t tmpfs -o size=64k small "$SCRATCH/small"
+	head -c 64K /dev/zero >"$SCRATCH/small/file"
+	truncate -s 16M "$SCRATCH/small/file"
+	DISK=$(losetup --find --show "$SCRATCH/small/file")
+	export_and_use "$DISK"
+	assert_write_status 0x81 20000
+	round_trip "$DEV" "$DISK" 64
+}
+
+test_device_path_may_be_a_descriptor_or_a_link() {
+	local first descriptor
+	make_disk
+	first=$DISK
+	exec {descriptor}<"$first"
+	export_disk "/proc/$BASHPID/fd/$descriptor"
+	exec {descriptor}<&-
+	make_disk
+	ln -s "$DISK" "$SCRATCH/a link"
+	add_namespace "$NQN" 2 "$SCRATCH/a link"
+	connect 1 "$NQN"
+	wait_for_namespace 1
+	round_trip "$DEV" "$first"
+	wait_for_namespace 2
+	round_trip "$DEV" "$DISK"
+}
+
+test_a_suspended_device_holds_up_its_own_namespace_only() {
+	local healthy writer
+	export_and_connect --nr-io-queues 1
+	healthy=("$DEV" "$DISK")
+	make_disk
+	make_mapped stuck "0 32768 linear $DISK 0"
+	add_namespace "$NQN" 2 "$DISK"
+	wait_for_namespace 2
+	udevadm settle
+	dmsetup suspend stuck
+	head -c 64K /dev/urandom >"$SCRATCH/held"
+	dd if="$SCRATCH/held" of="$DEV" bs=64K oflag=direct status=none &
+	writer=$!
+	wait_until grep -qv '^ *0  *0$' "$DEV_SYSFS/inflight"
+	round_trip "${healthy[@]}"
+	kill -0 $writer
+	dmsetup resume stuck
+	wait $writer
+	read_direct "$DISK" 64 | cmp - "$SCRATCH/held"
+	assert_undisturbed "$CTRL"
+}
+
+run_tests

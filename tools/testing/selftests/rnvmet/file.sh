@@ -1,0 +1,157 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Namespaces on files, with and without the page cache.
+
+. "$(dirname "$0")/lib/lib.sh"
+
+# use_file BUFFERED: exports the file DISK.
+use_file() {
+	export_disk "$DISK" "buffered_io=$1"
+	connect 1 "$NQN"
+	wait_for_namespace 1
+}
+
+cached_pages() {
+	fincore --noheadings --output PAGES "$DISK"
+}
+
+test_direct_io_keeps_out_of_the_page_cache() {
+	make_file
+	use_file 0
+	write_random "$DEV" 256
+	assert_holds "$DEV" 256
+	assert_that "$(cached_pages) == 0"
+	verify_mixed "$DEV" "$DISK" 4096
+}
+
+test_buffered_io_goes_through_it() {
+	make_file
+	use_file 1
+	write_random "$DEV" 256
+	assert_that "$(cached_pages) >= 64"
+	verify_mixed "$DEV" "$DISK" 4096
+	# Reads that have to wait for the disk take another path.
+	dd if=/dev/null of="$DISK" oflag=nocache conv=notrunc,fdatasync status=none
+	assert_holds "$DEV" 8192
+}
+
+test_buffered_io_on_a_block_device() {
+	make_disk
+	use_file 1
+	round_trip "$DEV" "$DISK"
+}
+
+test_a_file_on_tmpfs() {
+	mkdir "$SCRATCH/mnt"
+	mount -t tmpfs tmpfs "$SCRATCH/mnt"
+	DISK=$SCRATCH/mnt/file
+	truncate -s 16M "$DISK"
+	use_file 1
+	round_trip "$DEV" "$DISK" 2048
+}
+
+# check_durability BUFFERED COMMAND...: what COMMAND writes outlives a crash of the file system.
+check_durability() {
+	local device
+	make_disk size=32
+	device=$DISK DISK=$SCRATCH/mnt/file
+	mkdir "$SCRATCH/mnt"
+	mkfs.ext4 -q -b 4096 "$device"
+	mount -o commit=600 "$device" "$SCRATCH/mnt"
+	truncate -s 8M "$DISK"
+	sync "$DISK"
+	use_file "$1"
+	"${@:2}"
+	xfs_io -x -c shutdown "$SCRATCH/mnt"
+	disconnect_all
+	clear_target
+	wait_until umount "$SCRATCH/mnt"
+	mount "$device" "$SCRATCH/mnt"
+	assert_holds "$DISK" 64
+}
+
+write_and_flush() {
+	write_random "$DEV" 64
+	nvme flush "$DEV"
+}
+
+write_with_fua() {
+	head -c 64K /dev/urandom >"$SCRATCH/data"
+	nvme write "$DEV" --block-count 15 --data-size 65536 --data "$SCRATCH/data" --force-unit-access
+}
+
+test_flush_makes_direct_writes_durable() {
+	check_durability 0 write_and_flush
+}
+
+test_flush_makes_buffered_writes_durable() {
+	check_durability 1 write_and_flush
+}
+
+test_fua_makes_direct_writes_durable() {
+	check_durability 0 write_with_fua
+}
+
+test_fua_makes_buffered_writes_durable() {
+	check_durability 1 write_with_fua
+}
+
+check_discard_and_zeroing() {
+	local range
+	make_file
+	use_file "$1"
+	write_random "$DEV" 1024
+	nvme flush "$DEV"
+	nvme dsm "$DEV" --ad --slbs 16,128 --blocks 32,64
+	assert_eq "the allocated KiB" $(($(stat -c %b "$DISK") / 2)) $((1024 - 96 * 4))
+	nvme write-zeroes "$DEV" --start-block 1 --block-count 2
+	for range in 1+3 16+32 128+64; do
+		dd if=/dev/zero of="$SCRATCH/data" bs=4K seek=${range%+*} count=${range#*+} conv=notrunc status=none
+	done
+	assert_holds "$DEV" 1024
+	assert_holds "$DISK" 1024
+	assert_eq "the file's size" "$(stat -c %s "$DISK")" $((16 << 20))
+}
+
+test_discard_and_zeroing_with_direct_io() {
+	check_discard_and_zeroing 0
+}
+
+test_discard_and_zeroing_with_buffered_io() {
+	check_discard_and_zeroing 1
+}
+
+test_the_size_is_the_whole_blocks_of_the_file() {
+	make_file $(((1 << 20) + 1000))
+	use_file 0
+	assert_eq "the size in sectors" "$(<"$DEV_SYSFS/size")" 2048
+	assert_status 0x80 write "$DEV" --start-block 256 --data-size 4096 --data /dev/urandom
+	truncate -s 4M "$DISK"
+	set_attrs "$SUBSYSTEM/namespaces/1" revalidate_size=1
+	wait_until file_is "$DEV_SYSFS/size" 8192
+	round_trip "$DEV" "$DISK" 4096
+}
+
+test_reading_what_was_cut_off_the_file_fails() {
+	make_file
+	use_file 1
+	write_random "$DEV" 1024
+	truncate -s 4K "$DISK"
+	assert_fails 'NVMe status' nvme io-passthru "$DEV" --namespace-id 1 --opcode 2 --read --cdw12 15 \
+		--data-len 65536
+}
+
+test_removal_under_io_closes_the_file() {
+	mkdir "$SCRATCH/mnt"
+	mount -t tmpfs tmpfs "$SCRATCH/mnt"
+	DISK=$SCRATCH/mnt/file
+	truncate -s 16M "$DISK"
+	use_file 1
+	start_io "$DEV"
+	rmdir "$SUBSYSTEM/namespaces/1"
+	abandon_io
+	wait_until umount "$SCRATCH/mnt"
+}
+
+run_tests
