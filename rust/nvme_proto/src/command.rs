@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands, decoded and checked as far as that is possible without any state.
+
+pub mod admin;
+pub mod fabrics;
+pub mod feature;
+pub mod nvm;
+
+use crate::{
+    capsule::{field, Sqe},
+    status::{Error, Status},
+};
+use admin::Admin;
+use fabrics::Fabrics;
+use nvm::Nvm;
+
+/// The namespace identifier that stands for all namespaces.
+pub const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// What a queue is for, which decides what its opcodes mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QueueKind {
+    /// The admin queue of a discovery controller.
+    Discovery,
+    /// The admin queue of an I/O controller.
+    Admin,
+    /// An I/O queue.
+    Io,
+}
+
+/// A command that we support, with valid fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// One of the Fabrics command set.
+    Fabrics(Fabrics),
+    /// One of the admin command set.
+    Admin(Admin),
+    /// One of the NVM command set.
+    Nvm(Nvm),
+}
+
+/// How many bytes a command transfers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DataLen {
+    /// This many.
+    Exactly(u64),
+    /// This many, and the host may send more.
+    AtLeast(u64),
+    /// A number of logical blocks, whose size only the namespace knows.
+    Blocks,
+}
+
+impl DataLen {
+    /// Checks the length that the host's SGL describes.
+    #[inline]
+    pub fn check(self, len: u32) -> Result<(), Error> {
+        match self {
+            Self::Exactly(needed) if needed == u64::from(len) => Ok(()),
+            Self::AtLeast(needed) if needed <= u64::from(len) => Ok(()),
+            Self::Blocks => Ok(()),
+            _ => Err(Status::DATA_SGL_LENGTH_INVALID.at(field::SGL)),
+        }
+    }
+}
+
+impl Command {
+    /// Decodes a command that arrived on a queue of the given kind.
+    #[inline]
+    pub fn decode(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
+        if let Some(fctype) = sqe.fctype() {
+            return Fabrics::decode(fctype, sqe).map(Self::Fabrics);
+        }
+        let command = match queue {
+            QueueKind::Io => Self::Nvm(Nvm::decode(sqe)?),
+            QueueKind::Admin | QueueKind::Discovery => Self::Admin(Admin::decode(sqe, queue)?),
+        };
+        const PSDT_AND_FUSE: u8 = 0b1100_0011;
+        const SGL_NOT_FUSED: u8 = 0b0100_0000;
+        if sqe.flags & PSDT_AND_FUSE != SGL_NOT_FUSED {
+            return Err(Status::INVALID_FIELD.at(field::FLAGS));
+        }
+        Ok(command)
+    }
+
+    /// Returns how many bytes the command transfers.
+    #[inline]
+    pub fn data_len(&self) -> DataLen {
+        match self {
+            Self::Fabrics(command) => command.data_len(),
+            Self::Admin(command) => command.data_len(),
+            Self::Nvm(command) => command.data_len(),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The NVM command set.
+
+use super::DataLen;
+use crate::{
+    capsule::{field, qword, Sqe},
+    status::{Error, Status},
+    wire::{bit, wire_struct, U32, U64},
+};
+use core::ops::Range;
+
+/// NVM opcodes.
+#[allow(missing_docs)]
+pub mod opcode {
+    pub const FLUSH: u8 = 0x00;
+    pub const WRITE: u8 = 0x01;
+    pub const READ: u8 = 0x02;
+    pub const WRITE_ZEROES: u8 = 0x08;
+    pub const DATASET_MANAGEMENT: u8 = 0x09;
+}
+
+/// A run of logical blocks, which may lie outside any namespace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blocks {
+    /// The first block.
+    pub slba: u64,
+    /// How many; not zero-based.
+    pub count: u32,
+}
+
+impl Blocks {
+    /// Returns their bytes in a namespace of `size` bytes, with blocks of `1 << shift` bytes.
+    #[inline]
+    pub fn bytes(self, shift: u8, size: u64) -> Result<Range<u64>, Error> {
+        let shift = shift.into();
+        match self.slba.checked_add(self.count.into()) {
+            Some(end) if end <= size.wrapping_shr(shift) => {
+                Ok(self.slba.wrapping_shl(shift)..end.wrapping_shl(shift))
+            }
+            _ => Err(Status::LBA_OUT_OF_RANGE.at(field::CDW10)),
+        }
+    }
+
+    /// Returns their length in bytes, with blocks of `1 << shift` bytes.
+    #[inline]
+    pub fn len(self, shift: u8) -> u64 {
+        u64::from(self.count).wrapping_shl(shift.into())
+    }
+}
+
+/// An NVM command. Its namespace is in the [`Sqe`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Nvm {
+    Flush,
+    Read {
+        blocks: Blocks,
+    },
+    Write {
+        blocks: Blocks,
+        fua: bool,
+    },
+    WriteZeroes {
+        blocks: Blocks,
+        fua: bool,
+        deallocate: bool,
+    },
+    /// The data is `ranges` times a [`DatasetRange`].
+    DatasetManagement {
+        ranges: u16,
+        deallocate: bool,
+    },
+}
+
+impl Nvm {
+    #[inline]
+    pub(super) fn decode(sqe: &Sqe) -> Result<Self, Error> {
+        let cdw12 = sqe.cdw12.get();
+        let blocks = Blocks {
+            slba: qword(sqe.cdw10, sqe.cdw11),
+            count: (cdw12 & 0xffff).saturating_add(1),
+        };
+        let fua = bit(cdw12, 30);
+        match sqe.opcode {
+            opcode::FLUSH => Ok(Self::Flush),
+            opcode::READ => Ok(Self::Read { blocks }),
+            opcode::WRITE => Ok(Self::Write { blocks, fua }),
+            opcode::WRITE_ZEROES => Ok(Self::WriteZeroes {
+                blocks,
+                fua,
+                deallocate: bit(cdw12, 25),
+            }),
+            opcode::DATASET_MANAGEMENT => Ok(Self::DatasetManagement {
+                ranges: u16::from(sqe.cdw10.get() as u8).saturating_add(1),
+                deallocate: bit(sqe.cdw11.get(), 2),
+            }),
+            _ => Err(Status::INVALID_OPCODE.at(field::OPCODE)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn data_len(&self) -> DataLen {
+        match *self {
+            Self::Read { .. } | Self::Write { .. } => DataLen::Blocks,
+            Self::Flush | Self::WriteZeroes { .. } => DataLen::Exactly(0),
+            // Some hosts send a whole page whatever the number of ranges.
+            Self::DatasetManagement { ranges, .. } => {
+                DataLen::AtLeast(u64::from(ranges).saturating_mul(size_of::<DatasetRange>() as u64))
+            }
+        }
+    }
+
+    /// Tells whether the command may change what the namespace holds.
+    #[inline]
+    pub fn modifies(&self) -> bool {
+        match *self {
+            Self::Flush | Self::Read { .. } => false,
+            Self::Write { .. } | Self::WriteZeroes { .. } => true,
+            Self::DatasetManagement { deallocate, .. } => deallocate,
+        }
+    }
+}
+
+wire_struct! {
+    /// One range in the data of Dataset Management.
+    pub struct DatasetRange: 16 {
+        pub attributes: U32,
+        pub length: U32,
+        pub slba: U64,
+    }
+}
+
+impl DatasetRange {
+    /// Returns the blocks, of which there may be none.
+    pub fn blocks(&self) -> Blocks {
+        Blocks {
+            slba: self.slba.get(),
+            count: self.length.get(),
+        }
+    }
+}
