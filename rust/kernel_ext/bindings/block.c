@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#include <linux/blkdev.h>
+
+CONSTANT(blk_mode_t, BLK_OPEN_READ);
+CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
+CONSTANT(blk_opf_t, REQ_FUA);
+CONSTANT(blk_opf_t, REQ_IDLE);
+CONSTANT(blk_opf_t, REQ_NOWAIT);
+CONSTANT(blk_opf_t, REQ_SYNC);
+
+void HELPER(bio_set_flag)(struct bio *bio, unsigned int bit) { bio_set_flag(bio, bit); }
+loff_t HELPER(bdev_nr_bytes)(struct block_device *b) { return bdev_nr_bytes(b); }
+unsigned int HELPER(bdev_logical_block_size)(struct block_device *b) { return bdev_logical_block_size(b); }
+unsigned int HELPER(bdev_physical_block_size)(struct block_device *b) { return bdev_physical_block_size(b); }
+unsigned int HELPER(bdev_io_min)(struct block_device *b) { return bdev_io_min(b); }
+unsigned int HELPER(bdev_io_opt)(struct block_device *b) { return bdev_io_opt(b); }
+unsigned int HELPER(bdev_discard_granularity)(struct block_device *b) { return bdev_discard_granularity(b); }
+unsigned int HELPER(bdev_max_discard_sectors)(struct block_device *b) { return bdev_max_discard_sectors(b); }
+unsigned int HELPER(bdev_write_zeroes_unmap_sectors)(struct block_device *b) { return bdev_write_zeroes_unmap_sectors(b); }
+bool HELPER(bdev_is_zoned)(struct block_device *b) { return bdev_is_zoned(b); }
+bool HELPER(bdev_nowait)(struct block_device *b) { return bdev_nowait(b); }
+bool HELPER(bdev_read_only)(struct block_device *b) { return bdev_read_only(b); }
+bool HELPER(bdev_rot)(struct block_device *b) { return bdev_rot(b); }
+bool HELPER(bdev_write_cache)(struct block_device *b) { return bdev_write_cache(b); }

@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#include <linux/falloc.h>
+#include <linux/file.h>
+#include <linux/fs.h>
+#include <linux/uio.h>
+
+CONSTANT(fmode_t, FMODE_NOWAIT);
+CONSTANT(int, IOCB_DSYNC);
+CONSTANT(int, IOCB_NOWAIT);
+
+struct inode *HELPER(file_inode)(const struct file *file) { return file_inode(file); }
+loff_t HELPER(i_size_read)(const struct inode *inode) { return i_size_read(inode); }
+void HELPER(init_sync_kiocb)(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
+void HELPER(kiocb_start_write)(struct kiocb *iocb) { kiocb_start_write(iocb); }
+void HELPER(kiocb_end_write)(struct kiocb *iocb) { kiocb_end_write(iocb); }
+bool HELPER(sb_start_write_trylock)(struct super_block *sb) { return sb_start_write_trylock(sb); }
+void HELPER(sb_writers_release)(struct super_block *sb) { __sb_writers_release(sb, SB_FREEZE_WRITE); }

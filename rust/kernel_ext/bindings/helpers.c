@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+/*
+ * The headers that bindgen reads, and out-of-line copies of the inline
+ * functions and macros that Rust cannot call.
+ *
+ * HELPER(f) appears in Rust as bindings::f, and CONSTANT(type, C) as
+ * bindings::C.
+ */
+
+/* First, so that bindgen sees the definition of enum hrtimer_restart. */
+#include <linux/hrtimer_types.h>
+
+#define HELPER(name) rnvmet_helper_##name
+
+#ifdef __BINDGEN__
+#define CONSTANT(type, name) static const type RNVMET_CONSTANT_##name = name
+#else
+#define CONSTANT(type, name) static_assert(true)
+#endif
+
+#include "block.c"
+#include "configfs.c"
+#include "file.c"
+#include "net.c"
+#include "page.c"
+#include "util.c"
+#include "workqueue.c"

@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#include <linux/inet.h>
+#include <linux/net.h>
+#include <linux/nsproxy.h>
+#include <linux/poll.h>
+#include <linux/tcp.h>
+#include <net/sock.h>
+
+CONSTANT(__poll_t, EPOLLOUT);
+
+struct net *HELPER(current_net)(void) { return current->nsproxy->net_ns; }
+void HELPER(init_waitqueue_func_entry)(struct wait_queue_entry *entry, wait_queue_func_t func) { init_waitqueue_func_entry(entry, func); }
+void HELPER(lock_sock)(struct sock *sk) { lock_sock(sk); }
+bool HELPER(sk_receive_ended)(struct sock *sk) { return READ_ONCE(sk->sk_err) || READ_ONCE(sk->sk_shutdown) & RCV_SHUTDOWN; }
+const struct proto_ops *HELPER(socket_ops)(struct socket *sock) { return READ_ONCE(sock->ops); }

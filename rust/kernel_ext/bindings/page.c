@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#include <linux/bvec.h>
+#include <linux/gfp.h>
+#include <linux/mm.h>
+
+CONSTANT(gfp_t, GFP_NOIO);
+CONSTANT(gfp_t, __GFP_NORETRY);
+CONSTANT(gfp_t, __GFP_NOWARN);
+CONSTANT(gfp_t, __GFP_ZERO);
+
+struct page *HELPER(alloc_page)(gfp_t gfp) { return alloc_page(gfp); }
+void *HELPER(page_address)(struct page *page) { return page_address(page); }
+int HELPER(page_ref_count)(struct page *page) { return page_ref_count(page); }
+void HELPER(put_page)(struct page *page) { put_page(page); }

@@ -1,0 +1,238 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Using a block device from inside the kernel.
+//!
+//! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
+
+use crate::{
+    io::{Direction, Io, Transfer, Wait},
+    owned::{Node, Owned},
+};
+use core::{
+    mem::MaybeUninit,
+    ops::Range,
+    ptr::{self, NonNull},
+};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+};
+
+const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
+
+/// What a device tells about itself. Sizes are in bytes.
+pub struct Limits {
+    /// The unit of addressing.
+    pub logical_block_size: u32,
+    /// The unit that the device writes without reading first.
+    pub physical_block_size: u32,
+    /// The smallest efficient I/O.
+    pub io_min: u32,
+    /// The best size for streaming, or 0.
+    pub io_opt: u32,
+    /// The unit of deallocation, or 0.
+    pub discard_granularity: u32,
+    /// Whether zeroing may deallocate.
+    pub zeroes_unmap: bool,
+    /// Whether it has a volatile write cache.
+    pub write_cache: bool,
+    /// Whether it has spinning media.
+    pub rotational: bool,
+    /// Whether it is zoned.
+    pub zoned: bool,
+}
+
+/// An open block device.
+///
+/// # Invariants
+///
+/// We hold a reference to `file`, which keeps `bdev` open.
+pub struct Device {
+    file: NonNull<bindings::file>,
+    bdev: *mut bindings::block_device,
+}
+
+// SAFETY: An open block device is not tied to a thread.
+unsafe impl Send for Device {}
+// SAFETY: The block layer does its own locking.
+unsafe impl Sync for Device {}
+
+impl Device {
+    /// Opens `path` for reading and writing, not exclusively. Anything else than a block device
+    /// gives `ENOTBLK`.
+    pub fn open(path: &CStr) -> Result<Self> {
+        let mode = bindings::BLK_OPEN_READ | bindings::BLK_OPEN_WRITE;
+        // SAFETY: `path` is terminated; without a holder, no holder operations are needed.
+        let file = from_err_ptr(unsafe {
+            bindings::bdev_file_open_by_path(path.as_char_ptr(), mode, ptr::null_mut(), ptr::null())
+        })?;
+        let file = NonNull::new(file).ok_or(ENODEV)?;
+        // SAFETY: It is the file of a block device.
+        let bdev = unsafe { bindings::file_bdev(file.as_ptr()) };
+        Ok(Self { file, bdev })
+    }
+
+    /// Returns the present size in bytes.
+    pub fn size(&self) -> u64 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_nr_bytes(self.bdev) }.unsigned_abs()
+    }
+
+    /// Returns the present limits.
+    pub fn limits(&self) -> Limits {
+        // SAFETY: The device is open, and these only read its queue's limits.
+        unsafe {
+            Limits {
+                logical_block_size: bindings::bdev_logical_block_size(self.bdev),
+                physical_block_size: bindings::bdev_physical_block_size(self.bdev),
+                io_min: bindings::bdev_io_min(self.bdev),
+                io_opt: bindings::bdev_io_opt(self.bdev),
+                discard_granularity: bindings::bdev_discard_granularity(self.bdev),
+                zeroes_unmap: bindings::bdev_write_zeroes_unmap_sectors(self.bdev) != 0,
+                write_cache: bindings::bdev_write_cache(self.bdev),
+                rotational: bindings::bdev_rot(self.bdev),
+                zoned: bindings::bdev_is_zoned(self.bdev),
+            }
+        }
+    }
+
+    /// Empties the write cache, and sleeps until that is done.
+    pub fn flush(&self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.bdev) })
+    }
+
+    /// Discards a range of bytes, and sleeps until that is done.
+    pub fn discard(&self, bytes: Range<u64>) -> Result {
+        // SAFETY: The device is open.
+        if unsafe { bindings::bdev_max_discard_sectors(self.bdev) } == 0 {
+            return Err(EOPNOTSUPP);
+        }
+        let (first, count) = self.writable_sectors(bytes)?;
+        // SAFETY: The device is open.
+        to_result(unsafe {
+            bindings::blkdev_issue_discard(self.bdev, first, count, bindings::GFP_NOIO)
+        })
+    }
+
+    /// Zeroes a range of bytes, and sleeps until that is done.
+    pub fn zero(&self, bytes: Range<u64>, may_unmap: bool) -> Result {
+        let (first, count) = self.writable_sectors(bytes)?;
+        let flags = if may_unmap {
+            0
+        } else {
+            bindings::BLKDEV_ZERO_NOUNMAP
+        };
+        // SAFETY: The device is open.
+        to_result(unsafe {
+            bindings::blkdev_issue_zeroout(self.bdev, first, count, bindings::GFP_NOIO, flags)
+        })
+    }
+
+    fn writable_sectors(&self, bytes: Range<u64>) -> Result<(u64, u64)> {
+        let len = bytes.end.saturating_sub(bytes.start);
+        self.check(bytes.start, len, true)?;
+        Ok((bytes.start >> SECTOR_SHIFT, len >> SECTOR_SHIFT))
+    }
+
+    /// Refuses what the block layer leaves its callers to refuse.
+    #[inline]
+    fn check(&self, offset: u64, len: u64, writes: bool) -> Result {
+        // SAFETY: The device is open.
+        let block_size = unsafe { bindings::bdev_logical_block_size(self.bdev) };
+        if len == 0 || (offset | len) & u64::from(block_size.wrapping_sub(1)) != 0 {
+            return Err(EINVAL);
+        }
+        // SAFETY: The device is open.
+        if writes && unsafe { bindings::bdev_read_only(self.bdev) } {
+            return Err(EROFS);
+        }
+        Ok(())
+    }
+
+    /// Returns the operation and flags of a bio for `transfer`.
+    #[inline]
+    fn prepare(&self, transfer: Transfer, len: u32, wait: Wait) -> Result<bindings::blk_opf_t> {
+        const WRITE: u32 = bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE;
+        let writes = transfer.direction != Direction::Read;
+        self.check(transfer.offset, len.into(), writes)?;
+        let operation = match transfer.direction {
+            Direction::Read => bindings::req_op_REQ_OP_READ,
+            Direction::Write => WRITE,
+            Direction::WriteThrough => WRITE | bindings::REQ_FUA,
+        };
+        match wait {
+            Wait::Yes => Ok(operation),
+            // SAFETY: The device is open.
+            Wait::No if unsafe { bindings::bdev_nowait(self.bdev) } => {
+                Ok(operation | bindings::REQ_NOWAIT)
+            }
+            Wait::No => Err(EAGAIN),
+        }
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        // SAFETY: We hold a reference, and `fput` may be called in any context.
+        unsafe { bindings::fput(self.file.as_ptr()) };
+    }
+}
+
+/// Starts to read or write the whole buffer of `io` as one bio, and allocates nothing.
+pub fn submit<T: Io<Device>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
+    let node = io.into_raw();
+    // SAFETY: The node is ours, and nobody touches its value again before `end_io`, so what it
+    // lends here stays valid until then.
+    let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
+    let prepared = parts.and_then(|(device, buffer)| {
+        let len = u32::try_from(buffer.len())?;
+        let flags = device.prepare(transfer, len, wait)?;
+        Ok((device.bdev, buffer.segments().as_ptr(), len, flags))
+    });
+    let (bdev, segments, len, flags) = match prepared {
+        Ok(prepared) => prepared,
+        // SAFETY: Nothing was submitted, so the node is still ours.
+        Err(error) => return T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
+    };
+    let bio: *mut bindings::bio = node.cast();
+    // SAFETY: A node starts with room for a bio. The segments describe `len` bytes of pages, and
+    // they and the device outlive the bio. `BIO_CLONED` marks the table as borrowed, as for any
+    // `ITER_BVEC` direct I/O, so drivers do not write to it and it may have any length.
+    unsafe {
+        bindings::bio_init(bio, bdev, segments.cast_mut(), 0, flags);
+        bindings::bio_set_flag(bio, bindings::BIO_CLONED);
+        (*bio).bi_iter.bi_sector = transfer.offset >> SECTOR_SHIFT;
+        (*bio).bi_iter.bi_size = len;
+        (*bio).bi_end_io = Some(end_io::<T>);
+        bindings::submit_bio(bio);
+    }
+}
+
+/// # Safety
+///
+/// `bio` was submitted by [`submit`] for a `T`, and has ended.
+unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
+    // SAFETY: The block layer is done with the bio, so the node around it is ours again.
+    let (status, io) = unsafe {
+        bindings::bio_uninit(bio);
+        ((*bio).bi_status, Owned::from_raw(bio.cast::<Node<T>>()))
+    };
+    let result = match status {
+        0 => Ok(()),
+        // SAFETY: The status came from the block layer.
+        _ => to_result(unsafe { bindings::blk_status_to_errno(status) }),
+    };
+    T::complete(io, result);
+}
+
+/// Runs `submit` with the task's block I/O plugged, so that its bios go down as one batch.
+#[inline]
+pub fn plugged(submit: impl FnOnce()) {
+    let mut plug = MaybeUninit::uninit();
+    // SAFETY: The function initialises the plug, which stays in place until it is finished.
+    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    submit();
+    // SAFETY: This task started the plug above.
+    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+}

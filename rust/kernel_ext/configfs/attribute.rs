@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files of a directory.
+
+use kernel::{fmt, prelude::*};
+
+/// The page into which an attribute is shown.
+pub struct Text<'a> {
+    page: &'a mut [u8],
+    len: usize,
+}
+
+impl<'a> Text<'a> {
+    pub(super) fn new(page: &'a mut [u8]) -> Self {
+        Self { page, len: 0 }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Appends `bytes`, or fails with `EFBIG`.
+    pub fn push(&mut self, bytes: &[u8]) -> Result {
+        let end = self.len.saturating_add(bytes.len());
+        let room = self.page.get_mut(self.len..end).ok_or(EFBIG)?;
+        room.iter_mut().zip(bytes).for_each(|(to, b)| *to = *b);
+        self.len = end;
+        Ok(())
+    }
+
+    /// Appends `bytes` and a newline.
+    pub fn bytes_line(&mut self, bytes: &[u8]) -> Result {
+        self.push(bytes)?;
+        self.push(b"\n")
+    }
+
+    /// Appends `value` and a newline.
+    pub fn line(&mut self, value: impl core::fmt::Display) -> Result {
+        fmt::Write::write_fmt(self, format_args!("{value}\n")).map_err(|_| EFBIG)
+    }
+}
+
+impl fmt::Write for Text<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.push(text.as_bytes()).map_err(|_| fmt::Error)
+    }
+}
+
+type Show<T> = fn(&T, &mut Text<'_>) -> Result;
+type Store<T> = fn(&T, &CStr) -> Result;
+
+/// A file in a directory of type `T`.
+///
+/// A store function gets what was written, up to its first NUL and with its newline.
+pub struct Attribute<T> {
+    pub(super) name: &'static CStr,
+    pub(super) mode: u16,
+    pub(super) show: Option<Show<T>>,
+    pub(super) store: Option<Store<T>>,
+}
+
+impl<T> Attribute<T> {
+    /// A file that all may read and root may write.
+    pub const fn new(name: &'static CStr, show: Show<T>, store: Store<T>) -> Self {
+        Self {
+            name,
+            mode: 0o644,
+            show: Some(show),
+            store: Some(store),
+        }
+    }
+
+    /// A file that root may write.
+    pub const fn write_only(name: &'static CStr, store: Store<T>) -> Self {
+        Self {
+            name,
+            mode: 0o200,
+            show: None,
+            store: Some(store),
+        }
+    }
+}

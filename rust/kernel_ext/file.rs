@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening a file by its path, and asynchronous I/O on it.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
+
+use crate::{
+    io::{Direction, Io, Transfer, Wait},
+    owned::{Node, Owned},
+    page::PageBuffer,
+};
+use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    sync::atomic::{Atomic, Full},
+};
+
+/// How a file's data is accessed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caching {
+    /// With `O_DIRECT`.
+    Direct,
+    /// Through the page cache.
+    Buffered,
+}
+
+/// A way to make a range of a file read as zeroes, keeping the file's size.
+#[derive(Clone, Copy)]
+pub enum Zeroing {
+    /// Deallocate it.
+    PunchHole,
+    /// Keep it allocated.
+    ZeroRange,
+}
+
+/// An open regular file or block device.
+///
+/// # Invariants
+///
+/// We hold a reference to `file`.
+pub struct File {
+    file: NonNull<bindings::file>,
+    regular: bool,
+}
+
+// SAFETY: The file is in no descriptor table, and its position is never used.
+unsafe impl Send for File {}
+// SAFETY: The VFS does its own locking.
+unsafe impl Sync for File {}
+
+impl File {
+    /// Opens `path` for reading and writing. Other kinds of file give `EINVAL`.
+    pub fn open(path: &CStr, caching: Caching) -> Result<Self> {
+        let mut flags = bindings::O_RDWR | bindings::O_LARGEFILE | bindings::O_NOCTTY;
+        if caching == Caching::Direct {
+            flags |= bindings::O_DIRECT;
+        }
+        // SAFETY: `path` is terminated.
+        let file = unsafe { bindings::filp_open(path.as_char_ptr(), flags as c_int, 0) };
+        let file = NonNull::new(from_err_ptr(file)?).ok_or(EINVAL)?;
+        // SAFETY: An open file has an inode, whose type never changes.
+        let mode = unsafe { (*bindings::file_inode(file.as_ptr())).i_mode };
+        let kind = u32::from(mode) & bindings::S_IFMT;
+        let regular = kind == bindings::S_IFREG;
+        let file = Self { file, regular };
+        if regular || kind == bindings::S_IFBLK {
+            Ok(file)
+        } else {
+            Err(EINVAL)
+        }
+    }
+
+    fn as_ptr(&self) -> *mut bindings::file {
+        self.file.as_ptr()
+    }
+
+    /// Returns the present size in bytes.
+    pub fn size(&self) -> u64 {
+        // SAFETY: An open file has a mapping, and that has a host.
+        unsafe { bindings::i_size_read((*(*self.as_ptr()).f_mapping).host) }.unsigned_abs()
+    }
+
+    /// Returns the base 2 logarithm of the file system's block size.
+    pub fn block_shift(&self) -> u8 {
+        // SAFETY: An open file has an inode.
+        unsafe { (*bindings::file_inode(self.as_ptr())).i_blkbits }
+    }
+
+    /// Writes the file's data to stable media, and sleeps until that is done.
+    pub fn sync_data(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::vfs_fsync(self.as_ptr(), 1) })
+    }
+
+    /// Zeroes a range of bytes, and sleeps until that is done.
+    pub fn zero(&self, bytes: Range<u64>, how: Zeroing) -> Result {
+        let mode = bindings::FALLOC_FL_KEEP_SIZE
+            | match how {
+                Zeroing::PunchHole => bindings::FALLOC_FL_PUNCH_HOLE,
+                Zeroing::ZeroRange => bindings::FALLOC_FL_ZERO_RANGE,
+            };
+        let offset = i64::try_from(bytes.start)?;
+        let len = i64::try_from(bytes.end.saturating_sub(bytes.start))?;
+        // SAFETY: The file is open, and the function checks the range.
+        to_result(unsafe { bindings::vfs_fallocate(self.as_ptr(), mode as c_int, offset, len) })
+    }
+
+    /// Writes the whole of `buffer` at `offset`, and sleeps until that is done.
+    pub fn write_all(&self, buffer: &PageBuffer, offset: u64) -> Result {
+        let mut position = i64::try_from(offset)?;
+        let mut iter = iterate(buffer, Direction::Write);
+        // SAFETY: The file is open, and the buffer outlives the call, which only reads it.
+        let written =
+            unsafe { bindings::vfs_iter_write(self.as_ptr(), &mut iter, &mut position, 0) };
+        whole(written, buffer.len(), ENOSPC)
+    }
+
+    /// Sets up `iocb`, and takes freeze protection if it returns `true`.
+    ///
+    /// # Safety
+    ///
+    /// `iocb` is valid for writes.
+    unsafe fn prepare(
+        &self,
+        iocb: *mut bindings::kiocb,
+        transfer: Transfer,
+        len: usize,
+        wait: Wait,
+    ) -> Result<bool> {
+        let position = i64::try_from(transfer.offset)?;
+        position.checked_add(i64::try_from(len)?).ok_or(EINVAL)?;
+        // SAFETY: The file is open and `iocb` writable; it is initialised from here on.
+        let (iocb, mode) = unsafe {
+            bindings::init_sync_kiocb(iocb, self.as_ptr());
+            (&mut *iocb, (*self.as_ptr()).f_mode)
+        };
+        iocb.ki_pos = position;
+        if transfer.direction == Direction::WriteThrough {
+            iocb.ki_flags |= bindings::IOCB_DSYNC;
+        }
+        if wait == Wait::No {
+            if mode & bindings::FMODE_NOWAIT == 0 {
+                return Err(EAGAIN);
+            }
+            iocb.ki_flags |= bindings::IOCB_NOWAIT;
+        }
+        if transfer.direction == Direction::Read || !self.regular {
+            return Ok(false);
+        }
+        // SAFETY: The file is open. Either way the protection is left for `kiocb_end_write`.
+        unsafe {
+            let sb = (*bindings::file_inode(self.as_ptr())).i_sb;
+            match wait {
+                Wait::Yes => bindings::kiocb_start_write(iocb),
+                Wait::No if bindings::sb_start_write_trylock(sb) => {
+                    bindings::sb_writers_release(sb)
+                }
+                Wait::No => return Err(EAGAIN),
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // SAFETY: We hold a reference, and `fput` may be called in any context.
+        unsafe { bindings::fput(self.as_ptr()) };
+    }
+}
+
+fn iterate(buffer: &PageBuffer, direction: Direction) -> bindings::iov_iter {
+    let segments = buffer.segments();
+    let source = u32::from(direction != Direction::Read);
+    let mut iter = MaybeUninit::uninit();
+    // SAFETY: The function initialises the iterator, and only stores the pointer.
+    unsafe {
+        let (table, count) = (segments.as_ptr(), segments.len());
+        bindings::iov_iter_bvec(iter.as_mut_ptr(), source, table, count, buffer.len());
+        iter.assume_init()
+    }
+}
+
+/// Turns the result of a read or write into an error, `short` if it did less than `len`.
+fn whole(result: isize, len: usize, short: Error) -> Result {
+    match usize::try_from(result) {
+        Ok(done) if done == len => Ok(()),
+        Ok(_) => Err(short),
+        Err(_) => Err(Error::from_errno(result as c_int)),
+    }
+}
+
+/// A read or write in flight. `iocb` comes first, so a pointer to it is one to the node.
+#[repr(C)]
+pub(crate) struct Operation {
+    iocb: bindings::kiocb,
+    /// Submission and completion; a file system may use `iocb` until both have happened.
+    users: Atomic<i32>,
+    len: usize,
+    /// The error to report if less than `len` is transferred.
+    short: Error,
+    holds_freeze_protection: bool,
+    result: isize,
+}
+
+/// Starts to read or write the whole buffer of `io`.
+///
+/// Only direct I/O can complete after this returns. A transfer that falls short completes with
+/// `EAGAIN` if it was not allowed to wait, and else with `ERANGE` (read) or `ENOSPC` (write).
+pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
+    let node = io.into_raw();
+    let operation: *mut Operation = node.cast();
+    let iocb: *mut bindings::kiocb = node.cast();
+    // SAFETY: The node is ours, and nobody touches its value again before `release` gives it back,
+    // so what it lends here stays valid until then.
+    let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
+    let prepared = parts.and_then(|(file, buffer)| {
+        // SAFETY: An open file has operations.
+        let ops = unsafe { &*(*file.as_ptr()).f_op };
+        let call = match transfer.direction {
+            Direction::Read => ops.read_iter,
+            Direction::Write | Direction::WriteThrough => ops.write_iter,
+        };
+        let call = call.ok_or(EOPNOTSUPP)?;
+        // SAFETY: A node starts with room for an `Operation`.
+        let protected = unsafe { file.prepare(iocb, transfer, buffer.len(), wait) }?;
+        let iter = iterate(buffer, transfer.direction);
+        Ok((call, iter, buffer.len(), protected))
+    });
+    let (call, mut iter, len, protected) = match prepared {
+        Ok(prepared) => prepared,
+        // SAFETY: Nothing was submitted, so the node is still ours.
+        Err(error) => return T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
+    };
+    let short = match (wait, transfer.direction) {
+        (Wait::No, _) => EAGAIN,
+        (Wait::Yes, Direction::Read) => ERANGE,
+        (Wait::Yes, _) => ENOSPC,
+    };
+    // SAFETY: The operation is ours until `call`. The file, the pages and their table outlive both
+    // users. A file system calls `ki_complete` if and only if it returns `EIOCBQUEUED`.
+    unsafe {
+        (*iocb).ki_complete = Some(finished::<T>);
+        (&raw mut (*operation).users).write(Atomic::new(2));
+        (*operation).len = len;
+        (*operation).short = short;
+        (*operation).holds_freeze_protection = protected;
+        let result = call(iocb, &mut iter);
+        if result != EIOCBQUEUED.to_errno() as isize {
+            finished::<T>(iocb, result);
+        }
+        release::<T>(operation);
+    }
+}
+
+/// # Safety
+///
+/// `iocb` was set up by [`submit`] for a `T`, and this is the one report of its result.
+unsafe extern "C" fn finished<T: Io<File>>(iocb: *mut bindings::kiocb, result: c_long) {
+    let operation: *mut Operation = iocb.cast();
+    // SAFETY: Completion is still a user, and the only one that touches these fields.
+    unsafe {
+        (*operation).result = result;
+        if (*operation).holds_freeze_protection {
+            bindings::kiocb_end_write(iocb);
+        }
+        release::<T>(operation);
+    }
+}
+
+/// # Safety
+///
+/// The caller is one of the users of `operation`, which is for a `T`, and stops being one.
+unsafe fn release<T: Io<File>>(operation: *mut Operation) {
+    // SAFETY: The operation lives while it has users, and the last one owns the node again.
+    unsafe {
+        if (*operation).users.fetch_sub(1, Full) == 1 {
+            let result = whole((*operation).result, (*operation).len, (*operation).short);
+            T::complete(Owned::from_raw(operation.cast::<Node<T>>()), result);
+        }
+    }
+}

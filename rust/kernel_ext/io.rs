@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What reads and writes of block devices and of files have in common.
+
+use crate::{
+    owned::{Item, Owned},
+    page::PageBuffer,
+};
+use kernel::prelude::*;
+
+/// Which way data moves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// From storage into the buffer.
+    Read,
+    /// From the buffer to storage.
+    Write,
+    /// As `Write`, complete only when the data is on stable media.
+    WriteThrough,
+}
+
+/// Whether submission may sleep until storage can take the I/O.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// It may not; the I/O completes with `EAGAIN` instead.
+    No,
+    /// It may.
+    Yes,
+}
+
+/// One read or write of a whole buffer.
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    /// Which way the data moves.
+    pub direction: Direction,
+    /// The position on the storage, in bytes.
+    pub offset: u64,
+}
+
+/// An object that holds a buffer and keeps storage of type `S` open.
+///
+/// The I/O owns the object from submission to completion, so neither can go away under it.
+pub trait Io<S>: Item {
+    /// Returns the storage and the buffer. `None` fails the I/O with `ENODEV`.
+    fn parts(&mut self) -> Option<(&S, &mut PageBuffer)>;
+
+    /// Called once, in any context, possibly before submission returns.
+    fn complete(this: Owned<Self>, result: Result);
+}

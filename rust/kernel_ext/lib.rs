@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe abstractions that the `kernel` crate lacks.
+//!
+//! This is the only crate of the module with `unsafe` code. It knows nothing of NVMe targets.
+
+pub mod block;
+pub mod configfs;
+pub mod file;
+pub mod io;
+pub mod mailbox;
+pub mod net;
+pub mod owned;
+pub mod page;
+pub mod ratelimit;
+pub mod task;
+pub mod time;
+pub mod util;
+pub mod wait_group;
+pub mod workqueue;

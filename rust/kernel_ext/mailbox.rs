@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Passing objects to a task from any context, without a lock.
+
+use crate::{
+    owned::{Item, List, Node, Owned},
+    task::Waker,
+};
+use core::ptr;
+use kernel::{
+    prelude::*,
+    sync::atomic::{Acquire, Atomic, Relaxed, Release},
+};
+
+/// A lock-free list with many producers, as C's `llist`, that wakes its consumer.
+///
+/// # Invariants
+///
+/// `newest` is null or a `Node<T>` that the mailbox owns, as it owns those that follow.
+pub struct Mailbox<T: Item> {
+    newest: Atomic<*mut c_void>,
+    waker: Waker,
+    _items: core::marker::PhantomData<fn(T) -> T>,
+}
+
+impl<T: Item> Mailbox<T> {
+    /// Creates an empty mailbox for the task of `waker`.
+    pub fn new(waker: Waker) -> Self {
+        Self {
+            newest: Atomic::new(ptr::null_mut()),
+            waker,
+            _items: core::marker::PhantomData,
+        }
+    }
+
+    /// Adds `item` and wakes the consumer. Never sleeps.
+    pub fn post(&self, item: Owned<T>) {
+        let node = item.into_raw();
+        let mut older = self.newest.load(Relaxed);
+        loop {
+            // SAFETY: We own `node` until the exchange succeeds.
+            unsafe { (*node).next = older.cast() };
+            match self.newest.cmpxchg(older, node.cast(), Release) {
+                Ok(_) => break,
+                Err(newer) => older = newer,
+            }
+        }
+        // Otherwise whoever posted the first item wakes the consumer, which takes all.
+        if older.is_null() {
+            self.waker.wake();
+        }
+    }
+
+    /// Takes everything that was posted, oldest first.
+    pub fn collect(&self) -> List<T> {
+        let mut items = List::default();
+        if self.newest.load(Relaxed).is_null() {
+            return items;
+        }
+        let mut node: *mut Node<T> = self.newest.xchg(ptr::null_mut(), Acquire).cast();
+        while !node.is_null() {
+            // SAFETY: By the invariant, the exchange made the whole chain ours.
+            let (older, item) = unsafe { ((*node).next, Owned::from_raw(node)) };
+            items.push_front(item);
+            node = older;
+        }
+        items
+    }
+}
+
+impl<T: Item> Drop for Mailbox<T> {
+    fn drop(&mut self) {
+        drop(self.collect());
+    }
+}

@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Non-blocking TCP sockets that wake a [task](crate::task).
+//!
+//! C header: [`include/linux/net.h`](srctree/include/linux/net.h)
+
+mod address;
+mod receive;
+mod send;
+mod socket;
+
+pub use address::Address;
+pub use receive::{Received, Segment};
+pub use send::{SendQueue, Sent};
+pub use socket::{Listener, Stream};

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The life of a socket, and its wake-ups.
+
+use super::Address;
+use crate::task::Waker;
+use core::ptr::{self, NonNull};
+use kernel::{
+    container_of,
+    error::to_result,
+    prelude::*,
+    sync::atomic::{AtomicFlag, Full, Relaxed, Release},
+    types::Opaque,
+};
+
+/// An entry on a socket's wait queue.
+///
+/// Waiting as `epoll` does leaves the socket's callbacks alone: accepted sockets inherit nothing
+/// of ours, and an upper-layer protocol may replace them at any time.
+struct Watch {
+    entry: Opaque<bindings::wait_queue_entry>,
+    readable: AtomicFlag,
+    waker: Waker,
+}
+
+impl Watch {
+    /// # Safety
+    ///
+    /// `entry` is that of a `Watch`, and the caller holds the lock of the queue that it is on.
+    unsafe extern "C" fn woken(
+        entry: *mut bindings::wait_queue_entry,
+        _mode: c_uint,
+        _flags: c_int,
+        events: *mut c_void,
+    ) -> c_int {
+        // SAFETY: The watch leaves the queue, under that lock, before it is freed.
+        let watch = unsafe { &*container_of!(Opaque::cast_from(entry), Self, entry) };
+        // A change of state names no event, and a reader has to see it.
+        if events.addr() & bindings::EPOLLOUT as usize == 0 {
+            watch.readable.store(true, Release);
+        }
+        watch.waker.wake_here();
+        0
+    }
+}
+
+/// # Invariants
+///
+/// We own `raw`. `watch`, if there is one, is on its wait queue.
+struct Socket {
+    raw: NonNull<bindings::socket>,
+    watch: Option<KBox<Watch>>,
+}
+
+// SAFETY: A socket is not tied to a thread.
+unsafe impl Send for Socket {}
+
+impl Socket {
+    /// # Safety
+    ///
+    /// `create` stores a new socket, if it succeeds.
+    unsafe fn new(create: impl FnOnce(*mut *mut bindings::socket) -> c_int) -> Result<Self> {
+        let mut raw = ptr::null_mut();
+        to_result(create(&mut raw))?;
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
+        Ok(Self { raw, watch: None })
+    }
+
+    fn sk(&self) -> *mut bindings::sock {
+        // SAFETY: We own the socket.
+        unsafe { (*self.raw.as_ptr()).sk }
+    }
+
+    fn wait_queue(&self) -> *mut bindings::wait_queue_head {
+        // SAFETY: We own the socket.
+        unsafe { &raw mut (*self.raw.as_ptr()).wq.wait }
+    }
+
+    fn watch(&mut self, waker: Waker) -> Result {
+        if self.watch.is_some() {
+            return Err(EBUSY);
+        }
+        let watch = Watch {
+            entry: Opaque::zeroed(),
+            readable: AtomicFlag::new(true),
+            waker,
+        };
+        let watch = KBox::new(watch, GFP_KERNEL)?;
+        // SAFETY: The entry is on the heap, and is taken off the queue before it is freed.
+        unsafe {
+            bindings::init_waitqueue_func_entry(watch.entry.get(), Some(Watch::woken));
+            bindings::add_wait_queue(self.wait_queue(), watch.entry.get());
+        }
+        self.watch = Some(watch);
+        Ok(())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if let Some(watch) = &self.watch {
+            // SAFETY: By the invariant, the entry is on this queue.
+            unsafe { bindings::remove_wait_queue(self.wait_queue(), watch.entry.get()) };
+        }
+        // SAFETY: We own the socket, and do not use it again.
+        unsafe { bindings::sock_release(self.raw.as_ptr()) };
+    }
+}
+
+/// A listening socket. Dropping it may sleep.
+pub struct Listener(Socket);
+
+impl Listener {
+    /// Listens in the network namespace of the calling task, and wakes `waker` for connections.
+    pub fn bind(mut address: Address, backlog: u16, waker: Waker) -> Result<Self> {
+        let family = address.family() as c_int;
+        let kind = bindings::sock_type_SOCK_STREAM as c_int;
+        let protocol = bindings::IPPROTO_TCP as c_int;
+        // SAFETY: `sock_create` stores a new socket if it succeeds.
+        let mut socket =
+            unsafe { Socket::new(|out| bindings::sock_create(family, kind, protocol, out)) }?;
+        socket.watch(waker)?;
+        let raw = socket.raw.as_ptr();
+        // SAFETY: We own the TCP socket, and the address is as long as we say.
+        unsafe {
+            bindings::sock_set_reuseaddr(socket.sk());
+            // Accepted sockets inherit this.
+            bindings::tcp_sock_set_nodelay(socket.sk());
+            to_result(bindings::kernel_bind(
+                raw,
+                address.as_mut_ptr(),
+                Address::LEN,
+            ))?;
+            to_result(bindings::kernel_listen(raw, backlog.into()))?;
+        }
+        Ok(Self(socket))
+    }
+
+    /// Takes the next connection, or fails with `EAGAIN`.
+    pub fn accept(&mut self) -> Result<Stream> {
+        let flags = bindings::O_NONBLOCK as c_int;
+        // SAFETY: We own a listening socket, and `kernel_accept` stores a new one if it succeeds.
+        unsafe { Socket::new(|out| bindings::kernel_accept(self.0.raw.as_ptr(), out, flags)) }
+            .map(Stream)
+    }
+}
+
+/// A connected socket, with Nagle's algorithm off. Dropping it may sleep.
+pub struct Stream(Socket);
+
+impl Stream {
+    /// Has `waker` woken, on the CPU that handles the connection's packets, when there is data, when
+    /// there is room again after a send was refused, and when the connection ends.
+    pub fn watch(&mut self, waker: Waker) -> Result {
+        self.0.watch(waker)
+    }
+
+    /// Returns our end's address.
+    pub fn local_address(&self) -> Result<Address> {
+        let mut address = Address::zeroed();
+        // SAFETY: We own the socket, and there is room for any address.
+        to_result(unsafe { bindings::kernel_getsockname(self.as_ptr(), address.as_mut_ptr()) })?;
+        Ok(address)
+    }
+
+    /// Returns the other end's address.
+    pub fn peer_address(&self) -> Result<Address> {
+        let mut address = Address::zeroed();
+        // SAFETY: We own the socket, and there is room for any address.
+        to_result(unsafe { bindings::kernel_getpeername(self.as_ptr(), address.as_mut_ptr()) })?;
+        Ok(address)
+    }
+
+    /// Sends a FIN after what is queued. Receiving goes on.
+    pub fn shutdown_write(&mut self) {
+        // SAFETY: We own the socket. This fails only if the connection is gone already.
+        unsafe {
+            bindings::kernel_sock_shutdown(self.as_ptr(), bindings::sock_shutdown_cmd_SHUT_WR)
+        };
+    }
+
+    pub(super) fn as_ptr(&self) -> *mut bindings::socket {
+        self.0.raw.as_ptr()
+    }
+
+    pub(super) fn sk(&self) -> *mut bindings::sock {
+        self.0.sk()
+    }
+
+    /// Tells whether anything may have arrived since the last call.
+    #[inline]
+    pub(super) fn take_readable(&self) -> bool {
+        self.0
+            .watch
+            .as_ref()
+            .is_none_or(|watch| watch.readable.load(Relaxed) && watch.readable.xchg(false, Full))
+    }
+
+    /// Notes that data was left in the socket.
+    pub(super) fn set_readable(&self) {
+        if let Some(watch) = &self.0.watch {
+            watch.readable.store(true, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Objects that pass between lists, workqueues and asynchronous I/O without an allocation.
+
+use crate::{file, mailbox::Mailbox};
+use core::{
+    mem::{ManuallyDrop, MaybeUninit},
+    ops::{Deref, DerefMut},
+    ptr::{self, NonNull},
+};
+use kernel::{alloc::AllocError, prelude::*, sync::Arc};
+
+/// A value that can be [`Owned`].
+pub trait Item: Send + Sized + 'static {
+    /// Where the object goes when its owner drops it. With `None` it is freed.
+    fn return_address(&self) -> Option<Arc<Mailbox<Self>>> {
+        None
+    }
+}
+
+/// Room for the C structure of whichever asynchronous operation owns the object.
+#[repr(C)]
+pub(crate) union Operation {
+    pub(crate) bio: ManuallyDrop<bindings::bio>,
+    pub(crate) file: ManuallyDrop<file::Operation>,
+    pub(crate) work: ManuallyDrop<bindings::work_struct>,
+}
+
+/// `operation` comes first, so a pointer to it is a pointer to the node.
+#[repr(C)]
+pub(crate) struct Node<T> {
+    operation: MaybeUninit<Operation>,
+    pub(crate) next: *mut Node<T>,
+    pub(crate) value: T,
+}
+
+/// A box with room to be linked into a list or to be the subject of one asynchronous operation.
+///
+/// # Invariants
+///
+/// The pointer came from `KBox::into_raw`, and nothing else refers to the node.
+pub struct Owned<T: Item>(NonNull<Node<T>>);
+
+// SAFETY: It owns a `T`, which is `Send`; the rest of the node is unused while it is owned.
+unsafe impl<T: Item> Send for Owned<T> {}
+
+impl<T: Item> Owned<T> {
+    /// Moves `value` to the heap.
+    pub fn new(value: T) -> Result<Self, AllocError> {
+        let node = Node {
+            operation: MaybeUninit::uninit(),
+            next: ptr::null_mut(),
+            value,
+        };
+        let node = KBox::new(node, GFP_KERNEL | __GFP_NOWARN)?;
+        Ok(Self(NonNull::from(KBox::leak(node))))
+    }
+
+    pub(crate) fn into_raw(self) -> *mut Node<T> {
+        ManuallyDrop::new(self).0.as_ptr()
+    }
+
+    /// # Safety
+    ///
+    /// `node` came from [`Self::into_raw`], and nothing else uses it from now on.
+    pub(crate) unsafe fn from_raw(node: *mut Node<T>) -> Self {
+        // SAFETY: `into_raw` returns no null pointer.
+        Self(unsafe { NonNull::new_unchecked(node) })
+    }
+}
+
+impl<T: Item> Deref for Owned<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: By the invariant, the node is valid and ours.
+        unsafe { &self.0.as_ref().value }
+    }
+}
+
+impl<T: Item> DerefMut for Owned<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: By the invariant, the node is valid and ours.
+        unsafe { &mut self.0.as_mut().value }
+    }
+}
+
+impl<T: Item> Drop for Owned<T> {
+    fn drop(&mut self) {
+        match self.return_address() {
+            // INVARIANT: `self` is not used again, so the copy is the only owner.
+            Some(mailbox) => mailbox.post(Self(self.0)),
+            // SAFETY: By the invariant, the pointer is that of a box which nothing else refers to.
+            None => drop(unsafe { KBox::from_raw(self.0.as_ptr()) }),
+        }
+    }
+}
+
+/// A double-ended queue of [`Owned`] objects that never allocates.
+///
+/// # Invariants
+///
+/// The list owns the nodes that `head` leads to. If there are any, `tail` is the last.
+pub struct List<T: Item> {
+    head: *mut Node<T>,
+    tail: *mut Node<T>,
+}
+
+// SAFETY: It owns `Owned<T>`s, which are `Send`.
+unsafe impl<T: Item> Send for List<T> {}
+
+impl<T: Item> Default for List<T> {
+    fn default() -> Self {
+        Self {
+            head: ptr::null_mut(),
+            tail: ptr::null_mut(),
+        }
+    }
+}
+
+impl<T: Item> List<T> {
+    /// Tells whether the list holds nothing.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.head.is_null()
+    }
+
+    /// Adds `item` at the back.
+    #[inline]
+    pub fn push_back(&mut self, item: Owned<T>) {
+        let node = item.into_raw();
+        // SAFETY: We own `node`.
+        unsafe { (*node).next = ptr::null_mut() };
+        if self.is_empty() {
+            self.head = node;
+        } else {
+            // SAFETY: By the invariant, `tail` is a node of ours.
+            unsafe { (*self.tail).next = node };
+        }
+        self.tail = node;
+    }
+
+    /// Adds `item` at the front.
+    #[inline]
+    pub fn push_front(&mut self, item: Owned<T>) {
+        let node = item.into_raw();
+        // SAFETY: We own `node`.
+        unsafe { (*node).next = self.head };
+        if self.is_empty() {
+            self.tail = node;
+        }
+        self.head = node;
+    }
+
+    /// Removes the item at the front.
+    #[inline]
+    pub fn pop_front(&mut self) -> Option<Owned<T>> {
+        let node = NonNull::new(self.head)?;
+        // SAFETY: By the invariant, `head` is a node of ours.
+        self.head = unsafe { node.as_ref() }.next;
+        // INVARIANT: The list no longer refers to the node.
+        Some(Owned(node))
+    }
+
+    /// Returns the item at the front.
+    #[inline]
+    pub fn front(&self) -> Option<&T> {
+        // SAFETY: By the invariant, `head` is null or a node of ours.
+        unsafe { self.head.as_ref() }.map(|node| &node.value)
+    }
+
+    /// Removes every item.
+    pub fn drain(&mut self) -> Self {
+        core::mem::take(self)
+    }
+}
+
+impl<T: Item> Iterator for List<T> {
+    type Item = Owned<T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Owned<T>> {
+        self.pop_front()
+    }
+}
+
+impl<T: Item> Drop for List<T> {
+    fn drop(&mut self) {
+        self.for_each(drop);
+    }
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workqueues of a module's own, which the `kernel` crate cannot create.
+
+use crate::{
+    owned::{Item, Owned},
+    wait_group::{Member, WaitGroup},
+};
+use core::ptr::NonNull;
+use kernel::prelude::*;
+
+/// What a workqueue is for.
+pub enum Kind {
+    /// Short work that sleeps rarely, at high priority on a chosen CPU.
+    PerCpu,
+    /// Work that may sleep for long, on any CPU.
+    Blocking,
+}
+
+/// Owns a workqueue. Dropping it waits until every [`Handle`] is gone and all work has run.
+pub struct Workqueue {
+    raw: NonNull<bindings::workqueue_struct>,
+    handles: Option<WaitGroup>,
+}
+
+// SAFETY: The C functions may be called on a workqueue from any thread.
+unsafe impl Send for Workqueue {}
+// SAFETY: It has no method that takes `&self`.
+unsafe impl Sync for Workqueue {}
+
+impl Workqueue {
+    /// Creates a workqueue that makes progress during memory reclaim.
+    pub fn new(name: &CStr, kind: Kind) -> Result<(Self, Handle)> {
+        let flags = bindings::wq_flags_WQ_MEM_RECLAIM
+            | match kind {
+                Kind::PerCpu => bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
+                Kind::Blocking => bindings::wq_flags_WQ_UNBOUND,
+            };
+        let max_active = bindings::wq_consts_WQ_MAX_ACTIVE as c_int;
+        let handles = WaitGroup::new()?;
+        // SAFETY: `name` is terminated, and is copied.
+        let raw = unsafe { bindings::alloc_workqueue(name.as_char_ptr(), flags, max_active) };
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
+        let handle = Handle {
+            raw,
+            _member: handles.join(),
+        };
+        let handles = Some(handles);
+        Ok((Self { raw, handles }, handle))
+    }
+}
+
+impl Drop for Workqueue {
+    fn drop(&mut self) {
+        if let Some(handles) = self.handles.take() {
+            handles.wait();
+        }
+        // SAFETY: We may sleep. The grace period lets an interrupt handler that queued the last
+        // work return, from the workqueue's code and from the module's.
+        unsafe { bindings::synchronize_rcu() };
+        // SAFETY: No handle is left, so nothing can queue work any more.
+        unsafe { bindings::destroy_workqueue(self.raw.as_ptr()) };
+    }
+}
+
+/// An object that can be handed to a workqueue.
+pub trait Work: Item {
+    /// Called in process context.
+    fn run(this: Owned<Self>);
+}
+
+/// Allows work to be queued.
+///
+/// # Invariants
+///
+/// `raw` is not destroyed while `_member` exists.
+#[derive(Clone)]
+pub struct Handle {
+    raw: NonNull<bindings::workqueue_struct>,
+    _member: Member,
+}
+
+// SAFETY: Work may be queued from any thread.
+unsafe impl Send for Handle {}
+// SAFETY: Work may be queued from many threads at once.
+unsafe impl Sync for Handle {}
+
+impl Handle {
+    pub(crate) const ANY_CPU: c_int = bindings::wq_misc_consts_WORK_CPU_UNBOUND as c_int;
+
+    pub(crate) fn as_ptr(&self) -> *mut bindings::workqueue_struct {
+        self.raw.as_ptr()
+    }
+
+    /// Has [`Work::run`] called on `item`. Never sleeps.
+    pub fn run<T: Work>(&self, item: Owned<T>) {
+        /// # Safety
+        ///
+        /// `work` is the operation of a node that [`Handle::run`] gave up.
+        unsafe extern "C" fn call<T: Work>(work: *mut bindings::work_struct) {
+            // SAFETY: The work runs once, and the workqueue does not touch it afterwards.
+            T::run(unsafe { Owned::from_raw(work.cast()) });
+        }
+
+        let work = item.into_raw().cast();
+        // SAFETY: A node starts with room for a `work_struct`, and stays put until `call` takes
+        // it back. The workqueue is valid by the invariant.
+        unsafe {
+            bindings::init_work(work, Some(call::<T>));
+            bindings::queue_work_on(Self::ANY_CPU, self.as_ptr(), work);
+        }
+    }
+}
