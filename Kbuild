@@ -1,0 +1,59 @@
+# SPDX-License-Identifier: GPL-2.0
+
+# Kconfig is not read out of tree, so everything that the kernel allows is on.
+# Turn a part off on the command line, as in `make CONFIG_RNVMET_TCP=n`.
+rnvmet-options := TCP
+
+ifdef KBUILD_EXTMOD
+CONFIG_RNVMET ?= m
+CONFIG_RNVMET_TCP ?= $(CONFIG_INET)
+
+rnvmet-enabled := $(foreach o,$(rnvmet-options),$(if $(filter y m,$(CONFIG_RNVMET_$(o))),CONFIG_RNVMET_$(o)))
+rustflags-y += $(addprefix --cfg ,$(rnvmet-enabled))
+ccflags-y += $(addprefix -D,$(rnvmet-enabled))
+endif
+
+helpers := rust/kernel_ext/bindings/helpers
+generated := rust/kernel_ext/bindings/generated.rs
+bindings := rust/kernel_ext/bindings/lib.o
+kernel_ext := rust/kernel_ext/lib.o
+nvme_proto := rust/nvme_proto/src/lib.o
+driver := drivers/nvme/rnvmet/rnvmet.o
+
+obj-$(CONFIG_RNVMET) += rnvmet.o
+rnvmet-y := $(helpers).o $(bindings) $(kernel_ext) $(nvme_proto) $(driver)
+
+CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations
+
+# $(call crate,NAME): the flags that make an object the library crate NAME.
+crate = --crate-name $(1) --emit=metadata=$(obj)/rust/lib$(1).rmeta -L $(obj)/rust
+
+RUSTFLAGS_$(bindings) := $(call crate,rnvmet_bindings)
+RUSTFLAGS_$(kernel_ext) := $(call crate,kernel_ext) --extern bindings=$(obj)/rust/librnvmet_bindings.rmeta
+RUSTFLAGS_$(nvme_proto) := $(call crate,nvme_proto) --cfg in_kernel
+RUSTFLAGS_$(driver) := -L $(obj)/rust --extern kernel_ext --extern nvme_proto
+
+$(obj)/$(bindings): export RNVMET_BINDINGS := $(abspath $(obj)/$(generated))
+$(obj)/$(bindings): $(obj)/$(generated)
+$(obj)/$(kernel_ext): $(obj)/$(bindings)
+$(obj)/$(driver): $(obj)/$(kernel_ext) $(obj)/$(nvme_proto)
+
+# bindgen parses with libclang, so it gets only the flags that bear on types.
+bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h $(KBUILD_CPPFLAGS) \
+	$(filter -D% -std=% -fms-% -f%signed-char -fshort-% -m32 -m64 -fsanitize=kernel-%, \
+		$(KBUILD_CFLAGS) $(ccflags-y)) \
+	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -w -fno-builtin -D__BINDGEN__ \
+	$(if $(filter m,$(CONFIG_RNVMET)),-DMODULE) -DKBUILD_MODNAME='"rnvmet"' -DKBUILD_BASENAME='"rnvmet"'
+
+bindgen-parameters = $(shell grep -Ev '^$(pound)|^$$|cfi_encoding|MaybeZeroable' \
+	$(srctree)/rust/bindgen_parameters)
+
+quiet_cmd_rnvmet_bindgen = BINDGEN $@
+      cmd_rnvmet_bindgen = $(BINDGEN) $< $(bindgen-parameters) --rust-target 1.85 --use-core \
+	--ctypes-prefix kernel::ffi --no-layout-tests --no-derive-debug -o $@ -- $(bindgen-cflags); \
+	sed -Ei 's/RNVMET_CONSTANT_//; s/pub fn (rnvmet_helper_(\w+))/$(pound)[link_name = "\1"] pub fn \2/' $@
+
+targets += $(generated)
+$(obj)/$(generated): $(src)/$(helpers).c FORCE
+	$(call if_changed_dep,rnvmet_bindgen)

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What holds the data of a namespace. A backend knows no opcode and no transport.
+
+mod block;
+mod file;
+
+use crate::{
+    refusal::Verdict,
+    target::request::{self, Request, Slot, Stage},
+};
+use core::{any::Any, ops::Range};
+use kernel::prelude::*;
+use kernel_ext::{
+    io::{Transfer, Wait},
+    page::PageBuffer,
+};
+use nvme_proto::{
+    capsule::{field, Direction},
+    status::{self, Status},
+};
+
+/// Opens a backend, or returns `None` if `path` is for another kind.
+type Open = fn(path: &CStr, buffered_io: bool) -> Verdict<Option<KBox<dyn Backend>>>;
+
+/// The first that takes a path gets it.
+const BACKENDS: &[Open] = &[block::open, file::open];
+
+/// Starts a read or write of the request's whole buffer, on the backend of its lease.
+pub(crate) type Start = fn(Request, Transfer, Wait);
+
+/// What Identify tells about a backend. Sizes are in bytes, and 0 if there is nothing to tell.
+#[derive(Default)]
+pub(crate) struct Geometry {
+    /// The base 2 logarithm of the logical block size.
+    pub(crate) block_shift: u8,
+    /// The unit that survives a power failure whole.
+    pub(crate) atomic_write: u32,
+    pub(crate) preferred_write: u32,
+    pub(crate) optimal_write: u32,
+    pub(crate) deallocation_unit: u32,
+    /// Whether zeroing may deallocate.
+    pub(crate) zeroes_deallocate: bool,
+    pub(crate) write_cache: bool,
+    pub(crate) rotational: bool,
+}
+
+/// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
+pub(crate) trait Backend: Send + Sync {
+    fn as_any(&self) -> &dyn Any;
+
+    fn geometry(&self) -> Geometry;
+
+    /// Returns the present size in bytes.
+    fn size(&self) -> u64;
+
+    fn starter(&self) -> Start;
+
+    /// Sleeps until all completed writes are on stable media.
+    fn flush(&self) -> Result;
+
+    /// Deallocates a range if that is possible, and sleeps until it is done.
+    fn discard(&self, bytes: Range<u64>) -> Result;
+
+    /// Sleeps until a range reads as zeroes.
+    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result;
+}
+
+pub(crate) fn open(path: &CStr, buffered_io: bool) -> Verdict<KBox<dyn Backend>> {
+    let mut attempts = BACKENDS.iter().map(|open| open(path, buffered_io));
+    let opened = attempts.find_map(Result::transpose);
+    opened.unwrap_or(crate::refusal::refuse(EINVAL, "no backend takes"))
+}
+
+/// Returns the backend of the request's lease, if it is a `B`, with the request's buffer.
+#[inline]
+fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, &mut PageBuffer)> {
+    let backend = slot.lease.as_ref()?.volume.backend.as_any();
+    Some((backend.downcast_ref()?, &mut slot.data))
+}
+
+/// Completes a request that was in a backend. Any context will do.
+#[inline]
+pub(crate) fn complete(mut request: Request, result: Result) {
+    match result {
+        Ok(()) => request::complete(request, Ok(0)),
+        Err(EAGAIN) if request.stage == Stage::InBackend(Wait::No) => {
+            request.stage = Stage::WouldBlock;
+        }
+        Err(error) => {
+            let reads = request.sqe.direction() == Direction::ToHost;
+            request::complete(request, Err(status_of(error, reads)));
+        }
+    }
+}
+
+/// Chooses the status that a Linux host turns back into the same error, where there is one.
+#[cold]
+fn status_of(error: Error, reads: bool) -> status::Error {
+    match error {
+        ENOSPC | EDQUOT | EFBIG => Status::CAPACITY_EXCEEDED.at(field::CDW12),
+        ERANGE | EREMOTEIO => Status::LBA_OUT_OF_RANGE.at(field::CDW10),
+        ENODATA if reads => Status::UNRECOVERED_READ_ERROR.into(),
+        ENODATA => Status::WRITE_FAULT.into(),
+        EILSEQ => Status::GUARD_CHECK_ERROR.into(),
+        EBADE => Status::RESERVATION_CONFLICT.into(),
+        EROFS | EPERM => Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID),
+        EOPNOTSUPP => Status::INVALID_OPCODE.at(field::OPCODE),
+        ENOLINK | ETIMEDOUT => Status::INTERNAL_PATH_ERROR.into(),
+        EAGAIN | EBUSY | ENOMEM => Status::INTERNAL_ERROR.retryable().into(),
+        _ => Status::INTERNAL_ERROR.into(),
+    }
+}

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A regular file, or a block device through the page cache.
+
+use super::{Backend, Geometry, Start};
+use crate::{
+    refusal::{Refusal, Verdict},
+    target::request::{Request, Slot},
+};
+use core::{any::Any, ops::Range};
+use kernel::prelude::*;
+use kernel_ext::{
+    file::{self, Caching, File, Zeroing},
+    io::{Direction, Io, Transfer, Wait},
+    page::{PageBuffer, PagePool},
+};
+
+/// Hosts may not cope with blocks above 4 KiB, whatever the file system prefers.
+const MAX_BLOCK_SHIFT: u8 = 12;
+/// How many zeroes are written at a time to a file system that has no better way.
+const ZEROES_LEN: u64 = 64 << 10;
+
+struct FileBackend {
+    file: File,
+    caching: Caching,
+}
+
+pub(super) fn open(path: &CStr, buffered_io: bool) -> Verdict<Option<KBox<dyn Backend>>> {
+    let (caching, cause) = if buffered_io {
+        (Caching::Buffered, "cannot open")
+    } else {
+        (Caching::Direct, "cannot open for direct I/O")
+    };
+    let file = File::open(path, caching).map_err(|error| Refusal::new(error, cause))?;
+    Ok(Some(KBox::new(FileBackend { file, caching }, GFP_KERNEL)?))
+}
+
+fn start_direct(request: Request, transfer: Transfer, wait: Wait) {
+    // The sync that follows such a write may sleep even with `IOCB_NOWAIT`.
+    if wait == Wait::No && transfer.direction == Direction::WriteThrough {
+        return super::complete(request, Err(EAGAIN));
+    }
+    file::submit(request, transfer, wait);
+}
+
+fn start_buffered(request: Request, transfer: Transfer, wait: Wait) {
+    // Few file systems can write to the page cache without sleeping.
+    if wait == Wait::No && transfer.direction != Direction::Read {
+        return super::complete(request, Err(EAGAIN));
+    }
+    file::submit(request, transfer, wait);
+}
+
+impl FileBackend {
+    fn write_zeroes(&self, bytes: Range<u64>) -> Result {
+        // A pool that keeps nothing hands out only new pages, which are zeroed.
+        let (mut pool, mut zeroes) = (PagePool::new(0), PageBuffer::default());
+        for offset in bytes.clone().step_by(ZEROES_LEN as usize) {
+            let len = bytes.end.saturating_sub(offset).min(ZEROES_LEN) as usize;
+            if zeroes.len() != len {
+                pool.reclaim(&mut zeroes);
+                pool.fill(&mut zeroes, len)?;
+            }
+            self.file.write_all(&zeroes, offset)?;
+        }
+        Ok(())
+    }
+}
+
+impl Backend for FileBackend {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn geometry(&self) -> Geometry {
+        Geometry {
+            block_shift: self.file.block_shift().clamp(9, MAX_BLOCK_SHIFT),
+            write_cache: true,
+            ..Geometry::default()
+        }
+    }
+
+    fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    fn starter(&self) -> Start {
+        match self.caching {
+            Caching::Direct => start_direct,
+            Caching::Buffered => start_buffered,
+        }
+    }
+
+    fn flush(&self) -> Result {
+        self.file.sync_data()
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> Result {
+        match self.file.zero(bytes, Zeroing::PunchHole) {
+            Err(EOPNOTSUPP) => Ok(()),
+            result => result,
+        }
+    }
+
+    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result {
+        let ways = [Zeroing::PunchHole, Zeroing::ZeroRange];
+        for how in ways.into_iter().skip(usize::from(!deallocate)) {
+            match self.file.zero(bytes.clone(), how) {
+                Err(EOPNOTSUPP) => {}
+                result => return result,
+            }
+        }
+        self.write_zeroes(bytes)
+    }
+}
+
+impl Io<File> for Slot {
+    #[inline]
+    fn parts(&mut self) -> Option<(&File, &mut PageBuffer)> {
+        super::parts::<FileBackend>(self).map(|(backend, data)| (&backend.file, data))
+    }
+
+    #[inline]
+    fn complete(request: Request, result: Result) {
+        super::complete(request, result);
+    }
+}

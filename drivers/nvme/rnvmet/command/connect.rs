@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Connect (NVMe-oF §3.3).
+
+use super::features;
+use crate::target::{
+    controller::{Association, Controller},
+    endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+    queue::Queue,
+    subsystem::Subsystem,
+    Topology,
+};
+use kernel::sync::Arc;
+use kernel_ext::page::PageBuffer;
+use nvme_proto::{
+    command::QueueKind,
+    connect::{Connect, ConnectData, Parameter},
+    nqn::Nqn,
+    status::{Error, Outcome, Status},
+};
+
+pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) -> Outcome {
+    let data = ConnectData::decode(data.chunk(0))?;
+    let endpoint = queue.endpoint.clone();
+    let max_sqsize = match command.qid {
+        0 => ADMIN_QUEUE_SIZE.saturating_sub(1),
+        _ => endpoint.mqes(),
+    };
+    if command.sqsize > max_sqsize {
+        return Err(Parameter::Sqsize.into());
+    }
+
+    let topology = endpoint.target.topology.lock();
+    let (subsystem, kind) = find_subsystem(&endpoint, &topology, &data.subnqn)?;
+    let controller = match command.qid {
+        0 => associate(queue, command, &data, subsystem, kind)?,
+        qid => {
+            let controller = find_controller(&endpoint, &subsystem, &data)?;
+            controller.add_io_queue(qid, &queue.bell)?;
+            controller
+        }
+    };
+    drop(topology);
+
+    let id = controller.id;
+    queue.connect(controller, command.qid);
+    Ok(id.into())
+}
+
+fn find_subsystem(
+    endpoint: &Endpoint,
+    topology: &Topology,
+    nqn: &Nqn,
+) -> Result<(Arc<Subsystem>, QueueKind), Error> {
+    // The host may try again; the port could be back in a moment.
+    if endpoint.is_closed() {
+        return Err(Status::CONTROLLER_BUSY.into());
+    }
+    if topology.is_discovery(nqn) {
+        return Ok((endpoint.target.discovery.clone(), QueueKind::Discovery));
+    }
+    let members = endpoint.port.members();
+    let Some(subsystem) = members.subsystems.iter().find(|s| s.nqn == *nqn) else {
+        host_warn!("port {} has no subsystem {nqn}", endpoint.port.id);
+        return Err(Parameter::Subnqn.into());
+    };
+    Ok((subsystem.clone(), QueueKind::Admin))
+}
+
+/// Creates the controller for an admin queue.
+fn associate(
+    queue: &Queue,
+    command: Connect,
+    data: &ConnectData,
+    subsystem: Arc<Subsystem>,
+    kind: QueueKind,
+) -> Result<Arc<Controller>, Error> {
+    let discovery = kind == QueueKind::Discovery;
+    let mut state = subsystem.lock();
+    if !discovery && !state.access.admits(&data.host.nqn) {
+        host_warn!("host {} is not allowed on {}", data.host.nqn, data.subnqn);
+        return Err(Status::CONNECT_INVALID_HOST.into());
+    }
+    let controllers = &mut state.controllers;
+    let id = controllers.choose_id(data.cntlid, &data.host)?;
+    let association = Association {
+        id,
+        host: data.host,
+        subnqn: data.subnqn,
+        host_traddr: queue.peer.host_traddr,
+        subsystem: subsystem.clone(),
+        endpoint: queue.endpoint.clone(),
+        kind,
+        is_static: controllers.is_static(),
+        max_qid: if discovery { 0 } else { controllers.max_qid },
+        queue_deletion: command.queue_deletion,
+        default_kato: features::round_kato(command.kato),
+    };
+    let controller = Controller::new(association, controllers.saved_events(id), &queue.bell)
+        .and_then(|controller| controllers.insert(&controller).map(|()| controller))
+        .map_err(|_| Status::CONTROLLER_BUSY)?;
+    host_info!("created {}", *controller);
+    Ok(controller)
+}
+
+/// Finds the controller for an I/O queue, which only its own host may add, through its own port.
+fn find_controller(
+    endpoint: &Arc<Endpoint>,
+    subsystem: &Subsystem,
+    data: &ConnectData,
+) -> Result<Arc<Controller>, Error> {
+    let controller = subsystem.lock().controllers.get(data.cntlid).cloned();
+    let controller = controller.filter(|c| Arc::ptr_eq(&c.endpoint, endpoint));
+    let controller = controller.ok_or(Parameter::Cntlid)?;
+    if controller.host.nqn != data.host.nqn {
+        return Err(Parameter::Hostnqn.into());
+    }
+    if controller.host.id != data.host.id {
+        return Err(Parameter::Hostid.into());
+    }
+    Ok(controller)
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Get Features and Set Features.
+
+use super::identify;
+use crate::target::{controller::Controller, queue::Queue, request::Request};
+use kernel_ext::page::PageBuffer;
+use nvme_proto::{
+    capsule::field,
+    command::feature::{Feature, GetFeature, Select, SetFeature},
+    status::{Error, Status},
+};
+
+/// Keep alive timeouts are multiples of this many milliseconds.
+pub(super) const KATO_GRANULARITY: u32 = 1000;
+
+/// The SMART warnings may be enabled, although we never have one to report.
+const SMART_EVENTS: u32 = 0xff;
+
+pub(super) fn round_kato(kato: u32) -> u32 {
+    kato.checked_next_multiple_of(KATO_GRANULARITY)
+        .unwrap_or(kato)
+}
+
+/// Returns the numbers of submission and of completion queues, zero-based.
+fn queue_counts(controller: &Controller) -> u32 {
+    let count = u32::from(controller.max_qid.saturating_sub(1));
+    count | (count << 16)
+}
+
+pub(super) fn get(
+    controller: &Controller,
+    command: GetFeature,
+    data: &mut PageBuffer,
+) -> Result<u32, Error> {
+    Ok(match (command.feature, command.select) {
+        (feature, Select::Capabilities) => feature.capabilities(),
+        (Feature::VolatileWriteCache, _) => 1,
+        (Feature::NumberOfQueues, _) => queue_counts(controller),
+        (Feature::AsyncEventConfiguration, Select::Current) => controller.lock().events.enabled,
+        (Feature::AsyncEventConfiguration, Select::Default) => controller.default_events(),
+        (Feature::KeepAliveTimer, Select::Current) => controller.lock().kato,
+        (Feature::KeepAliveTimer, Select::Default) => controller.default_kato,
+        (Feature::HostIdentifier, _) => {
+            data.write_at(0, &controller.host.id);
+            0
+        }
+        (Feature::WriteProtection, select) => {
+            let volume = identify::find(controller, command.nsid)?;
+            (select == Select::Current && volume.is_write_protected()).into()
+        }
+    })
+}
+
+pub(super) fn set(
+    queue: &mut Queue,
+    controller: &Controller,
+    command: SetFeature,
+    request: Request,
+) {
+    let result = match command {
+        SetFeature::VolatileWriteCache => Ok(0),
+        SetFeature::NumberOfQueues if controller.lock().has_io_queues() => {
+            Err(Status::COMMAND_SEQUENCE_ERROR.into())
+        }
+        SetFeature::NumberOfQueues => Ok(queue_counts(controller)),
+        SetFeature::AsyncEventConfiguration(events) => enable_events(controller, events),
+        SetFeature::KeepAliveTimer(kato) => {
+            controller.lock().kato = round_kato(kato);
+            Ok(0)
+        }
+        SetFeature::WriteProtection { nsid, protect } => match queue.lease(nsid) {
+            Ok(lease) => {
+                lease
+                    .volume
+                    .set_write_protected(protect, &controller.subsystem);
+                if protect {
+                    // What was written before has to be on stable media.
+                    return queue.offload(request, lease);
+                }
+                Ok(0)
+            }
+            Err(denied) => return queue.deny(request, denied),
+        },
+    };
+    queue.finish(request, result.map(u64::from));
+}
+
+fn enable_events(controller: &Controller, events: u32) -> Result<u32, Error> {
+    let smart = if controller.is_discovery() {
+        0
+    } else {
+        SMART_EVENTS
+    };
+    if events & !(controller.supported_events() | smart) != 0 {
+        return Err(Status::INVALID_FIELD.at(field::CDW11));
+    }
+    controller.lock().events.enabled = events;
+    Ok(events)
+}

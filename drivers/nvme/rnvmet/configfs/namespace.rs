@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `subsystems/NQN/namespaces/` and `namespaces/NSID/`.
+
+use super::{
+    make, store,
+    subsystem::Parent,
+    value::{only_off, set, show_off, Value},
+};
+use crate::{
+    refusal::{refuse, Verdict},
+    target::{namespace::Namespace, port::MAX_ANA_GROUP},
+};
+use core::fmt;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::configfs::{Attribute, Directory, Group};
+use nvme_proto::command::ALL_NAMESPACES;
+
+pub(super) struct Namespaces(pub(super) Parent);
+
+#[vtable]
+impl Directory for Namespaces {
+    fn make_child(&self, name: &CStr) -> Result<Group> {
+        make(&self.0, name, |value| match value.unsigned()? {
+            0 | ALL_NAMESPACES => refuse(EINVAL, "not a valid namespace identifier"),
+            nsid => {
+                let namespace = Namespace::new(&self.0.target, &self.0.subsystem, nsid)?;
+                Ok(Group::new(name, NamespaceDirectory(namespace))?)
+            }
+        })
+    }
+}
+
+struct NamespaceDirectory(Arc<Namespace>);
+
+impl NamespaceDirectory {
+    fn store_enable(&self, value: Value<'_>) -> Verdict {
+        if value.boolean()? {
+            return self.0.enable();
+        }
+        self.0.disable();
+        Ok(())
+    }
+
+    fn store_ana_group(&self, value: Value<'_>) -> Verdict {
+        let group = value.unsigned()?;
+        if !(1..=MAX_ANA_GROUP).contains(&group) {
+            return refuse(EINVAL, "not between 1 and 128");
+        }
+        self.0.set_ana_group(group);
+        Ok(())
+    }
+
+    fn store_buffered_io(&self, value: Value<'_>) -> Verdict {
+        let buffered = value.boolean()?;
+        set(&mut self.0.while_disabled(EINVAL)?.buffered_io, buffered)
+    }
+
+    fn store_reservations(&self, value: Value<'_>) -> Verdict {
+        let on = value.boolean()?;
+        let _disabled = self.0.while_disabled(EINVAL)?;
+        only_off(on, "reservations are not supported")
+    }
+
+    /// It takes a boolean or the name of a PCI device.
+    fn store_p2pmem(&self, value: Value<'_>) -> Verdict {
+        let _disabled = self.0.while_disabled(EBUSY)?;
+        let on = match value.line() {
+            [b'0' | b'1', _, ..] => true,
+            _ => value.boolean().or(refuse(ENODEV, "no such PCI device"))?,
+        };
+        only_off(on, "peer-to-peer memory is not supported")
+    }
+
+    fn revalidate_size(&self, value: Value<'_>) -> Verdict {
+        if !value.boolean()? {
+            return refuse(EINVAL, "it takes only 1");
+        }
+        self.0.revalidate_size()
+    }
+}
+
+#[vtable]
+impl Directory for NamespaceDirectory {
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[
+        attribute!(
+            c"device_path",
+            |dir, page| page.bytes_line(
+                dir.0
+                    .settings()
+                    .path
+                    .as_deref()
+                    .unwrap_or(c"(null)")
+                    .to_bytes()
+            ),
+            |dir, value| set(&mut dir.0.while_disabled(EBUSY)?.path, Some(value.path()?)),
+        ),
+        attribute!(
+            c"device_nguid",
+            |dir, page| page.line(Uuid(dir.0.settings().nguid)),
+            |dir, value| set(&mut dir.0.while_disabled(EBUSY)?.nguid, value.nguid()?),
+        ),
+        attribute!(
+            c"device_uuid",
+            |dir, page| page.line(Uuid(dir.0.settings().uuid)),
+            |dir, value| set(&mut dir.0.while_disabled(EBUSY)?.uuid, value.uuid()?),
+        ),
+        attribute!(
+            c"ana_grpid",
+            |dir, page| page.line(dir.0.settings().ana_group),
+            Self::store_ana_group,
+        ),
+        attribute!(
+            c"enable",
+            |dir, page| page.line(u8::from(dir.0.settings().is_enabled())),
+            Self::store_enable,
+        ),
+        attribute!(
+            c"buffered_io",
+            |dir, page| page.line(u8::from(dir.0.settings().buffered_io)),
+            Self::store_buffered_io,
+        ),
+        Attribute::write_only(c"revalidate_size", |dir, text| {
+            store(dir, c"revalidate_size", text, Self::revalidate_size)
+        }),
+        attribute!(c"resv_enable", show_off, Self::store_reservations),
+        attribute!(c"p2pmem", show_off, Self::store_p2pmem),
+    ];
+}
+
+impl Drop for NamespaceDirectory {
+    fn drop(&mut self) {
+        self.0.remove();
+    }
+}
+
+impl fmt::Display for NamespaceDirectory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&*self.0, f)
+    }
+}
+
+struct Uuid([u8; 16]);
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(index, byte)| {
+            let dash = if matches!(index, 4 | 6 | 8 | 10) {
+                "-"
+            } else {
+                ""
+            };
+            write!(f, "{dash}{byte:02x}")
+        })
+    }
+}

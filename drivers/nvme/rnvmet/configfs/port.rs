@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `ports/`, `ports/ID/` and its `subsystems/`.
+
+use super::{
+    address::Addressed,
+    ana_group, make,
+    referral::Referrals,
+    subsystem::SubsystemDirectory,
+    value::{only_off, set, show_off, Value},
+};
+use crate::{
+    refusal::{refuse, Refusal, Verdict},
+    target::{address::Address, port::Port, Target},
+    transport,
+};
+use core::fmt;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
+use nvme_proto::discovery::{SecureChannel, TransportType};
+
+pub(super) struct Ports(pub(super) Arc<Target>);
+
+#[vtable]
+impl Directory for Ports {
+    fn make_child(&self, name: &CStr) -> Result<Group> {
+        make("ports", name, |value| {
+            let parent = Parent {
+                port: Port::new(value.small()?)?,
+                target: self.0.clone(),
+            };
+            Ok(Group::new(name, PortDirectory(parent.clone()))?
+                .with(Group::new(c"subsystems", Links(parent.clone()))?)
+                .with(Group::new(c"referrals", Referrals(parent.clone()))?)
+                .with(ana_group::directory(parent)?))
+        })
+    }
+}
+
+/// The port that a directory belongs to.
+#[derive(Clone)]
+pub(super) struct Parent {
+    pub(super) target: Arc<Target>,
+    pub(super) port: Arc<Port>,
+}
+
+impl fmt::Display for Parent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "port {}", self.port.id)
+    }
+}
+
+struct PortDirectory(Parent);
+
+impl PortDirectory {
+    fn port(&self) -> &Port {
+        &self.0.port
+    }
+
+    fn show_tsas(&self, page: &mut Text<'_>) -> Result {
+        page.line(match self.address().trtype {
+            Some(TransportType::Tcp) => "none",
+            Some(TransportType::Rdma) => "connected",
+            _ => "",
+        })
+    }
+
+    fn store_tsas(&self, value: Value<'_>) -> Verdict {
+        self.change_address(|address| match address.trtype {
+            Some(TransportType::Tcp) => {
+                let tls = value.one_of(&[("none", false), ("tls1.3", true)])?;
+                only_off(tls, "TLS is not supported")?;
+                set(&mut address.secure_channel, SecureChannel::NotSpecified)
+            }
+            Some(TransportType::Rdma) => value.one_of(&[("connected", ())]),
+            _ => refuse(EINVAL, "the port's transport has no subtypes"),
+        })
+    }
+
+    fn store_mdts(&self, value: Value<'_>) -> Verdict {
+        self.port().change(|settings| match value.int()? {
+            mdts @ 0..=255 => set(&mut settings.mdts, mdts),
+            _ => refuse(EINVAL, "not between 0 and 255"),
+        })
+    }
+
+    fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
+        let on = value.boolean()?;
+        self.port()
+            .change(|_| only_off(on, "protection information is not supported"))
+    }
+}
+
+impl Addressed for PortDirectory {
+    fn address(&self) -> Address {
+        self.port().settings().address
+    }
+
+    fn change_address(&self, change: impl FnOnce(&mut Address) -> Verdict) -> Verdict {
+        self.port().change(|settings| change(&mut settings.address))
+    }
+
+    fn check_transport(trtype: TransportType) -> Verdict {
+        only_off(
+            transport::find(trtype).is_none(),
+            "that transport is not supported",
+        )
+    }
+}
+
+#[vtable]
+impl Directory for PortDirectory {
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[
+        Self::ADRFAM,
+        Self::TREQ,
+        Self::TRADDR,
+        Self::TRSVCID,
+        Self::TRTYPE,
+        attribute!(c"addr_tsas", Self::show_tsas, Self::store_tsas),
+        attribute!(
+            c"param_inline_data_size",
+            |dir, page| page.line(dir.port().settings().inline_data_size),
+            |dir, value| dir
+                .port()
+                .change(|s| set(&mut s.inline_data_size, value.int()?)),
+        ),
+        attribute!(
+            c"param_max_queue_size",
+            |dir, page| page.line(dir.port().settings().max_queue_size),
+            |dir, value| dir
+                .port()
+                .change(|s| set(&mut s.max_queue_size, value.int()?)),
+        ),
+        attribute!(
+            c"param_mdts",
+            |dir, page| page.line(dir.port().settings().mdts),
+            Self::store_mdts,
+        ),
+        attribute!(c"param_pi_enable", show_off, Self::store_pi_enable),
+    ];
+}
+
+impl fmt::Display for PortDirectory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+struct Links(Parent);
+
+#[vtable]
+impl Directory for Links {
+    fn link(&self, target: LinkTarget<'_>) -> Result {
+        let linked = target.get::<SubsystemDirectory>();
+        linked
+            .ok_or(Refusal::new(
+                EINVAL,
+                "the link does not point to a subsystem",
+            ))
+            .and_then(|linked| Port::link(&self.0.port, &self.0.target, &linked.0.subsystem))
+            .map_err(|refusal| refusal.report(&self.0, "link in subsystems"))
+    }
+
+    fn unlink(&self, target: LinkTarget<'_>) {
+        if let Some(linked) = target.get::<SubsystemDirectory>() {
+            self.0.port.unlink(&self.0.target, &linked.0.subsystem);
+        }
+    }
+}

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `nvmet/`.
+
+use super::{host::Hosts, port::Ports, subsystem::Subsystems, value};
+use crate::target::Target;
+use core::fmt;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::configfs::{Attribute, Directory, Group, Subsystem};
+
+pub(crate) fn register(target: Arc<Target>) -> Result<Subsystem> {
+    let root = Group::new(c"nvmet", Root(target.clone()))?
+        .with(Group::new(c"subsystems", Subsystems(target.clone()))?)
+        .with(Group::new(c"ports", Ports(target))?)
+        .with(Group::new(c"hosts", Hosts)?);
+    Subsystem::register(root).inspect_err(|&error| {
+        if error == EEXIST {
+            pr_err!("configfs already has a directory nvmet; unload the nvmet module first\n");
+        }
+    })
+}
+
+struct Root(Arc<Target>);
+
+#[vtable]
+impl Directory for Root {
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[attribute!(
+        c"discovery_nqn",
+        |root, page| page.bytes_line(root.0.topology.lock().discovery_nqn.as_bytes()),
+        |root, value| root.0.set_discovery_nqn(value::nqn(value.line())?),
+    )];
+}
+
+impl fmt::Display for Root {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("nvmet")
+    }
+}

@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `subsystems/`, `subsystems/NQN/` and its `allowed_hosts/`.
+
+use super::{
+    host::HostDirectory,
+    make,
+    namespace::Namespaces,
+    passthru::Passthru,
+    value::{self, only_off, set, show_off, Value},
+};
+use crate::{
+    refusal::{refuse, Refusal, Verdict},
+    target::{
+        subsystem::{Identity, Subsystem, MAX_QID},
+        Target,
+    },
+};
+use core::fmt;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
+
+pub(super) struct Subsystems(pub(super) Arc<Target>);
+
+#[vtable]
+impl Directory for Subsystems {
+    fn make_child(&self, name: &CStr) -> Result<Group> {
+        make("subsystems", name, |value| {
+            let nqn = value::nqn(value.bytes())?;
+            let parent = Parent {
+                subsystem: self.0.add_subsystem(nqn)?,
+                target: self.0.clone(),
+            };
+            Ok(Group::new(name, SubsystemDirectory(parent.clone()))?
+                .with(Group::new(c"namespaces", Namespaces(parent.clone()))?)
+                .with(Group::new(c"allowed_hosts", AllowedHosts(parent))?)
+                .with(Group::new(c"passthru", Passthru(nqn))?))
+        })
+    }
+}
+
+/// The subsystem that a directory belongs to.
+#[derive(Clone)]
+pub(super) struct Parent {
+    pub(super) target: Arc<Target>,
+    pub(super) subsystem: Arc<Subsystem>,
+}
+
+impl fmt::Display for Parent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "subsystem {}", self.subsystem.nqn)
+    }
+}
+
+pub(super) struct SubsystemDirectory(pub(super) Parent);
+
+impl SubsystemDirectory {
+    fn subsystem(&self) -> &Subsystem {
+        &self.0.subsystem
+    }
+
+    fn identity(&self) -> Identity {
+        self.subsystem().lock().identity
+    }
+
+    /// Changes what a host recognises the subsystem by.
+    fn rename(&self, change: impl FnOnce(&mut Identity) -> Verdict) -> Verdict {
+        let identity = &mut self.subsystem().lock().identity;
+        if identity.published {
+            return refuse(EINVAL, "a host has seen the present value");
+        }
+        change(identity)
+    }
+
+    fn show_version(&self, page: &mut Text<'_>) -> Result {
+        let version = self.identity().version;
+        let (major, minor) = (version >> 16, (version >> 8) & 0xff);
+        match version & 0xff {
+            0 => page.line(format_args!("{major}.{minor}")),
+            tertiary => page.line(format_args!("{major}.{minor}.{tertiary}")),
+        }
+    }
+
+    fn store_ieee_oui(&self, value: Value<'_>) -> Verdict {
+        self.rename(|identity| match value.unsigned()? {
+            oui @ ..=0xff_ffff => set(&mut identity.ieee_oui, oui),
+            _ => refuse(EINVAL, "more than 24 bits"),
+        })
+    }
+
+    fn store_cntlid_min(&self, value: Value<'_>) -> Verdict {
+        let controllers = &mut self.subsystem().lock().controllers;
+        match value.leading_decimal()? {
+            id if (1..=controllers.max_id).contains(&id) => set(&mut controllers.min_id, id),
+            _ => refuse(EINVAL, "not between 1 and attr_cntlid_max"),
+        }
+    }
+
+    fn store_cntlid_max(&self, value: Value<'_>) -> Verdict {
+        let controllers = &mut self.subsystem().lock().controllers;
+        match value.leading_decimal()? {
+            id if id >= controllers.min_id => set(&mut controllers.max_id, id),
+            _ => refuse(EINVAL, "less than attr_cntlid_min"),
+        }
+    }
+
+    /// Ends the associations, so that hosts reconnect and learn the new number.
+    fn store_qid_max(&self, value: Value<'_>) -> Verdict {
+        let max_qid = value.leading_decimal()?;
+        if !(1..=MAX_QID).contains(&max_qid) {
+            return refuse(EINVAL, "not between 1 and 128");
+        }
+        let mut state = self.subsystem().lock();
+        state.controllers.max_qid = max_qid;
+        state.controllers().for_each(|controller| controller.end());
+        Ok(())
+    }
+}
+
+#[vtable]
+impl Directory for SubsystemDirectory {
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[
+        attribute!(
+            c"attr_allow_any_host",
+            |dir, page| page.line(u8::from(dir.subsystem().lock().access.allows_any())),
+            |dir, value| dir
+                .0
+                .target
+                .allow_any_host(dir.subsystem(), value.boolean()?),
+        ),
+        attribute!(c"attr_version", Self::show_version, |dir, value| {
+            dir.rename(|identity| set(&mut identity.version, value.version()?))
+        }),
+        attribute!(
+            c"attr_serial",
+            |dir, page| page.bytes_line(&dir.identity().serial),
+            |dir, value| dir.rename(|id| set(&mut id.serial, value.ascii::<20>()?.padded(b' '))),
+        ),
+        attribute!(
+            c"attr_model",
+            |dir, page| page.bytes_line(dir.identity().model.as_bytes()),
+            |dir, value| dir.rename(|identity| set(&mut identity.model, value.ascii()?)),
+        ),
+        attribute!(
+            c"attr_firmware",
+            |dir, page| page.bytes_line(dir.identity().firmware.as_bytes()),
+            |dir, value| dir.rename(|identity| set(&mut identity.firmware, value.ascii()?)),
+        ),
+        attribute!(
+            c"attr_ieee_oui",
+            |dir, page| page.line(format_args!("{:#08x}", dir.identity().ieee_oui)),
+            Self::store_ieee_oui,
+        ),
+        attribute!(
+            c"attr_vendor_id",
+            |dir, page| page.line(format_args!("{:#x}", dir.identity().vendor_id)),
+            |dir, value| set(
+                &mut dir.subsystem().lock().identity.vendor_id,
+                value.small()?
+            ),
+        ),
+        attribute!(
+            c"attr_subsys_vendor_id",
+            |dir, page| page.line(format_args!("{:#x}", dir.identity().subsystem_vendor_id)),
+            |dir, value| set(
+                &mut dir.subsystem().lock().identity.subsystem_vendor_id,
+                value.small()?
+            ),
+        ),
+        attribute!(
+            c"attr_cntlid_min",
+            |dir, page| page.line(dir.subsystem().lock().controllers.min_id),
+            Self::store_cntlid_min,
+        ),
+        attribute!(
+            c"attr_cntlid_max",
+            |dir, page| page.line(dir.subsystem().lock().controllers.max_id),
+            Self::store_cntlid_max,
+        ),
+        attribute!(
+            c"attr_qid_max",
+            |dir, page| page.line(dir.subsystem().lock().controllers.max_qid),
+            Self::store_qid_max,
+        ),
+        attribute!(
+            c"attr_static_controllers",
+            |dir, page| page.line(u8::from(dir.subsystem().lock().controllers.is_static())),
+            |dir, value| dir
+                .0
+                .target
+                .use_static_controllers(dir.subsystem(), value.boolean()?),
+        ),
+        attribute!(c"attr_pi_enable", show_off, |_, value| {
+            only_off(value.boolean()?, "protection information is not supported")
+        }),
+    ];
+}
+
+impl Drop for SubsystemDirectory {
+    fn drop(&mut self) {
+        self.0.target.remove_subsystem(self.subsystem());
+    }
+}
+
+impl fmt::Display for SubsystemDirectory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+struct AllowedHosts(Parent);
+
+#[vtable]
+impl Directory for AllowedHosts {
+    fn link(&self, target: LinkTarget<'_>) -> Result {
+        let host = target.get::<HostDirectory>();
+        host.ok_or(Refusal::new(EINVAL, "the link does not point to a host"))
+            .and_then(|host| self.0.target.allow_host(&self.0.subsystem, &host.0))
+            .map_err(|refusal| refusal.report(&self.0, "link in allowed_hosts"))
+    }
+
+    fn unlink(&self, target: LinkTarget<'_>) {
+        if let Some(host) = target.get::<HostDirectory>() {
+            self.0.target.disallow_host(&self.0.subsystem, &host.0);
+        }
+    }
+}

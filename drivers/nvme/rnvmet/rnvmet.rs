@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An NVMe over Fabrics target.
+//!
+//! A command flows one way, and its completion flows back:
+//! [`transport`] → [`target::queue`] → [`command`] → [`backend`].
+//! Administrators shape the [`target`] through [`configfs`].
+
+#![forbid(unsafe_code)]
+// Nothing that a host sends may reach a panic.
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+#[macro_use]
+mod log;
+
+mod backend;
+mod command;
+mod configfs;
+mod refusal;
+mod target;
+mod transport;
+
+use kernel::prelude::*;
+use kernel_ext::workqueue::{Kind, Workqueue};
+use target::Target;
+
+module! {
+    type: Rnvmet,
+    name: "rnvmet",
+    description: "NVMe over Fabrics target",
+    license: "GPL v2",
+}
+
+/// The fields are dropped in this order. The workqueues wait for the last connection to end.
+struct Rnvmet {
+    _configfs: kernel_ext::configfs::Subsystem,
+    _queue_workers: Workqueue,
+    _backend_workers: Workqueue,
+}
+
+impl kernel::Module for Rnvmet {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::PerCpu)?;
+        let (_backend_workers, for_backends) = Workqueue::new(c"rnvmet_backend", Kind::Blocking)?;
+        let _configfs = configfs::register(Target::new(for_queues, for_backends)?)?;
+        Ok(Self {
+            _configfs,
+            _queue_workers,
+            _backend_workers,
+        })
+    }
+}

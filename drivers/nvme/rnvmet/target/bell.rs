@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Telling a queue that the world around it has changed.
+
+use kernel::sync::atomic::{AtomicFlag, Full, Relaxed, Release};
+use kernel_ext::task::Waker;
+
+/// Makes a queue look at its port, controller and namespaces again.
+///
+/// A queue works from its own copy of what it needs, so all that it reads of shared state for a
+/// command is this flag.
+pub(crate) struct Bell {
+    rung: AtomicFlag,
+    waker: Waker,
+}
+
+impl Bell {
+    pub(crate) fn new(waker: Waker) -> Self {
+        let rung = AtomicFlag::new(false);
+        Self { rung, waker }
+    }
+
+    pub(crate) fn ring(&self) {
+        self.rung.store(true, Release);
+        self.waker.wake();
+    }
+
+    /// Tells whether it was rung since the last call.
+    #[inline]
+    pub(crate) fn take(&self) -> bool {
+        self.rung.load(Relaxed) && self.rung.xchg(false, Full)
+    }
+}

@@ -1,0 +1,343 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A controller, for the length of its association with a host.
+
+mod changed;
+mod debugfs;
+mod errors;
+
+pub(crate) use debugfs::DebugDirectory;
+pub(crate) use errors::ERROR_LOG_ENTRIES;
+
+use super::{bell::Bell, endpoint::Endpoint, port::Port, subsystem::Subsystem};
+use changed::ChangedNamespaces;
+use core::fmt;
+use errors::ErrorLog;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{
+        atomic::{AtomicFlag, Relaxed},
+        Arc, Mutex, MutexGuard,
+    },
+};
+use kernel_ext::time::{self, Millis};
+use nvme_proto::{
+    command::QueueKind,
+    connect::{HostIdentity, Parameter},
+    event::{Event, Events},
+    nqn::Nqn,
+    property::{csts, Phase, Registers},
+    status::{self, Status},
+    text::Text,
+};
+
+/// How long the admin queue outlives the loss of an I/O connection. That ends the association
+/// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down afterwards.
+const GRACE_PERIOD: Millis = 5000;
+
+/// What Connect settles for the whole association.
+pub(crate) struct Association {
+    pub(crate) id: u16,
+    pub(crate) host: HostIdentity,
+    /// The name that the host asked for; the discovery service has two.
+    pub(crate) subnqn: Nqn,
+    pub(crate) host_traddr: Text<64>,
+    pub(crate) subsystem: Arc<Subsystem>,
+    pub(crate) endpoint: Arc<Endpoint>,
+    /// That of the admin queue.
+    pub(crate) kind: QueueKind,
+    pub(crate) is_static: bool,
+    pub(crate) max_qid: u16,
+    /// Whether the association survives the loss of an I/O queue.
+    pub(crate) queue_deletion: bool,
+    /// The keep alive timeout that Connect asked for.
+    pub(crate) default_kato: u32,
+}
+
+#[pin_data]
+pub(crate) struct Controller {
+    association: Association,
+    /// Set by I/O queues, and cleared by the keep alive timer.
+    traffic: AtomicFlag,
+    #[pin]
+    state: Mutex<State>,
+}
+
+/// It only moves forward.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Life {
+    Alive,
+    /// The I/O queues have ended, and the admin queue does so at this time.
+    EndsAt(Millis),
+    Ended,
+}
+
+/// How a queue stands to its controller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Live,
+    /// It was deleted by a reset or shutdown, and may still have commands in a backend.
+    Draining,
+    /// It was deleted, but its connection is still open.
+    Retired,
+}
+
+struct Member {
+    qid: u16,
+    standing: Standing,
+    bell: Arc<Bell>,
+}
+
+pub(crate) struct State {
+    pub(crate) events: Events,
+    /// In milliseconds; 0 if there is no timer.
+    pub(crate) kato: u32,
+    pub(crate) changed_namespaces: ChangedNamespaces,
+    pub(crate) errors: ErrorLog,
+    registers: Registers,
+    life: Life,
+    failed: bool,
+    queues: KVec<Member>,
+}
+
+impl State {
+    pub(crate) fn life(&self) -> Life {
+        self.life
+    }
+
+    pub(crate) fn registers(&self) -> &Registers {
+        &self.registers
+    }
+
+    /// Returns CSTS. A reset or shutdown is not reported done while a write may still land.
+    pub(crate) fn status(&self) -> u32 {
+        let draining = self.queues.iter().any(|q| q.standing == Standing::Draining);
+        self.registers.status(draining) | if self.failed { csts::FATAL } else { 0 }
+    }
+
+    pub(crate) fn has_io_queues(&self) -> bool {
+        self.live_queues().any(|queue| queue.qid != 0)
+    }
+
+    pub(super) fn standing(&self, bell: &Arc<Bell>) -> Standing {
+        let member = self.queues.iter().find(|q| Arc::ptr_eq(&q.bell, bell));
+        member.map_or(Standing::Retired, |queue| queue.standing)
+    }
+
+    fn live_queues(&self) -> impl Iterator<Item = &Member> {
+        self.queues.iter().filter(|q| q.standing == Standing::Live)
+    }
+
+    fn ring_admin_queue(&self) {
+        let admin = self.queues.iter().filter(|queue| queue.qid == 0);
+        admin.for_each(|queue| queue.bell.ring());
+    }
+
+    fn ring_all(&self) {
+        self.queues.iter().for_each(|queue| queue.bell.ring());
+    }
+}
+
+impl Controller {
+    /// Creates a controller whose admin queue is that of `bell`.
+    pub(crate) fn new(
+        association: Association,
+        saved_events: Option<u32>,
+        bell: &Arc<Bell>,
+    ) -> Result<Arc<Self>> {
+        let admin = Member {
+            qid: 0,
+            standing: Standing::Live,
+            bell: bell.clone(),
+        };
+        let mut queues = KVec::new();
+        queues.push(admin, GFP_KERNEL)?;
+        let state = State {
+            events: Events::new(saved_events.unwrap_or(association.default_events())),
+            kato: association.default_kato,
+            changed_namespaces: ChangedNamespaces::default(),
+            errors: ErrorLog::default(),
+            registers: Registers::default(),
+            life: Life::Alive,
+            failed: false,
+            queues,
+        };
+        let controller = pin_init!(Self {
+            association,
+            traffic: AtomicFlag::new(false),
+            state <- new_mutex!(state),
+        });
+        Arc::pin_init(controller, GFP_KERNEL)
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.lock().life != Life::Alive
+    }
+
+    /// Ends the association. The queues close in their own time.
+    pub(crate) fn end(&self) {
+        let mut state = self.lock();
+        state.life = Life::Ended;
+        state.ring_all();
+    }
+
+    /// Ends the association with a fatal status.
+    pub(crate) fn fail(&self, cause: &str) {
+        if !core::mem::replace(&mut self.lock().failed, true) {
+            host_warn!("{self} failed: {cause}");
+        }
+        self.end();
+    }
+
+    /// Writes CC. Leaving the ready state deletes the I/O queues.
+    pub(crate) fn configure(&self, cc: u32) {
+        let mut state = self.lock();
+        let before = state.registers.phase();
+        state.registers.configure(cc, self.is_discovery());
+        let phase = state.registers.phase();
+        if phase == before {
+            return;
+        }
+        if phase == Phase::Reset {
+            let kept = self.is_static.then_some(state.events.enabled);
+            state.events = Events::new(kept.unwrap_or(self.default_events()));
+        }
+        let io_queues = state.queues.iter_mut().filter(|queue| queue.qid != 0);
+        for queue in io_queues.filter(|queue| queue.standing == Standing::Live) {
+            queue.standing = Standing::Draining;
+        }
+        state.ring_all();
+    }
+
+    pub(crate) fn add_io_queue(&self, qid: u16, bell: &Arc<Bell>) -> Result<(), status::Error> {
+        let mut state = self.lock();
+        if state.life != Life::Alive {
+            return Err(Parameter::Cntlid.into());
+        }
+        if qid > self.max_qid || state.registers.phase() != Phase::Ready {
+            return Err(Parameter::Qid.into());
+        }
+        if state.live_queues().any(|queue| queue.qid == qid) {
+            return Err(Status::COMMAND_SEQUENCE_ERROR.into());
+        }
+        let queue = Member {
+            qid,
+            standing: Standing::Live,
+            bell: bell.clone(),
+        };
+        let added = state.queues.push(queue, GFP_KERNEL);
+        added.map_err(|_| Status::CONTROLLER_BUSY.into())
+    }
+
+    /// Notes that an I/O queue takes no more commands, because of Disconnect or a lost connection.
+    pub(super) fn delete_io_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        if state.standing(bell) != Standing::Live {
+            return;
+        }
+        let own = state
+            .queues
+            .iter_mut()
+            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+        own.for_each(|queue| queue.standing = Standing::Draining);
+        if !self.queue_deletion && state.life == Life::Alive {
+            state.life = Life::EndsAt(time::now().saturating_add(GRACE_PERIOD));
+            state.ring_all();
+        }
+    }
+
+    /// Notes that a deleted I/O queue has no command in a backend any more.
+    pub(super) fn retire_io_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        let own = state
+            .queues
+            .iter_mut()
+            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+        own.for_each(|queue| queue.standing = Standing::Retired);
+    }
+
+    /// Forgets a queue that has closed and drained. The controller goes with the last.
+    pub(super) fn remove_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        let before = state.queues.len();
+        state.queues.retain(|queue| !Arc::ptr_eq(&queue.bell, bell));
+        let was_last = before == 1 && state.queues.is_empty();
+        drop(state);
+        if was_last {
+            self.subsystem.lock().controllers.remove(self);
+        }
+    }
+
+    pub(crate) fn raise(&self, event: Event) {
+        let mut state = self.lock();
+        state.events.raise(event);
+        state.ring_admin_queue();
+    }
+
+    pub(super) fn namespace_changed(&self, nsid: u32) {
+        let mut state = self.lock();
+        state.changed_namespaces.add(nsid);
+        state.events.raise(Event::NamespaceChanged);
+        state.ring_all();
+    }
+
+    /// Keeps the association alive. It writes the shared flag once per timeout.
+    #[inline]
+    pub(super) fn note_traffic(&self) {
+        if !self.traffic.load(Relaxed) {
+            self.traffic.store(true, Relaxed);
+        }
+    }
+
+    pub(super) fn take_traffic(&self) -> bool {
+        self.traffic.xchg(false, Relaxed)
+    }
+}
+
+impl Association {
+    pub(crate) fn is_discovery(&self) -> bool {
+        self.kind == QueueKind::Discovery
+    }
+
+    pub(crate) fn is_on(&self, port: &Port) -> bool {
+        core::ptr::eq(&*self.endpoint.port, port)
+    }
+
+    /// Returns the events that the controller can report (OAES).
+    pub(crate) fn supported_events(&self) -> u32 {
+        if self.is_discovery() {
+            Event::DiscoveryChanged.bit()
+        } else {
+            Event::NamespaceChanged.bit() | Event::AnaChanged.bit()
+        }
+    }
+
+    /// A keep alive timeout asks a discovery controller for notices (NVMe-oF §5.4.1).
+    pub(crate) fn default_events(&self) -> u32 {
+        if self.is_discovery() && self.default_kato != 0 {
+            self.supported_events()
+        } else {
+            0
+        }
+    }
+}
+
+impl core::ops::Deref for Controller {
+    type Target = Association;
+
+    fn deref(&self) -> &Association {
+        &self.association
+    }
+}
+
+impl fmt::Display for Controller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (id, subsystem, host) = (self.id, &self.subnqn, &self.host.nqn);
+        write!(f, "controller {id} of {subsystem} for host {host}")
+    }
+}

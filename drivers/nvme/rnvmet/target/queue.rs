@@ -1,0 +1,323 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A pair of submission and completion queues: everything that happens to a command between the
+//! wire and the backend, for every transport.
+//!
+//! A transport's job owns the [`Queue`], so nothing here takes a lock. Each time that it runs, it:
+//!
+//! 1. calls [`Queue::arrive`] for each capsule, in order, and then one of
+//!    - [`Queue::submit`], if the data is in the host or there is none,
+//!    - [`Queue::reserve`], and [`Queue::execute`] once it has filled in the capsule's data,
+//!    - [`Queue::fail`];
+//! 2. calls [`Queue::poll`];
+//! 3. fetches the data of each [`Queue::next_fetch`], for [`Queue::execute`];
+//! 4. sends the data and the [`Queue::completion`] of each [`Queue::next_response`], and passes the
+//!    request to [`Queue::recycle`];
+//! 5. goes to sleep for no longer than [`Queue::next_run`] says.
+//!
+//! When the connection is lost, it calls [`Queue::close`]. Once the queue [is not
+//! open](Queue::is_open), for whatever reason, it drops its requests, and polls until the queue [is
+//! drained](Queue::is_drained).
+
+mod admin;
+mod buffers;
+mod dispatch;
+mod life;
+
+pub(crate) use admin::MAX_EVENT_REQUESTS;
+pub(crate) use life::Connection;
+
+use super::{
+    bell::Bell,
+    endpoint::Endpoint,
+    lease::Leases,
+    request::{Request, Slot, Stage},
+};
+use crate::command;
+use buffers::Buffers;
+use kernel::{alloc::AllocError, prelude::*, sync::Arc};
+use kernel_ext::{
+    block,
+    mailbox::Mailbox,
+    owned::List,
+    page::PagePool,
+    task::{Next, Waker},
+    time::{self, Millis},
+};
+use life::Life;
+use nvme_proto::{
+    capsule::{field, Cqe, Direction, Sqe},
+    command::{fabrics::Fabrics, Command},
+    flow::SubmissionQueue,
+    gate::QueueState,
+    status::{Error, Status},
+    text::Text,
+};
+
+/// How soon something that found no memory is tried again.
+pub(crate) const MEMORY_RETRY: Millis = 10;
+
+/// What only the transport knows about a connection.
+pub(crate) struct Peer {
+    /// The host's address.
+    pub(crate) host_traddr: Text<64>,
+    /// The address that the host used, if the port listens on many.
+    pub(crate) local_traddr: Option<Text<64>>,
+}
+
+/// Why [`Queue::arrive`] did not take a command.
+pub(crate) enum Untaken {
+    /// There is no memory. Offer it again after [`MEMORY_RETRY`].
+    Later,
+    /// The queue takes no more commands. Ignore it.
+    Never,
+}
+
+pub(crate) struct Queue {
+    pub(crate) endpoint: Arc<Endpoint>,
+    pub(crate) peer: Peer,
+    pub(crate) bell: Arc<Bell>,
+    mailbox: Arc<Mailbox<Slot>>,
+    /// Set by Connect, and kept until the queue is dropped.
+    connection: Option<Connection>,
+    life: Life,
+    gate: QueueState,
+    flow: SubmissionQueue,
+    max_transfer: u32,
+    buffers: Buffers,
+    leases: Leases,
+    /// Requests whose data the transport is to fetch.
+    fetches: List<Slot>,
+    /// Requests that have all that they need to run.
+    ready: List<Slot>,
+    /// Requests that are to run again after [`MEMORY_RETRY`].
+    postponed: List<Slot>,
+    responses: List<Slot>,
+    in_backend: u32,
+    /// The time of the last [`Self::poll`].
+    now: Millis,
+}
+
+impl Queue {
+    /// Creates an unconnected queue for the job of `waker`. Fails if the port has stopped.
+    pub(crate) fn new(endpoint: &Arc<Endpoint>, peer: Peer, waker: Waker) -> Result<Self> {
+        let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
+        let bell = Arc::new(Bell::new(waker), GFP_KERNEL)?;
+        endpoint.add_queue(&bell)?;
+        let now = time::now();
+        Ok(Self {
+            endpoint: endpoint.clone(),
+            peer,
+            bell,
+            mailbox,
+            connection: None,
+            life: Life::new(now),
+            gate: QueueState::Unconnected,
+            flow: SubmissionQueue::default(),
+            max_transfer: endpoint.max_transfer(false),
+            buffers: Buffers::new(),
+            leases: Leases::default(),
+            fetches: List::default(),
+            ready: List::default(),
+            postponed: List::default(),
+            responses: List::default(),
+            in_backend: 0,
+            now,
+        })
+    }
+
+    /// Takes a command off the wire.
+    #[inline]
+    pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
+        self.heed_bell();
+        if !self.life.takes_commands() {
+            return Err(Untaken::Never);
+        }
+        let request = self.buffers.take_slot(&self.mailbox);
+        let mut request = request.map_err(|_| Untaken::Later)?;
+        if self.flow.arrive().is_err() {
+            self.buffers.recycle(request);
+            self.abort("the host overran a submission queue");
+            return Err(Untaken::Never);
+        }
+        request.sqe = *sqe;
+        request.command = self.gate.admit(sqe);
+        Ok(request)
+    }
+
+    /// Goes on with a command whose `len` bytes of data are in the host, or are wanted there.
+    #[inline]
+    pub(crate) fn submit(&mut self, mut request: Request, len: u32) {
+        let mut checked = self.check_length(&mut request, len);
+        if checked.is_ok() && len != 0 && request.sqe.direction() == Direction::ToController {
+            checked = command::check_before_fetch(self, &request);
+        }
+        match checked {
+            Ok(()) => {
+                if let Some(request) = self.buffers.provide(request) {
+                    self.proceed(request);
+                }
+            }
+            Err(error) => self.fail(request, error),
+        }
+    }
+
+    /// Gives a command a buffer for the `len` bytes in its capsule.
+    ///
+    /// If the command is going to fail, the buffer stays empty and the data is to be discarded.
+    /// After an error, call it again after [`MEMORY_RETRY`].
+    #[inline]
+    pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
+        match self.check_length(request, len) {
+            Ok(()) => self.buffers.fill(request),
+            Err(error) => {
+                request.command = Err(error);
+                Ok(())
+            }
+        }
+    }
+
+    /// Goes on with a command whose data has arrived.
+    #[inline]
+    pub(crate) fn execute(&mut self, request: Request) {
+        self.ready.push_back(request);
+    }
+
+    /// Fails a command, with `error` unless the command itself is at fault.
+    pub(crate) fn fail(&mut self, request: Request, error: Error) {
+        let error = request.command.err().unwrap_or(error);
+        self.finish(request, Err(error));
+    }
+
+    /// Runs the commands that are ready, and gathers those that are done.
+    #[inline]
+    pub(crate) fn poll(&mut self) {
+        self.now = time::now();
+        self.heed_bell();
+        while let Some(request) = self.buffers.next_provided() {
+            self.proceed(request);
+        }
+        for request in self.postponed.drain() {
+            self.ready.push_back(request);
+        }
+        if !self.ready.is_empty() {
+            if let Some(connection) = self.connection.as_ref().filter(|c| c.qid != 0) {
+                connection.controller.note_traffic();
+            }
+            block::plugged(|| {
+                while let Some(request) = self.ready.pop_front() {
+                    self.run(request);
+                }
+            });
+        }
+        for request in self.mailbox.collect() {
+            self.take_back(request);
+        }
+        self.advance_life();
+        self.buffers.trim(self.now);
+    }
+
+    /// Tells whether [`Self::next_fetch`] would return a command.
+    #[inline]
+    pub(crate) fn has_fetches(&self) -> bool {
+        !self.fetches.is_empty()
+    }
+
+    /// Returns a command whose buffer is ready for the host's data.
+    #[inline]
+    pub(crate) fn next_fetch(&mut self) -> Option<Request> {
+        self.fetches.pop_front()
+    }
+
+    /// Returns the command that [`Self::next_response`] would.
+    #[inline]
+    pub(crate) fn peek_response(&self) -> Option<&Slot> {
+        self.responses.front()
+    }
+
+    /// Returns a command that is over.
+    #[inline]
+    pub(crate) fn next_response(&mut self) -> Option<Request> {
+        self.responses.pop_front()
+    }
+
+    /// Returns what to tell the host, if anything. Completions must be sent in the order in which
+    /// they were asked for.
+    #[inline]
+    pub(crate) fn completion(&mut self, request: &mut Request) -> Option<Cqe> {
+        let sqhd = match (&request.command, &request.outcome) {
+            (Ok(Command::Fabrics(Fabrics::Connect(connect))), Ok(_)) => self
+                .flow
+                .complete_connect(connect.sqsize, !connect.disable_flow_control),
+            _ => self.flow.complete(),
+        };
+        let stage = core::mem::replace(&mut request.stage, Stage::Answered);
+        (stage == Stage::Completed).then(|| Cqe::new(request.sqe.cid.get(), sqhd, request.outcome))
+    }
+
+    /// Takes back a request that has been answered. Dropping it does the same more slowly.
+    #[inline]
+    pub(crate) fn recycle(&mut self, request: Request) {
+        self.buffers.recycle(request);
+    }
+
+    /// Returns when [`Self::poll`] has to be called at the latest.
+    #[inline]
+    pub(crate) fn next_run(&self) -> Next {
+        if !self.ready.is_empty() {
+            return Next::Soon;
+        }
+        let next = self
+            .life
+            .next_run()
+            .earliest(self.buffers.next_run(self.now));
+        if self.postponed.is_empty() {
+            next
+        } else {
+            next.earliest(Next::At(self.now.saturating_add(MEMORY_RETRY)))
+        }
+    }
+
+    /// Returns the pages of this queue, which have never held another host's data.
+    #[inline]
+    pub(crate) fn pages(&mut self) -> &mut PagePool {
+        &mut self.buffers.pages
+    }
+
+    /// Tells whether completions go without a queue head, so that a transport may leave them out.
+    #[inline]
+    pub(crate) fn flow_control_disabled(&self) -> bool {
+        self.flow.flow_control_disabled()
+    }
+
+    /// Returns what Connect has made of the queue.
+    #[inline]
+    pub(crate) fn connection(&self) -> Option<&Connection> {
+        self.connection.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn is_io_queue(&self) -> bool {
+        self.connection().is_some_and(|c| c.qid != 0)
+    }
+
+    #[inline]
+    fn check_length(&self, request: &mut Request, len: u32) -> Result<(), Error> {
+        request.command?.data_len().check(len)?;
+        if len > self.max_transfer {
+            return Err(Status::INVALID_FIELD.at(field::SGL));
+        }
+        request.data_len = len;
+        Ok(())
+    }
+
+    /// Goes on with a submitted command that has its buffer.
+    #[inline]
+    fn proceed(&mut self, request: Request) {
+        if request.data_len != 0 && request.sqe.direction() == Direction::ToController {
+            self.fetches.push_back(request);
+        } else {
+            self.ready.push_back(request);
+        }
+    }
+}

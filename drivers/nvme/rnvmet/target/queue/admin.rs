@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What an admin queue does besides commands: it keeps the time and reports events.
+
+use crate::target::{
+    controller::{Controller, Life},
+    request::{Request, Slot},
+};
+use kernel_ext::{owned::List, time::Millis};
+use nvme_proto::property::Phase;
+
+/// How many Asynchronous Event Requests may be outstanding.
+pub(crate) const MAX_EVENT_REQUESTS: u8 = 4;
+
+/// How long an association may be disabled, or a discovery controller without a keep alive timer
+/// unused. NVMe-oF §4.6 asks for two minutes at least.
+const INACTIVITY_LIMIT: Millis = 125_000;
+
+pub(super) struct Admin {
+    event_requests: List<Slot>,
+    event_request_count: u8,
+    last_heard: Millis,
+    pub(super) deadline: Option<Millis>,
+}
+
+impl Admin {
+    pub(super) fn new(now: Millis) -> Self {
+        Self {
+            event_requests: List::default(),
+            event_request_count: 0,
+            last_heard: now,
+            deadline: None,
+        }
+    }
+
+    pub(super) fn hold(&mut self, request: Request) -> Result<(), Request> {
+        if self.event_request_count >= MAX_EVENT_REQUESTS {
+            return Err(request);
+        }
+        self.event_request_count = self.event_request_count.saturating_add(1);
+        self.event_requests.push_back(request);
+        Ok(())
+    }
+
+    pub(super) fn take_event_requests(&mut self) -> List<Slot> {
+        self.event_request_count = 0;
+        self.event_requests.drain()
+    }
+
+    /// Returns a request with the result that reports an event.
+    pub(super) fn next_event(&mut self, controller: &Controller) -> Option<(Request, u32)> {
+        self.event_requests.front()?;
+        let event = controller.lock().events.take()?;
+        self.event_request_count = self.event_request_count.saturating_sub(1);
+        Some((self.event_requests.pop_front()?, event.result()))
+    }
+
+    pub(super) fn restart_timer(&mut self, controller: &Controller, now: Millis) {
+        self.last_heard = now;
+        controller.take_traffic();
+    }
+
+    /// Ends the association if its time is up, and else sets the next deadline.
+    pub(super) fn watch(&mut self, controller: &Controller, now: Millis) {
+        let state = controller.lock();
+        let (life, phase, kato) = (state.life(), state.registers().phase(), state.kato);
+        drop(state);
+
+        let keep_alive = kato != 0 && matches!(phase, Phase::New | Phase::Ready);
+        let timeout = if keep_alive {
+            Some(kato.into())
+        } else {
+            (phase != Phase::Ready || controller.is_discovery()).then_some(INACTIVITY_LIMIT)
+        };
+        let expiry = |since: Millis| timeout.map(|timeout| since.saturating_add(timeout));
+        if expiry(self.last_heard).is_some_and(|expiry| now >= expiry) {
+            if !keep_alive {
+                controller.end();
+            } else if !controller.take_traffic() {
+                controller.fail("its keep alive timer expired");
+            }
+            self.last_heard = now;
+        }
+        self.deadline = expiry(self.last_heard);
+        if let Life::EndsAt(end) = life {
+            if now >= end {
+                controller.end();
+            }
+            self.deadline = Some(self.deadline.map_or(end, |deadline| deadline.min(end)));
+        }
+    }
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The side of a queue that faces commands and backends.
+
+use super::Queue;
+use crate::{
+    command,
+    target::{
+        lease::{Denied, Lease},
+        request::{Request, Slot, Stage},
+    },
+};
+use kernel::sync::Arc;
+use kernel_ext::io::{Transfer, Wait};
+use nvme_proto::{
+    capsule::Sqe,
+    command::fabrics::fctype,
+    status::{Error, Outcome, Status},
+};
+
+impl Queue {
+    #[inline]
+    pub(super) fn run(&mut self, request: Request) {
+        // The state may have changed since the command arrived.
+        self.heed_bell();
+        if !self.life.takes_commands() {
+            return self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
+        }
+        match self.gate.check(&request.sqe).and(request.command) {
+            Ok(command) => command::execute(self, command, request),
+            Err(error) => self.fail(request, error),
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_back(&mut self, mut request: Request) {
+        match request.stage {
+            Stage::WouldBlock => return Self::hand_over(request),
+            Stage::InBackend(_) => {
+                self.in_backend = self.in_backend.saturating_sub(1);
+                if let Some(lease) = request.lease.take() {
+                    command::account(&lease, &request);
+                }
+            }
+            Stage::Received => {}
+            // The transport dropped it before it had asked for the completion.
+            Stage::Completed | Stage::Abandoned => {
+                self.flow.complete();
+                return self.recycle(request);
+            }
+            Stage::Answered | Stage::Pooled => return self.recycle(request),
+        }
+        let outcome = request.outcome;
+        self.finish(request, outcome);
+    }
+
+    fn hand_over(mut request: Request) {
+        request.stage = Stage::InBackend(Wait::Yes);
+        if let Some(lease) = request.lease.clone() {
+            lease.volume.offload.push(request);
+        }
+    }
+
+    /// Completes a command from the queue's own job.
+    #[inline]
+    pub(crate) fn finish(&mut self, mut request: Request, outcome: Outcome) {
+        request.outcome = outcome;
+        if !self.life.responds() {
+            return self.abandon(request);
+        }
+        if let Err(error) = outcome {
+            request.outcome = Err(self.log_error(&request.sqe, error));
+        }
+        request.stage = Stage::Completed;
+        self.responses.push_back(request);
+    }
+
+    /// Ends a command without a completion.
+    pub(super) fn abandon(&mut self, mut request: Request) {
+        if self.is_open() {
+            request.stage = Stage::Abandoned;
+            self.responses.push_back(request);
+        } else {
+            self.recycle(request);
+        }
+    }
+
+    #[cold]
+    fn log_error(&self, sqe: &Sqe, mut error: Error) -> Error {
+        // A Connect that fails leaves no entry (NVMe-oF §3.3).
+        let is_connect = sqe.fctype() == Some(fctype::CONNECT);
+        if let Some(connection) = self.connection().filter(|_| !is_connect) {
+            let errors = &mut connection.controller.lock().errors;
+            if errors.record(connection.qid, connection.kind(), sqe, &error) {
+                error.status = error.status.with_more();
+            }
+        }
+        error
+    }
+
+    /// Returns the queue's lease on a namespace.
+    #[inline]
+    pub(crate) fn lease(&mut self, nsid: u32) -> Result<Arc<Lease>, Denied> {
+        let connection = self
+            .connection
+            .as_ref()
+            .ok_or(Denied::Error(Slot::UNDECIDED))?;
+        self.leases
+            .get(nsid, &connection.controller.subsystem)
+            .cloned()
+    }
+
+    /// Fails a command, or keeps it until there is memory.
+    pub(crate) fn deny(&mut self, request: Request, denied: Denied) {
+        match denied {
+            Denied::Error(error) => self.finish(request, Err(error)),
+            Denied::Later => self.postponed.push_back(request),
+        }
+    }
+
+    /// Starts a read or write of the request's buffer, without sleeping.
+    #[inline]
+    pub(crate) fn start(&mut self, mut request: Request, lease: Arc<Lease>, transfer: Transfer) {
+        self.in_backend = self.in_backend.saturating_add(1);
+        let start = lease.volume.backend.starter();
+        request.stage = Stage::InBackend(Wait::No);
+        request.lease = Some(lease);
+        start(request, transfer, Wait::No);
+    }
+
+    /// Has [`command::run_blocking`] called on the namespace's own workers.
+    pub(crate) fn offload(&mut self, mut request: Request, lease: Arc<Lease>) {
+        self.in_backend = self.in_backend.saturating_add(1);
+        request.lease = Some(lease);
+        Self::hand_over(request);
+    }
+}

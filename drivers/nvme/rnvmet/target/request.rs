@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A command on its way through the target.
+
+use super::lease::Lease;
+use kernel::sync::Arc;
+use kernel_ext::{
+    io::Wait,
+    mailbox::Mailbox,
+    owned::{Item, Owned},
+    page::PageBuffer,
+};
+use nvme_proto::{
+    capsule::{Direction, Sqe},
+    command::Command,
+    status::{Error, Outcome, Status},
+};
+use zerocopy::FromZeros;
+
+/// A command with its one owner.
+///
+/// Dropping it, in any context, returns it to its queue, which completes it with what
+/// [`Slot::outcome`] says then. That is an error unless somebody has said otherwise.
+pub(crate) type Request = Owned<Slot>;
+
+/// What the queue does with a request that comes back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// It is not in use, and dropping frees it.
+    Pooled,
+    /// It has not reached a backend.
+    Received,
+    /// A backend has it, and may or may not sleep.
+    InBackend(Wait),
+    /// The backend could not take it without sleeping.
+    WouldBlock,
+    /// Its outcome is final, and the host is to be told.
+    Completed,
+    /// It is over, and the host is not to be told.
+    Abandoned,
+    /// The transport has taken its completion.
+    Answered,
+}
+
+/// The state of one command. A queue keeps slots for reuse.
+pub(crate) struct Slot {
+    pub(crate) sqe: Sqe,
+    /// The checked form of `sqe`, or why there is none.
+    pub(crate) command: Result<Command, Error>,
+    pub(crate) data: PageBuffer,
+    /// The length of the data, as the host's SGL gives it.
+    pub(crate) data_len: u32,
+    pub(crate) outcome: Outcome,
+    pub(crate) stage: Stage,
+    /// Keeps the namespace enabled while a backend has the request.
+    pub(crate) lease: Option<Arc<Lease>>,
+    /// What the buffer takes of the queue's budget, in bytes.
+    pub(super) charge: u32,
+    home: Arc<Mailbox<Slot>>,
+}
+
+impl Slot {
+    pub(crate) const UNDECIDED: Error = Error {
+        status: Status::INTERNAL_ERROR,
+        location: None,
+        result: 0,
+    };
+
+    pub(super) fn new(home: Arc<Mailbox<Slot>>) -> Self {
+        Self {
+            sqe: Sqe::new_zeroed(),
+            command: Err(Self::UNDECIDED),
+            data: PageBuffer::default(),
+            data_len: 0,
+            outcome: Err(Self::UNDECIDED),
+            stage: Stage::Pooled,
+            lease: None,
+            charge: 0,
+            home,
+        }
+    }
+
+    /// Tells whether `data` is to be sent to the host ahead of the completion.
+    #[inline]
+    pub(crate) fn has_data_for_host(&self) -> bool {
+        self.stage != Stage::Abandoned
+            && self.outcome.is_ok()
+            && !self.data.is_empty()
+            && self.sqe.direction() == Direction::ToHost
+    }
+}
+
+impl Item for Slot {
+    #[inline]
+    fn return_address(&self) -> Option<Arc<Mailbox<Self>>> {
+        (self.stage != Stage::Pooled).then(|| self.home.clone())
+    }
+}
+
+/// Completes `request` from any context.
+#[inline]
+pub(crate) fn complete(mut request: Request, outcome: Outcome) {
+    request.outcome = outcome;
+}

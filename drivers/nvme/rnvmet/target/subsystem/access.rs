@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which hosts may connect to a subsystem.
+
+use crate::{
+    refusal::{refuse, Verdict},
+    target::host::Host,
+};
+use kernel::{prelude::*, sync::Arc};
+use nvme_proto::nqn::Nqn;
+
+#[derive(Default)]
+pub(crate) struct Access {
+    /// Set only while `hosts` is empty.
+    any: bool,
+    hosts: KVVec<Arc<Host>>,
+}
+
+impl Access {
+    pub(crate) fn allows_any(&self) -> bool {
+        self.any
+    }
+
+    pub(crate) fn admits(&self, nqn: &Nqn) -> bool {
+        self.any || self.find(nqn).is_some()
+    }
+
+    pub(crate) fn find(&self, nqn: &Nqn) -> Option<&Arc<Host>> {
+        self.hosts.iter().find(|host| host.nqn == *nqn)
+    }
+
+    /// Returns whether that changed anything.
+    pub(in crate::target) fn allow_any(&mut self, any: bool) -> Verdict<bool> {
+        if any && !self.hosts.is_empty() {
+            return refuse(EINVAL, "allowed_hosts is not empty");
+        }
+        Ok(core::mem::replace(&mut self.any, any) != any)
+    }
+
+    pub(in crate::target) fn add(&mut self, host: Arc<Host>) -> Verdict {
+        if self.any {
+            return refuse(EINVAL, "attr_allow_any_host is set");
+        }
+        if self.find(&host.nqn).is_some() {
+            return refuse(EEXIST, "the host is allowed already");
+        }
+        Ok(self.hosts.push(host, GFP_KERNEL)?)
+    }
+
+    pub(in crate::target) fn remove(&mut self, nqn: &Nqn) {
+        self.hosts.retain(|host| host.nqn != *nqn);
+    }
+}

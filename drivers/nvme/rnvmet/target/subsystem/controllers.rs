@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The controllers of a subsystem, and how they get their identifiers (NVMe-oF §3.3, §4.2).
+
+use crate::{
+    refusal::{refuse, Verdict},
+    target::controller::{Controller, DebugDirectory},
+};
+use core::ops::RangeInclusive;
+use kernel::{debugfs::Dir, prelude::*, rbtree::RBTree, sync::Arc};
+use nvme_proto::{
+    connect::{self, HostIdentity, Parameter},
+    status::{Error, Status},
+};
+
+/// The most I/O queues that a controller can have.
+pub(crate) const MAX_QID: u16 = 128;
+
+struct Entry {
+    controller: Arc<Controller>,
+    debugfs: Option<DebugDirectory>,
+}
+
+/// What is left of a static controller between associations.
+struct Allocation {
+    host: HostIdentity,
+    enabled_events: u32,
+}
+
+pub(crate) struct Controllers {
+    pub(crate) min_id: u16,
+    pub(crate) max_id: u16,
+    pub(crate) max_qid: u16,
+    /// Under the static model, the controllers that have been given to a host.
+    allocations: Option<RBTree<u16, Allocation>>,
+    /// A controller stays here, and keeps its identifier, until its last command is done.
+    present: RBTree<u16, Entry>,
+    debugfs: Option<Dir>,
+}
+
+impl Controllers {
+    pub(super) fn new(debugfs: Dir) -> Self {
+        Self {
+            min_id: 1,
+            max_id: connect::MAX_CONTROLLER_ID,
+            max_qid: MAX_QID,
+            allocations: None,
+            present: RBTree::new(),
+            debugfs: Some(debugfs),
+        }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Controller>> {
+        self.present.values().map(|entry| &entry.controller)
+    }
+
+    pub(crate) fn get(&self, id: u16) -> Option<&Arc<Controller>> {
+        self.present.get(&id).map(|entry| &entry.controller)
+    }
+
+    pub(crate) fn is_static(&self) -> bool {
+        self.allocations.is_some()
+    }
+
+    /// Returns whether that changed anything.
+    pub(in crate::target) fn set_static(&mut self, wanted: bool) -> Verdict<bool> {
+        if wanted == self.is_static() {
+            return Ok(false);
+        }
+        if self.iter().any(|controller| !controller.has_ended()) {
+            return refuse(EBUSY, "hosts are connected");
+        }
+        self.allocations = wanted.then(RBTree::new);
+        Ok(true)
+    }
+
+    fn ids(&self) -> RangeInclusive<u16> {
+        self.min_id..=self.max_id.min(connect::MAX_CONTROLLER_ID)
+    }
+
+    /// Chooses the identifier for a Connect that asked for `requested`.
+    pub(crate) fn choose_id(&self, requested: u16, host: &HostIdentity) -> Result<u16, Error> {
+        let idle = |id: &u16| self.present.get(id).is_none();
+        let chosen = match (&self.allocations, requested) {
+            (None, connect::ANY_DYNAMIC_CONTROLLER) => self.ids().find(idle),
+            (Some(allocations), connect::ANY_STATIC_CONTROLLER) => {
+                let own = allocations.iter().filter(|(_, a)| a.host == *host);
+                own.map(|(id, _)| *id)
+                    .find(|id| self.ids().contains(id) && idle(id))
+                    .or_else(|| {
+                        self.ids()
+                            .find(|id| allocations.get(id).is_none() && idle(id))
+                    })
+            }
+            (Some(allocations), id) if self.ids().contains(&id) => {
+                if allocations.get(&id).is_some_and(|a| a.host != *host) {
+                    return Err(Status::CONNECT_INVALID_HOST.into());
+                }
+                Some(id).filter(idle)
+            }
+            _ => return Err(Parameter::Cntlid.into()),
+        };
+        chosen.ok_or(Status::CONTROLLER_BUSY.into())
+    }
+
+    /// Returns the events that a static controller had enabled when its last association ended.
+    pub(crate) fn saved_events(&self, id: u16) -> Option<u32> {
+        Some(self.allocations.as_ref()?.get(&id)?.enabled_events)
+    }
+
+    pub(crate) fn insert(&mut self, controller: &Arc<Controller>) -> Result {
+        let id = controller.id;
+        if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
+            let allocation = Allocation {
+                host: controller.host,
+                enabled_events: 0,
+            };
+            allocations.try_create_and_insert(id, allocation, GFP_KERNEL)?;
+        }
+        let debugfs = self.debugfs.as_ref();
+        let entry = Entry {
+            controller: controller.clone(),
+            debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
+        };
+        self.present.try_create_and_insert(id, entry, GFP_KERNEL)?;
+        Ok(())
+    }
+
+    pub(in crate::target) fn remove(&mut self, controller: &Controller) {
+        self.present.remove(&controller.id);
+        let allocations = self.allocations.as_mut();
+        if let Some(allocation) = allocations.and_then(|a| a.get_mut(&controller.id)) {
+            allocation.enabled_events = controller.lock().events.enabled;
+        }
+    }
+
+    pub(super) fn remove_from_debugfs(&mut self) {
+        self.present.values_mut().for_each(|e| e.debugfs = None);
+        self.debugfs = None;
+    }
+}

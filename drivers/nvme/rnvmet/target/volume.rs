@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A namespace while it is enabled.
+
+use super::{namespace::Settings, offload::Offload, subsystem::Subsystem, traffic::Ledger};
+use crate::backend::Backend;
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
+        Arc,
+    },
+};
+use kernel_ext::{
+    wait_group::{Member, WaitGroup},
+    workqueue::Handle,
+};
+
+/// Commands only read it, unless they have to be offloaded.
+#[pin_data]
+pub(crate) struct Volume {
+    pub(crate) nsid: u32,
+    pub(crate) uuid: [u8; 16],
+    pub(crate) nguid: [u8; 16],
+    pub(crate) backend: KBox<dyn Backend>,
+    /// The base 2 logarithm of the logical block size.
+    pub(crate) block_shift: u8,
+    size: Atomic<u64>,
+    ana_group: Atomic<u32>,
+    write_protected: AtomicFlag,
+    withdrawn: AtomicFlag,
+    #[pin]
+    pub(crate) offload: Offload,
+    #[pin]
+    pub(crate) traffic: Ledger,
+}
+
+impl Volume {
+    pub(super) fn new(
+        nsid: u32,
+        backend: KBox<dyn Backend>,
+        settings: &Settings,
+        workers: &Handle,
+    ) -> Result<Arc<Self>> {
+        let (block_shift, size) = (backend.geometry().block_shift, backend.size());
+        let volume = pin_init!(Self {
+            nsid,
+            uuid: settings.uuid,
+            nguid: settings.nguid,
+            backend,
+            block_shift,
+            size: Atomic::new(size),
+            ana_group: Atomic::new(settings.ana_group),
+            write_protected: AtomicFlag::new(settings.write_protected),
+            withdrawn: AtomicFlag::new(false),
+            offload <- Offload::new(workers.clone()),
+            traffic <- Ledger::new(),
+        });
+        Arc::pin_init(volume, GFP_KERNEL)
+    }
+
+    /// Returns the size in bytes, as hosts were told.
+    #[inline]
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Follows the size of the backend, and tells hosts if it has changed.
+    pub(crate) fn revalidate_size(&self, subsystem: &Subsystem) {
+        let subsystem = subsystem.lock();
+        let size = self.backend.size();
+        if self.size.xchg(size, Relaxed) != size {
+            subsystem.namespace_changed(self.nsid);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn ana_group(&self) -> u32 {
+        self.ana_group.load(Relaxed)
+    }
+
+    pub(super) fn set_ana_group(&self, group: u32) {
+        self.ana_group.store(group, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_write_protected(&self) -> bool {
+        self.write_protected.load(Relaxed)
+    }
+
+    pub(crate) fn set_write_protected(&self, protect: bool, subsystem: &Subsystem) {
+        if self.write_protected.xchg(protect, Relaxed) != protect {
+            subsystem.lock().namespace_changed(self.nsid);
+        }
+    }
+
+    /// Tells whether the namespace is being disabled, and waits for its users to let go.
+    pub(super) fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(Acquire)
+    }
+
+    pub(super) fn withdraw(&self) {
+        self.withdrawn.store(true, Release);
+    }
+}
+
+/// A reference that disabling waits for. It is never the last, so the backend is closed by the
+/// task that disables the namespace, before its system call returns.
+#[derive(Clone)]
+pub(crate) struct VolumeRef {
+    volume: Arc<Volume>,
+    _user: Member,
+}
+
+impl VolumeRef {
+    pub(super) fn new(volume: &Arc<Volume>, users: &WaitGroup) -> Self {
+        Self {
+            volume: volume.clone(),
+            _user: users.join(),
+        }
+    }
+}
+
+impl core::ops::Deref for VolumeRef {
+    type Target = Volume;
+
+    #[inline]
+    fn deref(&self) -> &Volume {
+        &self.volume
+    }
+}

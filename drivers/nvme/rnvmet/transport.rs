@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How capsules and data travel. A transport knows no opcode.
+//!
+//! It makes a [`Queue`](crate::target::queue::Queue) for each connection, and a job that drives it.
+
+#[cfg(CONFIG_RNVMET_TCP)]
+mod ip;
+#[cfg(CONFIG_RNVMET_TCP)]
+mod tcp;
+
+use crate::{refusal::Verdict, target::endpoint::Endpoint};
+use kernel::{prelude::*, sync::Arc};
+use nvme_proto::discovery::TransportType;
+
+const TRANSPORTS: &[(TransportType, &dyn Transport)] = &[
+    #[cfg(CONFIG_RNVMET_TCP)]
+    (TransportType::Tcp, &tcp::Tcp),
+];
+
+/// What a transport can do, in the units of a port's parameters.
+#[derive(Clone, Copy)]
+pub(crate) struct Capabilities {
+    pub(crate) default_inline_data: i32,
+    pub(crate) max_inline_data: i32,
+    pub(crate) default_queue_size: i32,
+    pub(crate) max_queue_size: i32,
+    pub(crate) max_mdts: u8,
+    /// Its bits in the field SGLS of Identify Controller.
+    pub(crate) sgls: u32,
+    /// How many SGL descriptors a command may have.
+    pub(crate) msdbd: u8,
+}
+
+pub(crate) trait Transport {
+    fn capabilities(&self) -> Capabilities;
+
+    /// Starts to accept connections. It runs under the topology lock, so it must not wait for a
+    /// queue.
+    fn listen(&self, endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>>;
+}
+
+/// Accepts connections until it is dropped, after which its address is free. By then the endpoint
+/// is closed, which ends the connections.
+pub(crate) trait Listener: Send {
+    /// Tells hosts by the fabric's own means that the discovery log has changed. It must not wait.
+    fn discovery_changed(&self) {}
+}
+
+/// Returns the transport of that type, if it is built in.
+pub(crate) fn find(wanted: TransportType) -> Option<&'static dyn Transport> {
+    let found = TRANSPORTS.iter().find(|(kind, _)| *kind == wanted);
+    found.map(|(_, transport)| *transport)
+}

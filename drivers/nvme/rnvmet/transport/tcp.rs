@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! NVMe/TCP 1.1. Section numbers here refer to that specification.
+
+mod connection;
+mod listener;
+mod receive;
+mod send;
+mod transfers;
+
+use super::{Capabilities, Listener, Transport};
+use crate::{refusal::Verdict, target::endpoint::Endpoint};
+use kernel::{prelude::*, sync::Arc};
+use nvme_proto::identify::controller::{SGLS_OFFSET, SGLS_TRANSPORT};
+
+/// The most data that one H2CData PDU may carry. It is received in place, so this costs nothing.
+const MAX_H2C_DATA: u32 = 4 << 20;
+
+pub(super) struct Tcp;
+
+impl Transport for Tcp {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            default_inline_data: 16 << 10,
+            max_inline_data: i32::MAX,
+            default_queue_size: 1024,
+            max_queue_size: i32::MAX,
+            max_mdts: u8::MAX,
+            // Admin commands may carry data in their capsules whatever the port says.
+            sgls: SGLS_OFFSET | SGLS_TRANSPORT,
+            msdbd: 1,
+        }
+    }
+
+    fn listen(&self, endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
+        listener::start(endpoint)
+    }
+}

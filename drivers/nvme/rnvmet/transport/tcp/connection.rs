@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The job of one connection, which is one queue.
+
+use super::{
+    receive::{Pause, Receiver},
+    send::{Progress, Sender},
+};
+use crate::target::{
+    endpoint::Endpoint,
+    queue::{Peer, Queue, MEMORY_RETRY},
+};
+use core::ops::ControlFlow;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    net::{Received, Stream},
+    task::{Job, Next, Task},
+    time::{self, Millis},
+};
+use nvme_proto::tcp::Fatal;
+
+/// How long the host has to close the connection after C2HTermReq (§3.5.1).
+const TERMINATION_LIMIT: Millis = 30_000;
+
+pub(super) struct Connection {
+    queue: Queue,
+    state: State,
+}
+
+/// It only moves forward.
+enum State {
+    Open(KBox<Link>),
+    Terminating(Termination),
+    /// The socket is gone, and the last commands are coming back from their backends.
+    Draining,
+}
+
+struct Link {
+    stream: Stream,
+    receiver: Receiver,
+    sender: Sender,
+}
+
+/// Sends C2HTermReq, and then discards what arrives. Closing with unread data would reset the
+/// connection, and the host might never see why.
+struct Termination {
+    stream: Stream,
+    /// Until it has sent everything.
+    sender: Option<Sender>,
+    deadline: Millis,
+}
+
+/// Why a link is over.
+enum End {
+    Lost,
+    Fatal(Fatal),
+}
+
+impl Connection {
+    pub(super) fn start(endpoint: &Arc<Endpoint>, mut stream: Stream, peer: Peer) -> Result {
+        let task = Task::new(&endpoint.target.queue_workers)?;
+        stream.watch(task.waker())?;
+        let link = Link {
+            stream,
+            receiver: Receiver::new(),
+            sender: Sender::new(),
+        };
+        let connection = Self {
+            state: State::Open(KBox::new(link, GFP_KERNEL)?),
+            queue: Queue::new(endpoint, peer, task.waker())?,
+        };
+        task.start(KBox::new(connection, GFP_KERNEL)?);
+        Ok(())
+    }
+
+    #[cold]
+    fn end(&mut self, end: End) {
+        self.queue.close();
+        let state = core::mem::replace(&mut self.state, State::Draining);
+        let (State::Open(link), End::Fatal(fatal)) = (state, end) else {
+            return;
+        };
+        host_warn!(
+            "connection from {} failed: {fatal}",
+            self.queue.peer.host_traddr
+        );
+        let Link {
+            stream,
+            receiver,
+            mut sender,
+        } = KBox::into_inner(link);
+        if sender
+            .terminate(fatal, receiver.last_header(), &mut self.queue)
+            .is_ok()
+        {
+            self.state = State::Terminating(Termination {
+                stream,
+                sender: Some(sender),
+                deadline: time::now().saturating_add(TERMINATION_LIMIT),
+            });
+        }
+    }
+
+    #[cold]
+    fn wind_down(&mut self) -> Next {
+        self.queue.poll();
+        if let State::Terminating(termination) = &mut self.state {
+            match termination.run(&mut self.queue) {
+                Some(next) => return next,
+                None => self.state = State::Draining,
+            }
+        }
+        if self.queue.is_drained() {
+            Next::Done
+        } else {
+            Next::OnWake
+        }
+    }
+}
+
+impl Job for Connection {
+    fn run(&mut self) -> Next {
+        if let State::Open(link) = &mut self.state {
+            match link.run(&mut self.queue) {
+                Ok(next) => return next,
+                Err(end) => self.end(end),
+            }
+        }
+        self.wind_down()
+    }
+}
+
+fn after_memory_retry() -> Next {
+    Next::At(time::now().saturating_add(MEMORY_RETRY))
+}
+
+impl Link {
+    #[inline]
+    fn run(&mut self, queue: &mut Queue) -> Result<Next, End> {
+        let receiving = match self.receiver.receive(&mut self.stream, queue) {
+            Ok(()) => Next::OnWake,
+            Err(Pause::Budget) => Next::Soon,
+            Err(Pause::NoMemory) => after_memory_retry(),
+            Err(Pause::Initialized(parameters)) => {
+                self.sender
+                    .initialize(parameters, queue)
+                    .map_err(|_| End::Lost)?;
+                Next::Soon
+            }
+            Err(Pause::Fatal(fatal)) => return Err(End::Fatal(fatal)),
+            Err(Pause::Ended) => return Err(End::Lost),
+        };
+        queue.poll();
+        if !queue.is_open() {
+            return Err(End::Lost);
+        }
+        let sent = self
+            .sender
+            .send(&mut self.stream, queue, &mut self.receiver.transfers);
+        let sending = match sent.map_err(|_| End::Lost)? {
+            Progress::Idle | Progress::Blocked => Next::OnWake,
+            Progress::More => Next::Soon,
+            Progress::NoMemory => after_memory_retry(),
+        };
+        Ok(receiving.earliest(sending).earliest(queue.next_run()))
+    }
+}
+
+impl Termination {
+    /// Returns `None` when the socket is to be closed.
+    fn run(&mut self, queue: &mut Queue) -> Option<Next> {
+        if let Some(sender) = &mut self.sender {
+            match sender.flush(&mut self.stream, queue).ok()? {
+                Progress::Idle => {
+                    self.sender = None;
+                    self.stream.shutdown_write();
+                }
+                Progress::NoMemory => return None,
+                Progress::Blocked | Progress::More => {}
+            }
+        }
+        let discarded = self.stream.receive(|segment| {
+            segment.skip(usize::MAX);
+            ControlFlow::Break(())
+        });
+        if queue.endpoint.is_closed() || time::now() >= self.deadline {
+            return None;
+        }
+        match discarded.ok()? {
+            Received::Everything => Some(Next::At(self.deadline)),
+            Received::Stopped => Some(Next::Soon),
+            Received::End => None,
+        }
+    }
+}

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Accepting connections.
+
+use super::connection::Connection;
+use crate::{
+    refusal::{Refusal, Verdict},
+    target::{
+        endpoint::Endpoint,
+        queue::{Peer, MEMORY_RETRY},
+    },
+    transport::{ip, Listener},
+};
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    net::{self, Stream},
+    task::{Job, Next, Task, Waker},
+    time,
+    wait_group::{Member, WaitGroup},
+};
+
+const BACKLOG: u16 = 4096;
+/// How many connections are accepted before other work has its turn.
+const BUDGET: usize = 16;
+
+pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
+    let address = ip::socket_address(&endpoint.settings.address)?;
+    let task = Task::new(&endpoint.target.queue_workers)?;
+    let socket = net::Listener::bind(address, BACKLOG, task.waker())
+        .map_err(|error| Refusal::new(error, "cannot listen on").of(endpoint.settings.address))?;
+    let running = WaitGroup::new()?;
+    let acceptor = Acceptor {
+        socket,
+        wildcard: address.ip().is_unspecified(),
+        endpoint: endpoint.clone(),
+        _running: running.join(),
+    };
+    let acceptor = KBox::new(acceptor, GFP_KERNEL)?;
+    let handle = KBox::new_uninit(GFP_KERNEL)?.write(Handle {
+        waker: task.waker(),
+        running: Some(running),
+    });
+    task.start(acceptor);
+    Ok(handle)
+}
+
+struct Handle {
+    waker: Waker,
+    running: Option<WaitGroup>,
+}
+
+impl Listener for Handle {}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.waker.wake();
+        if let Some(running) = self.running.take() {
+            running.wait();
+        }
+    }
+}
+
+struct Acceptor {
+    socket: net::Listener,
+    wildcard: bool,
+    endpoint: Arc<Endpoint>,
+    /// Last, so that the socket is closed when it goes.
+    _running: Member,
+}
+
+impl Acceptor {
+    fn serve(&self, stream: Stream) -> Result {
+        let peer = Peer {
+            host_traddr: ip::traddr(&stream.peer_address()?),
+            local_traddr: self
+                .wildcard
+                .then_some(ip::traddr(&stream.local_address()?)),
+        };
+        Connection::start(&self.endpoint, stream, peer)
+    }
+}
+
+impl Job for Acceptor {
+    fn run(&mut self) -> Next {
+        for _ in 0..BUDGET {
+            if self.endpoint.is_closed() {
+                return Next::Done;
+            }
+            match self.socket.accept().and_then(|stream| self.serve(stream)) {
+                // The host has gone again, or the port is stopping.
+                Ok(()) | Err(ENOTCONN | ECONNABORTED | ESHUTDOWN) => {}
+                Err(EAGAIN) => return Next::OnWake,
+                Err(error) => {
+                    host_warn!("port {} cannot accept: {error:?}", self.endpoint.port.id);
+                    return Next::At(time::now().saturating_add(MEMORY_RETRY));
+                }
+            }
+        }
+        Next::Soon
+    }
+}

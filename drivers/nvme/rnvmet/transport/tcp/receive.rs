@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! From the socket's buffers to commands, with one copy of their data.
+
+use super::{transfers::Transfers, MAX_H2C_DATA};
+use crate::target::{
+    queue::{Queue, Untaken},
+    request::Request,
+};
+use core::ops::ControlFlow;
+use kernel::prelude::*;
+use kernel_ext::{
+    net::{Received, Segment, Stream},
+    util,
+};
+use nvme_proto::{
+    status::Status,
+    tcp::{self, DataHeader, Decoder, Event, Fatal, Limits, Location, Parameters, Source},
+};
+
+/// How many bytes are taken from the socket before responses and other queues have their turn.
+const BUDGET: usize = 256 << 10;
+
+/// Why receiving stopped before the socket was empty.
+pub(super) enum Pause {
+    /// ICReq has arrived, and is to be answered.
+    Initialized(Parameters),
+    Budget,
+    NoMemory,
+    Fatal(Fatal),
+    /// The host has ended the connection, or the queue has closed.
+    Ended,
+}
+
+impl From<Fatal> for Pause {
+    fn from(fatal: Fatal) -> Self {
+        Self::Fatal(fatal)
+    }
+}
+
+/// What to do with the bytes that come next.
+enum Current {
+    /// Decode a header.
+    Header,
+    /// The decoder holds a command with this much data, for which there was no slot.
+    NeedsSlot(u32),
+    /// There were no pages for this much data in the capsule.
+    NeedsBuffer(Request, u32),
+    /// Fill the command's buffer from its capsule. It has none if it is going to fail.
+    Capsule { request: Request, offset: usize },
+    /// Fill the buffer of a transfer from H2CData.
+    Transfer { tag: u16, offset: usize },
+    /// Discard the data of a command that has been dealt with.
+    Discard,
+}
+
+struct Wire<'a>(&'a mut Segment);
+
+impl Source for Wire<'_> {
+    #[inline]
+    fn read(&mut self, out: &mut [u8]) -> usize {
+        self.0.read(out)
+    }
+}
+
+pub(super) struct Receiver {
+    decoder: Decoder,
+    current: Current,
+    pub(super) transfers: Transfers,
+}
+
+impl Receiver {
+    pub(super) fn new() -> Self {
+        Self {
+            decoder: Decoder::new(util::crc32c),
+            current: Current::Header,
+            transfers: Transfers::default(),
+        }
+    }
+
+    /// Returns the header that caused a fatal error.
+    pub(super) fn last_header(&self) -> &[u8] {
+        self.decoder.header()
+    }
+
+    /// Hands what has arrived to `queue`.
+    #[inline]
+    pub(super) fn receive(&mut self, stream: &mut Stream, queue: &mut Queue) -> Result<(), Pause> {
+        self.resume(queue)?;
+        let limits = Limits {
+            in_capsule: if queue.is_io_queue() {
+                queue.endpoint.inline_data_len()
+            } else {
+                tcp::ADMIN_IN_CAPSULE_LEN
+            },
+            h2c_data: MAX_H2C_DATA,
+        };
+        let (mut budget, mut pause) = (BUDGET, None);
+        let received = stream.receive(|segment| {
+            budget = budget.saturating_sub(segment.remaining());
+            pause = self.consume(&mut Wire(segment), queue, limits).err();
+            if pause.is_some() || budget == 0 {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
+        });
+        match (received, pause) {
+            (_, Some(pause)) => Err(pause),
+            (Ok(Received::Everything), None) => Ok(()),
+            (Ok(Received::Stopped), None) => Err(Pause::Budget),
+            (Ok(Received::End) | Err(_), None) => Err(Pause::Ended),
+        }
+    }
+
+    /// Goes on with what had to wait for memory.
+    #[inline]
+    fn resume(&mut self, queue: &mut Queue) -> Result<(), Pause> {
+        match core::mem::replace(&mut self.current, Current::Header) {
+            Current::NeedsSlot(len) => self.capsule(queue, len),
+            Current::NeedsBuffer(request, len) => self.reserve(queue, request, len),
+            current => {
+                self.current = current;
+                Ok(())
+            }
+        }
+    }
+
+    #[inline]
+    fn consume(
+        &mut self,
+        wire: &mut Wire<'_>,
+        queue: &mut Queue,
+        limits: Limits,
+    ) -> Result<(), Pause> {
+        while let Some(event) = self.decoder.next(wire, limits)? {
+            match event {
+                Event::Capsule(len) => self.capsule(queue, len)?,
+                Event::Data(header) => self.data(&header)?,
+                Event::DataWaiting if self.copy_data(wire) == 0 => break,
+                Event::DataWaiting => {}
+                Event::DataEnd { intact } => self.end_data(queue, intact),
+                Event::Initialize(parameters) => return Err(Pause::Initialized(parameters)),
+                Event::Terminate => return Err(Pause::Ended),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn capsule(&mut self, queue: &mut Queue, len: u32) -> Result<(), Pause> {
+        self.current = Current::Discard;
+        let request = match queue.arrive(self.decoder.sqe()?) {
+            Ok(request) => request,
+            Err(Untaken::Never) if queue.is_open() => return Ok(()),
+            Err(Untaken::Never) => return Err(Pause::Ended),
+            Err(Untaken::Later) => {
+                self.current = Current::NeedsSlot(len);
+                return Err(Pause::NoMemory);
+            }
+        };
+        match tcp::locate_data(&request.sqe, len) {
+            Ok(Location::Host(len)) => queue.submit(request, len),
+            Ok(Location::InCapsule(len)) => return self.reserve(queue, request, len),
+            Err(error) => queue.fail(request, error),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn reserve(&mut self, queue: &mut Queue, mut request: Request, len: u32) -> Result<(), Pause> {
+        if queue.reserve(&mut request, len).is_err() {
+            self.current = Current::NeedsBuffer(request, len);
+            return Err(Pause::NoMemory);
+        }
+        self.current = Current::Capsule { request, offset: 0 };
+        Ok(())
+    }
+
+    fn data(&mut self, header: &DataHeader) -> Result<(), Fatal> {
+        let transfer = self.transfers.get(header.ttag);
+        transfer
+            .ok_or(DataHeader::UNKNOWN_TAG)?
+            .progress
+            .accept(header)?;
+        self.current = Current::Transfer {
+            tag: header.ttag,
+            offset: header.offset as usize,
+        };
+        Ok(())
+    }
+
+    /// Returns the number of bytes that were taken.
+    #[inline]
+    fn copy_data(&mut self, wire: &mut Wire<'_>) -> usize {
+        let destination = match &mut self.current {
+            Current::Capsule { request, offset } => Some((request, offset)),
+            Current::Transfer { tag, offset } => {
+                self.transfers.get(*tag).map(|t| (&mut t.request, offset))
+            }
+            _ => None,
+        };
+        match destination.filter(|(request, _)| !request.data.is_empty()) {
+            Some((request, offset)) => {
+                let len = self
+                    .decoder
+                    .read_data(wire, request.data.chunk_mut(*offset));
+                *offset = offset.saturating_add(len);
+                len
+            }
+            None => self.discard_data(wire),
+        }
+    }
+
+    #[cold]
+    fn discard_data(&mut self, wire: &mut Wire<'_>) -> usize {
+        self.decoder.read_data(wire, &mut [0; 256])
+    }
+
+    #[inline]
+    fn end_data(&mut self, queue: &mut Queue, intact: bool) {
+        let (request, intact) = match core::mem::replace(&mut self.current, Current::Header) {
+            Current::Capsule { request, .. } => (request, intact),
+            Current::Transfer { tag, .. } => {
+                let complete = self.transfers.get(tag).is_some_and(|transfer| {
+                    transfer.intact &= intact;
+                    transfer.progress.is_complete()
+                });
+                match complete.then(|| self.transfers.remove(tag)).flatten() {
+                    Some(transfer) => (transfer.request, transfer.intact),
+                    None => return,
+                }
+            }
+            _ => return,
+        };
+        if intact {
+            queue.execute(request);
+        } else {
+            // Only the command fails (§3.5.2).
+            queue.fail(request, Status::TRANSIENT_TRANSPORT_ERROR.into());
+        }
+    }
+}
