@@ -4,6 +4,8 @@
 //!
 //! This is the only crate of the module with `unsafe` code. It knows nothing of NVMe targets.
 
+#[cfg(CONFIG_RNVMET_AUTH)]
+pub mod auth;
 pub mod block;
 pub mod configfs;
 pub mod file;
@@ -15,6 +17,8 @@ pub mod page;
 pub mod ratelimit;
 pub mod task;
 pub mod time;
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+pub mod tls;
 pub mod util;
 pub mod wait_group;
 pub mod workqueue;

@@ -15,6 +15,8 @@ pub enum Kind {
     PerCpu,
     /// Work that may sleep for long, on any CPU.
     Blocking,
+    /// Long computations, which get half of the CPUs at most.
+    Computing,
 }
 
 /// Owns a workqueue. Dropping it waits until every [`Handle`] is gone and all work has run.
@@ -34,9 +36,13 @@ impl Workqueue {
         let flags = bindings::wq_flags_WQ_MEM_RECLAIM
             | match kind {
                 Kind::PerCpu => bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
-                Kind::Blocking => bindings::wq_flags_WQ_UNBOUND,
+                Kind::Blocking | Kind::Computing => bindings::wq_flags_WQ_UNBOUND,
             };
-        let max_active = bindings::wq_consts_WQ_MAX_ACTIVE as c_int;
+        let most = bindings::wq_consts_WQ_MAX_ACTIVE;
+        let max_active = match kind {
+            Kind::Computing => kernel::cpu::nr_cpu_ids().div_ceil(2).min(most),
+            Kind::PerCpu | Kind::Blocking => most,
+        } as c_int;
         let handles = WaitGroup::new()?;
         // SAFETY: `name` is terminated, and is copied.
         let raw = unsafe { bindings::alloc_workqueue(name.as_char_ptr(), flags, max_active) };

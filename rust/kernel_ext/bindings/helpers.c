@@ -26,3 +26,10 @@
 #include "page.c"
 #include "util.c"
 #include "workqueue.c"
+
+#ifdef CONFIG_RNVMET_AUTH
+#include "auth.c"
+#endif
+#ifdef CONFIG_RNVMET_TCP_TLS
+#include "tls.c"
+#endif

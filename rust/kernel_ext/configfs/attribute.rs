@@ -70,6 +70,14 @@ impl<T> Attribute<T> {
         }
     }
 
+    /// Lets root alone read the file.
+    pub const fn secret(self) -> Self {
+        Self {
+            mode: 0o600,
+            ..self
+        }
+    }
+
     /// A file that root may write.
     pub const fn write_only(name: &'static CStr, store: Store<T>) -> Self {
         Self {

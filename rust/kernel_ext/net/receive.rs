@@ -129,11 +129,18 @@ impl Stream {
         let (ended, result) = unsafe {
             bindings::lock_sock(self.sk());
             let ended = bindings::sk_receive_ended(self.sk());
-            let result = read_sock(self.sk(), &mut descriptor, Some(actor::<F>));
+            let mut result = read_sock(self.sk(), &mut descriptor, Some(actor::<F>));
+            // Kernel TLS stops at a control record, and says so only if it has read nothing before.
+            while self.may_have_tls() && result > 0 && descriptor.count != 0 {
+                result = read_sock(self.sk(), &mut descriptor, Some(actor::<F>));
+            }
             bindings::release_sock(self.sk());
             (ended, result)
         };
-        to_result(result)?;
+        // That is how kernel TLS says that it has no whole record.
+        if result != EAGAIN.to_errno() {
+            to_result(result)?;
+        }
         let received = match reader.outcome? {
             Received::Everything if ended => Received::End,
             received => received,

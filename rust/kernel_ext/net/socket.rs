@@ -46,10 +46,12 @@ impl Watch {
 
 /// # Invariants
 ///
-/// We own `raw`. `watch`, if there is one, is on its wait queue.
+/// We own `raw`, or else a reference to `file`, which owns it. `watch`, if there is one, is on its
+/// wait queue.
 struct Socket {
     raw: NonNull<bindings::socket>,
     watch: Option<KBox<Watch>>,
+    file: Option<NonNull<bindings::file>>,
 }
 
 // SAFETY: A socket is not tied to a thread.
@@ -63,7 +65,11 @@ impl Socket {
         let mut raw = ptr::null_mut();
         to_result(create(&mut raw))?;
         let raw = NonNull::new(raw).ok_or(ENOMEM)?;
-        Ok(Self { raw, watch: None })
+        Ok(Self {
+            raw,
+            watch: None,
+            file: None,
+        })
     }
 
     fn sk(&self) -> *mut bindings::sock {
@@ -94,16 +100,31 @@ impl Socket {
         self.watch = Some(watch);
         Ok(())
     }
+
+    fn unwatch(&mut self) -> Option<KBox<Watch>> {
+        let watch = self.watch.take()?;
+        // SAFETY: By the invariant, the entry is on this queue.
+        unsafe { bindings::remove_wait_queue(self.wait_queue(), watch.entry.get()) };
+        Some(watch)
+    }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let Some(watch) = &self.watch {
-            // SAFETY: By the invariant, the entry is on this queue.
-            unsafe { bindings::remove_wait_queue(self.wait_queue(), watch.entry.get()) };
+        self.unwatch();
+        let Some(file) = self.file else {
+            // SAFETY: We own the socket, and do not use it again.
+            return unsafe { bindings::sock_release(self.raw.as_ptr()) };
+        };
+        // SAFETY: Our reference keeps the socket alive until we drop it. User space may have another,
+        // so the connection has to be ended here.
+        unsafe {
+            bindings::kernel_sock_shutdown(
+                self.raw.as_ptr(),
+                bindings::sock_shutdown_cmd_SHUT_RDWR,
+            );
+            bindings::fput(file.as_ptr());
         }
-        // SAFETY: We own the socket, and do not use it again.
-        unsafe { bindings::sock_release(self.raw.as_ptr()) };
     }
 }
 
@@ -179,11 +200,39 @@ impl Stream {
         };
     }
 
-    pub(super) fn as_ptr(&self) -> *mut bindings::socket {
+    /// Gives the socket a file, so that it can be lent to user space for a TLS handshake.
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    pub(crate) fn into_file(mut self) -> Result<Self> {
+        if self.may_have_tls() {
+            return Ok(self);
+        }
+        // A failure releases the socket, so nothing of ours may be left in it.
+        let watch = self.0.unwatch();
+        let raw = core::mem::ManuallyDrop::new(self).0.raw;
+        // SAFETY: We own the socket, and give it to the file.
+        let file = unsafe { bindings::sock_alloc_file(raw.as_ptr(), 0, ptr::null()) };
+        let file = NonNull::new(kernel::error::from_err_ptr(file)?);
+        let mut stream = Self(Socket {
+            raw,
+            watch: None,
+            file,
+        });
+        if let Some(watch) = watch {
+            stream.watch(watch.waker.clone())?;
+        }
+        Ok(stream)
+    }
+
+    #[inline]
+    pub(super) fn may_have_tls(&self) -> bool {
+        cfg!(CONFIG_RNVMET_TCP_TLS) && self.0.file.is_some()
+    }
+
+    pub(crate) fn as_ptr(&self) -> *mut bindings::socket {
         self.0.raw.as_ptr()
     }
 
-    pub(super) fn sk(&self) -> *mut bindings::sock {
+    pub(crate) fn sk(&self) -> *mut bindings::sock {
         self.0.sk()
     }
 
@@ -197,7 +246,7 @@ impl Stream {
     }
 
     /// Notes that data was left in the socket.
-    pub(super) fn set_readable(&self) {
+    pub(crate) fn set_readable(&self) {
         if let Some(watch) = &self.0.watch {
             watch.readable.store(true, Relaxed);
         }
