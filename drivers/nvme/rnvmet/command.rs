@@ -2,6 +2,8 @@
 
 //! What each command does. It runs in its queue's job, and must not wait for a backend there.
 
+#[cfg(CONFIG_RNVMET_AUTH)]
+pub(crate) mod auth;
 mod connect;
 mod discovery;
 mod features;
@@ -37,6 +39,7 @@ fn fabrics(queue: &mut Queue, command: Fabrics, request: Request) {
     let controller = queue.connection().map(|c| c.controller.clone());
     let outcome = match (command, controller) {
         (Fabrics::Connect(command), _) => connect::execute(queue, command, &request.data),
+        (Fabrics::Authenticate(_), _) => return queue.authenticate(request),
         (Fabrics::Disconnect, _) => return queue.disconnect(request),
         (Fabrics::Get(property), Some(controller)) => Ok(get_property(&controller, property)),
         (Fabrics::Configure(cc), Some(controller)) => {

@@ -42,17 +42,29 @@ struct Rnvmet {
     _configfs: kernel_ext::configfs::Subsystem,
     _queue_workers: Workqueue,
     _backend_workers: Workqueue,
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    _auth_workers: Workqueue,
 }
 
 impl kernel::Module for Rnvmet {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::PerCpu)?;
         let (_backend_workers, for_backends) = Workqueue::new(c"rnvmet_backend", Kind::Blocking)?;
-        let _configfs = configfs::register(Target::new(for_queues, for_backends)?)?;
+        #[cfg(CONFIG_RNVMET_AUTH)]
+        let (_auth_workers, for_auth) = Workqueue::new(c"rnvmet_auth", Kind::Computing)?;
+        let target = Target::new(
+            for_queues,
+            for_backends,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            for_auth,
+        )?;
+        let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,
             _queue_workers,
             _backend_workers,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            _auth_workers,
         })
     }
 }

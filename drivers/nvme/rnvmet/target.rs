@@ -14,6 +14,7 @@ pub(crate) mod host;
 pub(crate) mod lease;
 pub(crate) mod namespace;
 pub(crate) mod port;
+pub(crate) mod psk;
 pub(crate) mod queue;
 pub(crate) mod referral;
 pub(crate) mod request;
@@ -47,6 +48,9 @@ pub(crate) struct Target {
     pub(crate) queue_workers: Handle,
     /// Runs what has to wait for a backend.
     pub(crate) backend_workers: Handle,
+    /// Runs the cryptography of authentication.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) auth_workers: Handle,
     pub(crate) discovery: Arc<Subsystem>,
     debugfs: Dir,
     ana_changes: Atomic<u64>,
@@ -71,7 +75,11 @@ impl Topology {
 }
 
 impl Target {
-    pub(crate) fn new(queue_workers: Handle, backend_workers: Handle) -> Result<Arc<Self>> {
+    pub(crate) fn new(
+        queue_workers: Handle,
+        backend_workers: Handle,
+        #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,
+    ) -> Result<Arc<Self>> {
         let debugfs = Dir::new(c"nvmet");
         let discovery = Subsystem::new(Nqn::discovery(), &debugfs)?;
         let topology = Topology {
@@ -82,6 +90,8 @@ impl Target {
         let target = pin_init!(Self {
             queue_workers,
             backend_workers,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            auth_workers,
             discovery,
             debugfs,
             ana_changes: Atomic::new(0),

@@ -13,6 +13,8 @@ use crate::{
 pub enum QueueState {
     /// No Connect has succeeded.
     Unconnected,
+    /// It has to authenticate, and has not, or has failed to do so again.
+    Unauthenticated,
     /// Its controller is not enabled, or is shut down.
     Disabled(QueueKind),
     /// Its controller is ready.
@@ -20,9 +22,10 @@ pub enum QueueState {
 }
 
 impl QueueState {
-    /// Checks that the command is allowed now (NVMe-oF §1.5.7, §3 and §4.3).
+    /// Checks that the command is allowed now (NVMe-oF §1.5.7, §3, §4.3 and §6.2).
     #[inline]
     pub fn check(self, sqe: &Sqe) -> Result<(), Error> {
+        use fctype::{AUTHENTICATION_RECEIVE, AUTHENTICATION_SEND};
         use QueueKind::{Admin, Discovery, Io};
 
         let out_of_sequence = Err(Status::COMMAND_SEQUENCE_ERROR.at(field::OPCODE));
@@ -32,6 +35,8 @@ impl QueueState {
             (Self::Unconnected | Self::Disabled(Io), _)
             | (Self::Disabled(_), None)
             | (_, Some(fctype::CONNECT)) => out_of_sequence,
+            (_, Some(AUTHENTICATION_SEND | AUTHENTICATION_RECEIVE)) => Ok(()),
+            (Self::Unauthenticated, _) => Err(Status::AUTHENTICATION_REQUIRED.into()),
             (Self::Ready(kind) | Self::Disabled(kind), Some(fctype)) => match (kind, fctype) {
                 (Admin | Discovery, fctype::PROPERTY_GET | fctype::PROPERTY_SET) => Ok(()),
                 (Io, fctype::DISCONNECT) => Ok(()),
@@ -47,8 +52,8 @@ impl QueueState {
         self.check(sqe)?;
         let kind = match self {
             Self::Ready(kind) | Self::Disabled(kind) => kind,
-            // Only Connect gets here, which means the same on every queue.
-            Self::Unconnected => QueueKind::Admin,
+            // Only Fabrics commands get here, which mean the same on every queue.
+            Self::Unconnected | Self::Unauthenticated => QueueKind::Admin,
         };
         Command::decode(sqe, kind)
     }

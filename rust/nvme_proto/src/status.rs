@@ -24,6 +24,7 @@ impl Status {
     pub const SGL_DESCRIPTOR_TYPE_INVALID: Self = Self::permanent(0x11);
     pub const SGL_OFFSET_INVALID: Self = Self::permanent(0x16);
     pub const NAMESPACE_WRITE_PROTECTED: Self = Self::permanent(0x20);
+    pub const COMMAND_INTERRUPTED: Self = Self(0x21);
     pub const TRANSIENT_TRANSPORT_ERROR: Self = Self(0x22);
     pub const LBA_OUT_OF_RANGE: Self = Self::permanent(0x80);
     pub const CAPACITY_EXCEEDED: Self = Self::permanent(0x81);
@@ -39,6 +40,7 @@ impl Status {
     pub const CONNECT_INVALID_PARAMETERS: Self = Self::permanent(0x182);
     pub const CONNECT_INVALID_HOST: Self = Self::permanent(0x184);
     pub const INVALID_QUEUE_TYPE: Self = Self::permanent(0x185);
+    pub const AUTHENTICATION_REQUIRED: Self = Self::permanent(0x191);
 
     // Media and data integrity.
     pub const WRITE_FAULT: Self = Self::permanent(0x280);

@@ -6,6 +6,7 @@ use super::features;
 use crate::target::{
     controller::{Association, Controller},
     endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+    psk,
     queue::Queue,
     subsystem::Subsystem,
     Topology,
@@ -13,6 +14,7 @@ use crate::target::{
 use kernel::sync::Arc;
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
+    auth::CONNECT_RESULT_ATR,
     command::QueueKind,
     connect::{Connect, ConnectData, Parameter},
     nqn::Nqn,
@@ -30,21 +32,48 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
         return Err(Parameter::Sqsize.into());
     }
 
+    if let Some(psk) = &queue.psk {
+        psk::check_binding(psk, command, &data)?;
+    }
+
     let topology = endpoint.target.topology.lock();
     let (subsystem, kind) = find_subsystem(&endpoint, &topology, &data.subnqn)?;
     let controller = match command.qid {
         0 => associate(queue, command, &data, subsystem, kind)?,
-        qid => {
-            let controller = find_controller(&endpoint, &subsystem, &data)?;
-            controller.add_io_queue(qid, &queue.bell)?;
-            controller
-        }
+        _ => find_controller(&endpoint, &subsystem, &data)?,
+    };
+    // The key of the admin queue's TLS session would otherwise keep nobody from its I/O queues.
+    if controller.psk.is_some() && queue.psk.is_none() {
+        return Err(Parameter::Cntlid.into());
+    }
+    // A generated PSK is the fruit of an authentication, and Linux cannot repeat that under it.
+    let must_authenticate = controller.has_key && !psk::is_generated(queue.psk.as_ref());
+    let joining = match command.qid {
+        0 => None,
+        qid if must_authenticate => Some(controller.check_io_queue(qid)?),
+        qid => controller
+            .add_io_queue(qid, &queue.bell, None)
+            .map(|()| None)?,
     };
     drop(topology);
 
-    let id = controller.id;
-    queue.connect(controller, command.qid);
-    Ok(id.into())
+    if joining.is_none() {
+        queue.connect(controller.clone(), command.qid);
+    }
+    if controller.has_key
+        && queue
+            .expect_authentication(&controller, command.qid, joining)
+            .is_err()
+    {
+        queue.close();
+        return Err(Status::CONTROLLER_BUSY.into());
+    }
+    let authreq = if must_authenticate {
+        CONNECT_RESULT_ATR
+    } else {
+        0
+    };
+    Ok((authreq | u32::from(controller.id)).into())
 }
 
 fn find_subsystem(
@@ -81,6 +110,8 @@ fn associate(
         host_warn!("host {} is not allowed on {}", data.host.nqn, data.subnqn);
         return Err(Status::CONNECT_INVALID_HOST.into());
     }
+    let host = state.access.find(&data.host.nqn);
+    let has_key = host.is_some_and(|host| host.has_key());
     let controllers = &mut state.controllers;
     let id = controllers.choose_id(data.cntlid, &data.host)?;
     let association = Association {
@@ -95,6 +126,8 @@ fn associate(
         max_qid: if discovery { 0 } else { controllers.max_qid },
         queue_deletion: command.queue_deletion,
         default_kato: features::round_kato(command.kato),
+        has_key,
+        psk: queue.psk.clone(),
     };
     let controller = Controller::new(association, controllers.saved_events(id), &queue.bell)
         .and_then(|controller| controllers.insert(&controller).map(|()| controller))

@@ -59,8 +59,12 @@ pub(super) trait Addressed: Display + Sized + 'static {
     const TREQ: Attribute<Self> = attribute!(
         c"addr_treq",
         |dir, page| show_name(page, REQUIREMENTS, Some(dir.address().secure_channel)),
-        |dir, value| dir
-            .change_address(|a| set(&mut a.secure_channel, value.one_of(REQUIREMENTS)?)),
+        |dir, value| dir.change_address(|address| match value.one_of(REQUIREMENTS)? {
+            SecureChannel::NotSpecified if address.tls => {
+                refuse(EINVAL, "a port with TLS either requires it or does not")
+            }
+            requirement => set(&mut address.secure_channel, requirement),
+        }),
     );
 
     const TRADDR: Attribute<Self> = attribute!(
@@ -81,6 +85,7 @@ pub(super) trait Addressed: Display + Sized + 'static {
         |dir, value| dir.change_address(|address| {
             let trtype = value.one_of(TRANSPORTS)?;
             Self::check_transport(trtype)?;
+            address.tls = false;
             set(&mut address.trtype, Some(trtype))
         }),
     );

@@ -2,11 +2,11 @@
 
 //! `hosts/` and `hosts/NQN/`.
 
-use super::{
-    make,
-    value::{self, only_off, Value},
-};
-use crate::{refusal::Verdict, target::host::Host};
+#[cfg(CONFIG_RNVMET_AUTH)]
+mod dhchap;
+
+use super::{make, value};
+use crate::target::host::Host;
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};
@@ -25,32 +25,12 @@ impl Directory for Hosts {
 
 pub(super) struct HostDirectory(pub(super) Arc<Host>);
 
-fn only(value: Value<'_>, off: &[u8]) -> Verdict {
-    only_off(value.line() != off, "authentication is not supported")
-}
-
 #[vtable]
 impl Directory for HostDirectory {
-    const ATTRIBUTES: &'static [Attribute<Self>] = &[
-        attribute!(c"dhchap_key", |_, page| page.line(""), |_, value| only(
-            value, b""
-        )),
-        attribute!(
-            c"dhchap_ctrl_key",
-            |_, page| page.line(""),
-            |_, value| only(value, b"")
-        ),
-        attribute!(
-            c"dhchap_hash",
-            |_, page| page.line("hmac(sha256)"),
-            |_, value| only(value, b"hmac(sha256)"),
-        ),
-        attribute!(
-            c"dhchap_dhgroup",
-            |_, page| page.line("null"),
-            |_, value| only(value, b"null")
-        ),
-    ];
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    const ATTRIBUTES: &'static [Attribute<Self>] = dhchap::ATTRIBUTES;
+    #[cfg(not(CONFIG_RNVMET_AUTH))]
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[];
 }
 
 impl fmt::Display for HostDirectory {

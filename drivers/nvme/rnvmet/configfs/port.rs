@@ -59,6 +59,7 @@ impl PortDirectory {
 
     fn show_tsas(&self, page: &mut Text<'_>) -> Result {
         page.line(match self.address().trtype {
+            Some(TransportType::Tcp) if self.address().tls => "tls1.3",
             Some(TransportType::Tcp) => "none",
             Some(TransportType::Rdma) => "connected",
             _ => "",
@@ -69,8 +70,15 @@ impl PortDirectory {
         self.change_address(|address| match address.trtype {
             Some(TransportType::Tcp) => {
                 let tls = value.one_of(&[("none", false), ("tls1.3", true)])?;
-                only_off(tls, "TLS is not supported")?;
-                set(&mut address.secure_channel, SecureChannel::NotSpecified)
+                if tls && !cfg!(CONFIG_RNVMET_TCP_TLS) {
+                    return refuse(EINVAL, "the module was built without TLS");
+                }
+                address.secure_channel = match (tls, address.secure_channel) {
+                    (false, _) => SecureChannel::NotSpecified,
+                    (true, SecureChannel::NotSpecified) => SecureChannel::Required,
+                    (true, chosen) => chosen,
+                };
+                set(&mut address.tls, tls)
             }
             Some(TransportType::Rdma) => value.one_of(&[("connected", ())]),
             _ => refuse(EINVAL, "the port's transport has no subtypes"),

@@ -20,6 +20,11 @@ impl Bell {
         Self { rung, waker }
     }
 
+    #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
+    pub(crate) fn waker(&self) -> &Waker {
+        &self.waker
+    }
+
     pub(crate) fn ring(&self) {
         self.rung.store(true, Release);
         self.waker.wake();

@@ -9,7 +9,7 @@ mod errors;
 pub(crate) use debugfs::DebugDirectory;
 pub(crate) use errors::ERROR_LOG_ENTRIES;
 
-use super::{bell::Bell, endpoint::Endpoint, port::Port, subsystem::Subsystem};
+use super::{bell::Bell, endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem};
 use changed::ChangedNamespaces;
 use core::fmt;
 use errors::ErrorLog;
@@ -53,6 +53,10 @@ pub(crate) struct Association {
     pub(crate) queue_deletion: bool,
     /// The keep alive timeout that Connect asked for.
     pub(crate) default_kato: u32,
+    /// Whether the host had a DH-HMAC-CHAP key then, so that its queues have to authenticate.
+    pub(crate) has_key: bool,
+    /// What secures the admin queue's connection.
+    pub(crate) psk: Option<Psk>,
 }
 
 #[pin_data]
@@ -83,6 +87,10 @@ pub(crate) enum Standing {
     Retired,
 }
 
+/// Changes whenever the controller's I/O queues are deleted.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Epoch(u32);
+
 struct Member {
     qid: u16,
     standing: Standing,
@@ -95,6 +103,15 @@ pub(crate) struct State {
     pub(crate) kato: u32,
     pub(crate) changed_namespaces: ChangedNamespaces,
     pub(crate) errors: ErrorLog,
+    /// Set until the admin queue has authenticated, if it has to.
+    pub(crate) unproven: bool,
+    /// What the admin queue last authenticated with.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) credentials: Option<super::host::Credentials>,
+    /// The most recent one (NVMe/TCP 1.1 §3.6.1.4).
+    #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
+    pub(crate) generated_psk: Option<Psk>,
+    epoch: Epoch,
     registers: Registers,
     life: Life,
     failed: bool,
@@ -158,6 +175,12 @@ impl Controller {
             kato: association.default_kato,
             changed_namespaces: ChangedNamespaces::default(),
             errors: ErrorLog::default(),
+            unproven: false,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            credentials: None,
+            #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
+            generated_psk: None,
+            epoch: Epoch::default(),
             registers: Registers::default(),
             life: Life::Alive,
             failed: false,
@@ -203,6 +226,7 @@ impl Controller {
         if phase == before {
             return;
         }
+        state.epoch.0 = state.epoch.0.wrapping_add(1);
         if phase == Phase::Reset {
             let kept = self.is_static.then_some(state.events.enabled);
             state.events = Events::new(kept.unwrap_or(self.default_events()));
@@ -214,8 +238,12 @@ impl Controller {
         state.ring_all();
     }
 
-    pub(crate) fn add_io_queue(&self, qid: u16, bell: &Arc<Bell>) -> Result<(), status::Error> {
-        let mut state = self.lock();
+    /// Checks that I/O queue `qid` could be added now, without taking its identifier.
+    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<Epoch, status::Error> {
+        self.has_room(&self.lock(), qid)
+    }
+
+    fn has_room(&self, state: &State, qid: u16) -> Result<Epoch, status::Error> {
         if state.life != Life::Alive {
             return Err(Parameter::Cntlid.into());
         }
@@ -224,6 +252,21 @@ impl Controller {
         }
         if state.live_queues().any(|queue| queue.qid == qid) {
             return Err(Status::COMMAND_SEQUENCE_ERROR.into());
+        }
+        Ok(state.epoch)
+    }
+
+    /// Adds an I/O queue, unless it was `checked` before a reset or shutdown.
+    pub(crate) fn add_io_queue(
+        &self,
+        qid: u16,
+        bell: &Arc<Bell>,
+        checked: Option<Epoch>,
+    ) -> Result<(), status::Error> {
+        let mut state = self.lock();
+        let epoch = self.has_room(&state, qid)?;
+        if checked.is_some_and(|checked| checked != epoch) {
+            return Err(Parameter::Qid.into());
         }
         let queue = Member {
             qid,

@@ -146,7 +146,7 @@ impl Port {
         let address = &settings.address;
         let transport = address.trtype.and_then(transport::find);
         let transport = transport.ok_or(Refusal::new(EINVAL, "addr_trtype is not set"))?;
-        if address.secure_channel == SecureChannel::Required {
+        if address.secure_channel == SecureChannel::Required && !address.tls {
             return refuse(
                 EOPNOTSUPP,
                 "addr_treq requires a secure channel, and the port has none",

@@ -20,6 +20,8 @@
 //! drained](Queue::is_drained).
 
 mod admin;
+#[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
+mod auth;
 mod buffers;
 mod dispatch;
 mod life;
@@ -31,9 +33,11 @@ use super::{
     bell::Bell,
     endpoint::Endpoint,
     lease::Leases,
+    psk::Psk,
     request::{Request, Slot, Stage},
 };
 use crate::command;
+use auth::Authentication;
 use buffers::Buffers;
 use kernel::{alloc::AllocError, prelude::*, sync::Arc};
 use kernel_ext::{
@@ -77,9 +81,13 @@ pub(crate) struct Queue {
     pub(crate) endpoint: Arc<Endpoint>,
     pub(crate) peer: Peer,
     pub(crate) bell: Arc<Bell>,
+    /// Set by the transport, before any command, if the connection has TLS.
+    pub(crate) psk: Option<Psk>,
     mailbox: Arc<Mailbox<Slot>>,
     /// Set by Connect, and kept until the queue is dropped.
     connection: Option<Connection>,
+    /// Set by Connect if the host has a key.
+    authentication: Option<KBox<Authentication>>,
     life: Life,
     gate: QueueState,
     flow: SubmissionQueue,
@@ -109,8 +117,10 @@ impl Queue {
             endpoint: endpoint.clone(),
             peer,
             bell,
+            psk: None,
             mailbox,
             connection: None,
+            authentication: None,
             life: Life::new(now),
             gate: QueueState::Unconnected,
             flow: SubmissionQueue::default(),
@@ -142,6 +152,9 @@ impl Queue {
         }
         request.sqe = *sqe;
         request.command = self.gate.admit(sqe);
+        if self.gate == QueueState::Unauthenticated {
+            self.ration(&mut request);
+        }
         Ok(request)
     }
 
@@ -210,6 +223,9 @@ impl Queue {
                 }
             });
         }
+        if self.authentication.is_some() {
+            self.poll_authentication();
+        }
         for request in self.mailbox.collect() {
             self.take_back(request);
         }
@@ -267,10 +283,13 @@ impl Queue {
         if !self.ready.is_empty() {
             return Next::Soon;
         }
-        let next = self
+        let mut next = self
             .life
             .next_run()
             .earliest(self.buffers.next_run(self.now));
+        if let Some(authentication) = &self.authentication {
+            next = next.earliest(authentication.next_run());
+        }
         if self.postponed.is_empty() {
             next
         } else {

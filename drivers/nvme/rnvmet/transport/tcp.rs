@@ -6,6 +6,8 @@ mod connection;
 mod listener;
 mod receive;
 mod send;
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+mod tls;
 mod transfers;
 
 use super::{Capabilities, Listener, Transport};

@@ -4,6 +4,7 @@
 
 use super::DataLen;
 use crate::{
+    auth,
     capsule::{field, Sqe},
     connect::{self, Connect},
     property::Property,
@@ -16,6 +17,8 @@ pub mod fctype {
     pub const PROPERTY_SET: u8 = 0x00;
     pub const CONNECT: u8 = 0x01;
     pub const PROPERTY_GET: u8 = 0x04;
+    pub const AUTHENTICATION_SEND: u8 = 0x05;
+    pub const AUTHENTICATION_RECEIVE: u8 = 0x06;
     pub const DISCONNECT: u8 = 0x08;
 }
 
@@ -30,6 +33,8 @@ pub enum Fabrics {
     Get(Property),
     /// Property Set of CC, the only property that can be written.
     Configure(u32),
+    /// Authentication Send or Receive, of this many bytes.
+    Authenticate(u32),
 }
 
 impl Fabrics {
@@ -41,6 +46,9 @@ impl Fabrics {
             }
             fctype::CONNECT => Connect::decode(sqe).map(Self::Connect),
             fctype::DISCONNECT => Ok(Self::Disconnect),
+            fctype::AUTHENTICATION_SEND | fctype::AUTHENTICATION_RECEIVE => {
+                auth::transfer_len(sqe).map(Self::Authenticate)
+            }
             fctype::PROPERTY_GET => property().map(Self::Get),
             fctype::PROPERTY_SET => match property()? {
                 Property::Configuration => Ok(Self::Configure(sqe.cdw12.get())),
@@ -53,6 +61,7 @@ impl Fabrics {
     pub(super) fn data_len(&self) -> DataLen {
         match self {
             Self::Connect(_) => DataLen::Exactly(connect::DATA_LEN as u64),
+            Self::Authenticate(len) => DataLen::Exactly((*len).into()),
             Self::Disconnect | Self::Get(_) | Self::Configure(_) => DataLen::Exactly(0),
         }
     }

@@ -29,6 +29,10 @@ impl DebugDirectory {
             dir.read_callback_file(c"kato", shown, &kato);
             dir.read_callback_file(c"port", shown, &port);
             dir.read_write_callback_file(c"state", shown, &state, &set_state);
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            dir.read_callback_file(c"tls_concat", shown, &tls_concat);
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            dir.read_callback_file(c"tls_key", shown, &tls_key);
         });
         let _scope = KBox::pin_init::<core::convert::Infallible>(scope, GFP_KERNEL)?;
         Ok(Self { _scope })
@@ -51,6 +55,21 @@ fn kato(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
 
 fn port(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     writeln!(f, "{}", controller.endpoint.port.id)
+}
+
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+fn tls_concat(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
+    let generated = controller.lock().generated_psk.is_some();
+    writeln!(f, "{}", u8::from(generated))
+}
+
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+fn tls_key(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
+    writeln!(
+        f,
+        "{:08x}",
+        controller.psk.as_ref().map_or(0, |psk| psk.serial())
+    )
 }
 
 fn state(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {

@@ -73,6 +73,12 @@ impl Buffers {
         self.free_slots.push_front(request);
     }
 
+    /// Returns how many bytes of buffers its commands hold.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(super) fn charged(&self) -> u32 {
+        self.charged
+    }
+
     /// Tells whether every request has come back.
     pub(super) fn all_returned(&self) -> bool {
         self.slots_in_use == 0

@@ -15,6 +15,7 @@ use kernel_ext::io::{Transfer, Wait};
 use nvme_proto::{
     capsule::Sqe,
     command::fabrics::fctype,
+    gate::QueueState,
     status::{Error, Outcome, Status},
 };
 
@@ -89,7 +90,9 @@ impl Queue {
     fn log_error(&self, sqe: &Sqe, mut error: Error) -> Error {
         // A Connect that fails leaves no entry (NVMe-oF §3.3).
         let is_connect = sqe.fctype() == Some(fctype::CONNECT);
-        if let Some(connection) = self.connection().filter(|_| !is_connect) {
+        // Nor may a stranger write to the log.
+        let logged = !is_connect && self.gate != QueueState::Unauthenticated;
+        if let Some(connection) = self.connection().filter(|_| logged) {
             let errors = &mut connection.controller.lock().errors;
             if errors.record(connection.qid, connection.kind(), sqe, &error) {
                 error.status = error.status.with_more();

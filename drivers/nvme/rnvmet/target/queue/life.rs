@@ -16,6 +16,10 @@ const CONNECT_LIMIT: Millis = 30_000;
 /// How long the connection of a deleted queue stays, so that the host can read the last completion.
 const LINGER: Millis = 5000;
 
+#[cfg(CONFIG_RNVMET_AUTH)]
+/// How often a dismissed queue looks whether its last completion has left.
+const DISMISSAL_CHECK: Millis = 100;
+
 /// What Connect has made of a queue.
 pub(crate) struct Connection {
     pub(crate) controller: Arc<Controller>,
@@ -36,11 +40,20 @@ pub(super) enum Life {
     Unconnected {
         deadline: Millis,
     },
+    /// An I/O queue that has to authenticate before its controller takes it.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    Joining,
     Admin(Admin),
     Io(Standing),
     /// This Disconnect waits for the commands that are in a backend.
     Disconnecting(Request),
     Disconnected {
+        deadline: Millis,
+    },
+    /// Authentication has failed. The connection stays only until the host has been told.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    Dismissed {
+        check_at: Millis,
         deadline: Millis,
     },
     Closed,
@@ -54,15 +67,17 @@ impl Life {
 
     #[inline]
     pub(super) fn takes_commands(&self) -> bool {
-        matches!(
-            self,
-            Self::Unconnected { .. } | Self::Admin(_) | Self::Io(_)
-        )
+        match self {
+            Self::Unconnected { .. } | Self::Admin(_) | Self::Io(_) => true,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            Self::Joining => true,
+            _ => false,
+        }
     }
 
     #[inline]
     pub(super) fn responds(&self) -> bool {
-        !matches!(self, Self::Disconnected { .. } | Self::Closed)
+        self.takes_commands() || matches!(self, Self::Disconnecting(_))
     }
 
     #[inline]
@@ -70,7 +85,9 @@ impl Life {
         match self {
             Self::Unconnected { deadline } | Self::Disconnected { deadline } => Next::At(*deadline),
             Self::Admin(admin) => admin.deadline.map_or(Next::OnWake, Next::At),
-            Self::Io(_) | Self::Disconnecting(_) | Self::Closed => Next::OnWake,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            Self::Dismissed { check_at, .. } => Next::At(*check_at),
+            _ => Next::OnWake,
         }
     }
 }
@@ -173,7 +190,7 @@ impl Queue {
 
     /// Brings the queue's copy of shared state up to date.
     #[cold]
-    fn look_around(&mut self) {
+    pub(super) fn look_around(&mut self) {
         self.leases.release_withdrawn();
         if self.endpoint.is_closed() {
             return self.close();
@@ -191,7 +208,13 @@ impl Queue {
         drop(state);
 
         let ready = phase == Phase::Ready && standing == Standing::Live;
-        self.gate = if ready {
+        let barred = self
+            .authentication
+            .as_ref()
+            .is_some_and(|a| a.bars_commands());
+        self.gate = if barred {
+            QueueState::Unauthenticated
+        } else if ready {
             QueueState::Ready(kind)
         } else {
             QueueState::Disabled(kind)
@@ -218,7 +241,26 @@ impl Queue {
         }
     }
 
+    /// Closes the queue once the completions that it has now have left.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(super) fn dismiss(&mut self) {
+        self.life = Life::Dismissed {
+            check_at: self.now.saturating_add(DISMISSAL_CHECK),
+            deadline: self.now.saturating_add(LINGER),
+        };
+    }
+
     fn advance_life_slowly(&mut self) {
+        #[cfg(CONFIG_RNVMET_AUTH)]
+        if let Life::Dismissed { check_at, deadline } = &mut self.life {
+            if self.now >= *check_at {
+                *check_at = self.now.saturating_add(DISMISSAL_CHECK);
+                if self.now >= *deadline || self.buffers.all_returned() {
+                    self.close();
+                }
+            }
+            return;
+        }
         let Some(controller) = self.connection().map(|c| c.controller.clone()) else {
             if matches!(self.life, Life::Unconnected { deadline } if self.now >= deadline) {
                 self.abort("it sent no valid Connect in time");

@@ -19,6 +19,8 @@ pub(crate) const MAX_QID: u16 = 128;
 struct Entry {
     controller: Arc<Controller>,
     debugfs: Option<DebugDirectory>,
+    /// Whether this association is the one for which a static controller was allocated.
+    allocated: bool,
 }
 
 /// What is left of a static controller between associations.
@@ -109,16 +111,18 @@ impl Controllers {
     }
 
     pub(crate) fn insert(&mut self, controller: &Arc<Controller>) -> Result {
-        let id = controller.id;
+        let (id, mut allocated) = (controller.id, false);
         if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
             let allocation = Allocation {
                 host: controller.host,
                 enabled_events: 0,
             };
             allocations.try_create_and_insert(id, allocation, GFP_KERNEL)?;
+            allocated = true;
         }
         let debugfs = self.debugfs.as_ref();
         let entry = Entry {
+            allocated,
             controller: controller.clone(),
             debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
         };
@@ -127,8 +131,12 @@ impl Controllers {
     }
 
     pub(in crate::target) fn remove(&mut self, controller: &Controller) {
-        self.present.remove(&controller.id);
-        let allocations = self.allocations.as_mut();
+        let entry = self.present.remove(&controller.id);
+        let mut allocations = self.allocations.as_mut();
+        // A stranger who only claimed the host's name must not keep an identifier for good.
+        if entry.is_some_and(|entry| entry.allocated) && controller.lock().unproven {
+            allocations.take().and_then(|a| a.remove(&controller.id));
+        }
         if let Some(allocation) = allocations.and_then(|a| a.get_mut(&controller.id)) {
             allocation.enabled_events = controller.lock().events.enabled;
         }

@@ -2,6 +2,8 @@
 
 //! The job of one connection, which is one queue.
 
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+use super::tls::{say_goodbye, Greeting, Step};
 use super::{
     receive::{Pause, Receiver},
     send::{Progress, Sender},
@@ -29,6 +31,8 @@ pub(super) struct Connection {
 
 /// It only moves forward.
 enum State {
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    Greeting(Greeting),
     Open(KBox<Link>),
     Terminating(Termination),
     /// The socket is gone, and the last commands are coming back from their backends.
@@ -53,20 +57,33 @@ struct Termination {
 /// Why a link is over.
 enum End {
     Lost,
+    Broken(Error),
     Fatal(Fatal),
+}
+
+#[cfg(not(CONFIG_RNVMET_TCP_TLS))]
+fn say_goodbye(_: &mut Stream, _: &Queue, _: Option<Error>) {}
+
+impl State {
+    fn open(stream: Stream) -> Result<Self> {
+        let link = Link {
+            stream,
+            receiver: Receiver::new(),
+            sender: Sender::new(),
+        };
+        Ok(Self::Open(KBox::new(link, GFP_KERNEL)?))
+    }
 }
 
 impl Connection {
     pub(super) fn start(endpoint: &Arc<Endpoint>, mut stream: Stream, peer: Peer) -> Result {
         let task = Task::new(&endpoint.target.queue_workers)?;
         stream.watch(task.waker())?;
-        let link = Link {
-            stream,
-            receiver: Receiver::new(),
-            sender: Sender::new(),
-        };
         let connection = Self {
-            state: State::Open(KBox::new(link, GFP_KERNEL)?),
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            state: State::Greeting(Greeting::Undecided(stream)),
+            #[cfg(not(CONFIG_RNVMET_TCP_TLS))]
+            state: State::open(stream)?,
             queue: Queue::new(endpoint, peer, task.waker())?,
         };
         task.start(KBox::new(connection, GFP_KERNEL)?);
@@ -76,9 +93,13 @@ impl Connection {
     #[cold]
     fn end(&mut self, end: End) {
         self.queue.close();
-        let state = core::mem::replace(&mut self.state, State::Draining);
-        let (State::Open(link), End::Fatal(fatal)) = (state, end) else {
+        let State::Open(mut link) = core::mem::replace(&mut self.state, State::Draining) else {
             return;
+        };
+        let fatal = match end {
+            End::Lost => return say_goodbye(&mut link.stream, &self.queue, None),
+            End::Broken(error) => return say_goodbye(&mut link.stream, &self.queue, Some(error)),
+            End::Fatal(fatal) => fatal,
         };
         host_warn!(
             "connection from {} failed: {fatal}",
@@ -99,6 +120,24 @@ impl Connection {
                 deadline: time::now().saturating_add(TERMINATION_LIMIT),
             });
         }
+    }
+
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    #[cold]
+    fn greet(&mut self) -> Next {
+        if let State::Greeting(greeting) = core::mem::replace(&mut self.state, State::Draining) {
+            let (state, next) = match greeting.run(&mut self.queue) {
+                Step::Wait(greeting, next) => (Some(State::Greeting(greeting)), next),
+                Step::Ready(stream) => (State::open(stream).ok(), Next::Soon),
+                Step::Over => (None, Next::Soon),
+            };
+            if let Some(state) = state {
+                self.state = state;
+                return next;
+            }
+        }
+        self.queue.close();
+        self.wind_down()
     }
 
     #[cold]
@@ -126,6 +165,10 @@ impl Job for Connection {
                 Err(end) => self.end(end),
             }
         }
+        #[cfg(CONFIG_RNVMET_TCP_TLS)]
+        if let State::Greeting(_) = self.state {
+            return self.greet();
+        }
         self.wind_down()
     }
 }
@@ -149,6 +192,7 @@ impl Link {
             }
             Err(Pause::Fatal(fatal)) => return Err(End::Fatal(fatal)),
             Err(Pause::Ended) => return Err(End::Lost),
+            Err(Pause::Broken(error)) => return Err(End::Broken(error)),
         };
         queue.poll();
         if !queue.is_open() {
@@ -173,6 +217,7 @@ impl Termination {
             match sender.flush(&mut self.stream, queue).ok()? {
                 Progress::Idle => {
                     self.sender = None;
+                    say_goodbye(&mut self.stream, queue, None);
                     self.stream.shutdown_write();
                 }
                 Progress::NoMemory => return None,

@@ -30,6 +30,8 @@ pub(super) enum Pause {
     Fatal(Fatal),
     /// The host has ended the connection, or the queue has closed.
     Ended,
+    /// The socket has failed.
+    Broken(Error),
 }
 
 impl From<Fatal> for Pause {
@@ -109,7 +111,8 @@ impl Receiver {
             (_, Some(pause)) => Err(pause),
             (Ok(Received::Everything), None) => Ok(()),
             (Ok(Received::Stopped), None) => Err(Pause::Budget),
-            (Ok(Received::End) | Err(_), None) => Err(Pause::Ended),
+            (Ok(Received::End), None) => Err(Pause::Ended),
+            (Err(error), None) => Err(Pause::Broken(error)),
         }
     }
 

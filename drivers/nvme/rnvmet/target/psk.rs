@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The pre-shared key that secures a connection.
+
+use nvme_proto::{
+    auth::{PskIdentity, PskKind},
+    connect::{Connect, ConnectData, Parameter},
+    status::Error,
+};
+
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+pub(crate) use kernel_ext::tls::Psk;
+
+/// Without TLS there is none.
+#[cfg(not(CONFIG_RNVMET_TCP_TLS))]
+#[derive(Clone)]
+pub(crate) enum Psk {}
+
+#[cfg(not(CONFIG_RNVMET_TCP_TLS))]
+impl Psk {
+    fn identity(&self) -> &[u8] {
+        match *self {}
+    }
+
+    fn validate(&self) -> kernel::error::Result {
+        match *self {}
+    }
+
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) fn invalidate(&self) {
+        match *self {}
+    }
+}
+
+/// Tells whether there is a key, and an authentication transaction has generated it.
+pub(crate) fn is_generated(psk: Option<&Psk>) -> bool {
+    let identity = psk.and_then(|psk| PskIdentity::parse(psk.identity()));
+    identity.is_some_and(|identity| identity.kind == PskKind::Generated)
+}
+
+/// Checks that a Connect names the host and the subsystem that `psk` is for (NVMe/TCP 1.1
+/// §3.6.1.6.1).
+pub(crate) fn check_binding(psk: &Psk, command: Connect, data: &ConnectData) -> Result<(), Error> {
+    let identity = PskIdentity::parse(psk.identity()).ok_or(Parameter::Hostnqn)?;
+    // An association must not start on a key that was withdrawn after the handshake.
+    let usable = command.qid != 0 || psk.validate().is_ok();
+    let blamed = if identity.subnqn != data.subnqn.as_bytes() {
+        Parameter::Subnqn
+    } else if identity.hostnqn != data.host.nqn.as_bytes() || !usable {
+        Parameter::Hostnqn
+    } else {
+        return Ok(());
+    };
+    host_warn!(
+        "host {} has no valid TLS key for {}",
+        data.host.nqn,
+        data.subnqn
+    );
+    Err(blamed.into())
+}
