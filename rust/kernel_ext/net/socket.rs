@@ -200,6 +200,12 @@ impl Stream {
         };
     }
 
+    /// Makes dropping the stream discard what is queued and send a RST. May sleep.
+    pub fn reset_on_drop(&mut self) {
+        // SAFETY: We own the socket, and do not hold its lock.
+        unsafe { bindings::sock_no_linger(self.sk()) };
+    }
+
     /// Gives the socket a file, so that it can be lent to user space for a TLS handshake.
     #[cfg(CONFIG_RNVMET_TCP_TLS)]
     pub(crate) fn into_file(mut self) -> Result<Self> {

@@ -106,7 +106,7 @@ impl Connection {
             self.queue.peer.host_traddr
         );
         let Link {
-            stream,
+            mut stream,
             receiver,
             mut sender,
         } = KBox::into_inner(link);
@@ -119,6 +119,8 @@ impl Connection {
                 sender: Some(sender),
                 deadline: time::now().saturating_add(TERMINATION_LIMIT),
             });
+        } else {
+            stream.reset_on_drop();
         }
     }
 
@@ -220,7 +222,7 @@ impl Termination {
                     say_goodbye(&mut self.stream, queue, None);
                     self.stream.shutdown_write();
                 }
-                Progress::NoMemory => return None,
+                Progress::NoMemory => return self.give_up(),
                 Progress::Blocked | Progress::More => {}
             }
         }
@@ -229,12 +231,18 @@ impl Termination {
             ControlFlow::Break(())
         });
         if queue.endpoint.is_closed() || time::now() >= self.deadline {
-            return None;
+            return self.give_up();
         }
         match discarded.ok()? {
             Received::Everything => Some(Next::At(self.deadline)),
             Received::Stopped => Some(Next::Soon),
             Received::End => None,
         }
+    }
+
+    /// Resets the connection, since C2HTermReq may never have left (§3.5.1).
+    fn give_up(&mut self) -> Option<Next> {
+        self.stream.reset_on_drop();
+        None
     }
 }
