@@ -32,7 +32,7 @@ pub(super) fn log(controller: &Controller, peer: &Peer, log: &mut Window<'_>) ->
     set_address(&mut entry, &endpoint.settings.address);
     entry.treq |= discovery::TREQ_FLOW_CONTROL_OPTIONAL;
     if let Some(traddr) = &peer.local_traddr {
-        entry.traddr = traddr.padded(0);
+        entry.traddr = traddr.padded(b' ');
     }
     let own_name = &topology.discovery_nqn;
     append(
@@ -81,7 +81,7 @@ fn set_address(entry: &mut Entry, address: &Address) {
     entry.treq = address.secure_channel as u8;
     entry.portid = address.portid.into();
     entry.asqsz = ADMIN_QUEUE_SIZE.into();
-    entry.trsvcid = address.trsvcid.padded(0);
-    entry.traddr = address.traddr.padded(0);
+    entry.trsvcid = address.trsvcid.padded(b' ');
+    entry.traddr = address.traddr.padded(b' ');
     entry.tsas = address.tsas();
 }

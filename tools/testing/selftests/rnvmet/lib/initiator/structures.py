@@ -153,9 +153,9 @@ class DiscoveryEntry(Structure):
     portid = Number(4, 2)
     cntlid = Number(6, 2)
     asqsz = Number(8, 2)
-    trsvcid = Text(32, 32, b" \0")
+    trsvcid = Text(32, 32)
     subnqn = Text(256, 256, b"\0")
-    traddr = Text(512, 256, b" \0")
+    traddr = Text(512, 256)
     sectype = Number(768, 1)
 
 
