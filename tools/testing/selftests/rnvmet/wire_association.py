@@ -1,0 +1,228 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+"""How queues and associations end (NVMe-oF 1.1a §1.5.2, §1.5.9, §3.4, §4.5, §7.1.2)."""
+
+import time
+
+from lib.initiator import command
+from lib.initiator.codes import CATTR_QUEUE_DELETION, Feature, Status
+from lib.initiator.fixture import main, noise
+from lib.initiator.system import wait_until
+from lib.initiator.tap import case, equal
+
+READ = command.read(0, 512)
+
+
+def is_gone(association):
+    """The controller takes no new queue. Its admin connection has ended."""
+    association.admin.wait_ended()
+    queue = association.host.open()
+    queue.fails(association.connect_command(9), Status.CONNECT_INVALID_PARAMETERS)
+
+
+def set_timeout(association, milliseconds):
+    association.admin.ok(command.set_feature(Feature.KEEP_ALIVE_TIMER, milliseconds))
+
+
+def let_expire(host, milliseconds):
+    """Returns once a timer of this length, started now, has been seen to expire."""
+    host.associate(enable=False, kato=milliseconds).admin.connection.wait_closed()
+
+
+@case
+def admin_connection_lost(t):
+    bystander = t.host.associate().io_queue()
+    association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
+    queues = [association.io_queue(qid) for qid in (1, 2)]
+    association.admin.close()
+    for queue in queues:
+        queue.connection.wait_closed()
+    t.host.open().fails(association.connect_command(3), Status.CONNECT_INVALID_PARAMETERS)
+    bystander.ok(READ)
+
+
+@case
+def io_connection_lost_ends_the_association(t):
+    association = t.host.associate()
+    lost, other = association.io_queue(1), association.io_queue(2, cattr=CATTR_QUEUE_DELETION)
+    lost.connection.reset()
+    other.connection.wait_closed()
+    is_gone(association)
+
+
+@case
+def shutdown_after_closing_io_queues(t):
+    """The order in which the Linux host leaves."""
+    association = t.host.associate()
+    first, second = association.io_queue(1), association.io_queue(2)
+    first.close()
+    second.connection.wait_closed()
+    association.shut_down()
+
+
+@case
+def io_connection_lost_ends_only_its_queue(t):
+    association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
+    lost, other = association.io_queue(1), association.io_queue(2)
+    lost.connection.reset()
+    again = t.host.open()
+
+    def reconnects():
+        response = again.execute(association.connect_command(1))
+        return not response.expect(Status.SUCCESS, Status.COMMAND_SEQUENCE_ERROR).status
+
+    wait_until(reconnects, "the queue ID to be free")
+    again.ok(READ)
+    other.ok(READ)
+    assert not association.has_failed()
+
+
+@case
+def unfinished_write_dies_with_its_connection(t):
+    before = t.disk.read(0, 8192)
+    association = t.host.associate()
+    queue, other = association.io_queue(1), association.io_queue(2)
+    request = queue.submit(command.write(0, noise(8192)), in_capsule=False, hold=True)
+    queue.connection.send(bytes(queue.data_pdus(queue.next_r2t(request))[0])[:-4])
+    queue.close()
+    other.connection.wait_closed()
+    equal(t.disk.read(0, 8192), before)
+
+
+@case
+def disconnect_deletes_one_queue(t):
+    association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
+    equal(association.identify().ofcs & 1, 1)
+    other = association.io_queue(2)
+    for _ in range(3):
+        queue = association.io_queue(1)
+        queue.ok(READ)
+        response = queue.ok(command.disconnect())
+        equal((response.result, response.sqhd), (0, 3))
+    # The old connection's end must not take the new queue of the same ID with it.
+    replacement = association.io_queue(1)
+    queue.close()
+    assert not replacement.connection.has_input(0.5)
+    replacement.ok(READ)
+    other.ok(READ)
+    assert not association.has_failed()
+
+
+@case
+def disconnect_completes_last(t):
+    t.new_disk(2, irqmode=2, completion_nsec=200_000_000)
+    queue = t.host.associate(cattr=CATTR_QUEUE_DELETION).io_queue()
+    unfinished = queue.submit(command.write(0, noise(4096)), in_capsule=False, hold=True)
+    queue.next_r2t(unfinished)
+    earlier = [queue.prepare(command.read(lba, 512, nsid=2)) for lba in range(4)]
+    disconnect = queue.prepare(command.disconnect())
+    queue.connection.send(*(request.capsule for request in [*earlier, disconnect]))
+    queue.wait(disconnect).expect(Status.SUCCESS)
+    for request in earlier:
+        if request.completion:
+            request.completion.expect(Status.SUCCESS, Status.ABORTED_SQ_DELETION)
+    if unfinished.completion:
+        unfinished.completion.expect(Status.ABORTED_SQ_DELETION)
+    if queue.connection.has_input(0.6):
+        queue.connection.wait_closed()
+
+
+@case
+def nothing_runs_after_disconnect(t):
+    before = t.disk.read(0, 4096)
+    queue = t.host.associate(cattr=CATTR_QUEUE_DELETION).io_queue()
+    disconnect = queue.prepare(command.disconnect())
+    late = queue.prepare(command.write(0, noise(4096)))
+    queue.connection.send(disconnect.capsule, late.capsule)
+    queue.wait(disconnect).expect(Status.SUCCESS)
+    if queue.connection.has_input(0.5):
+        queue.connection.wait_closed()
+    equal(t.disk.read(0, 4096), before)
+
+
+@case
+def disconnect_refused(t):
+    association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
+    association.admin.fails(command.disconnect(), Status.INVALID_QUEUE_TYPE)
+    queue = association.io_queue()
+    queue.fails(command.disconnect(recfmt=1), Status.INCOMPATIBLE_FORMAT)
+    queue.ok(READ)
+
+
+@case
+def disconnect_without_host_support(t):
+    association = t.host.associate()
+    queue, other = association.io_queue(1), association.io_queue(2)
+    queue.ok(command.disconnect())
+    other.connection.wait_closed()
+    is_gone(association)
+
+
+@case
+def keep_alive_timer_runs_from_connect(t):
+    start = time.monotonic()
+    let_expire(t.host, 1000)
+    assert time.monotonic() - start > 0.99
+
+
+@case
+def keep_alive_expiry_ends_the_association(t):
+    association = t.host.associate(cattr=CATTR_QUEUE_DELETION, kato=600_000)
+    queue = association.io_queue()
+    set_timeout(association, 1000)
+    queue.connection.wait_closed()
+    is_gone(association)
+    t.host.associate().io_queue().ok(READ)
+
+
+@case
+def keep_alive_restarts_the_timer(t):
+    association = t.host.associate(kato=600_000)
+    set_timeout(association, 4000)
+    silent = t.host.associate(enable=False, kato=5000).admin.connection
+
+    def silent_host_is_dropped():
+        association.admin.ok(command.keep_alive())
+        return silent.has_input(0.2)
+
+    wait_until(silent_host_is_dropped, "the other timer to expire")
+    assert not association.has_failed()
+
+
+@case
+def keep_alive_timeout_feature(t):
+    association = t.host.associate(kato=600_000)
+    granularity = association.identify().kas * 100
+    assert granularity
+    equal(association.feature(Feature.KEEP_ALIVE_TIMER), 600_000)
+    set_timeout(association, 100_001)
+    assert 100_001 <= association.feature(Feature.KEEP_ALIVE_TIMER) <= 100_000 + granularity
+    set_timeout(association, 0xFFFFFFFF)
+    assert association.feature(Feature.KEEP_ALIVE_TIMER) > 0xFFFFFFFF - granularity
+
+
+@case
+def keep_alive_timer_stops(t):
+    """When it is set to 0, at shutdown and at reset."""
+    cleared, shut_down, reset = (t.host.associate(kato=600_000) for _ in range(3))
+    for association, stop in (
+        (cleared, lambda: set_timeout(cleared, 0)),
+        (shut_down, shut_down.shut_down),
+        (reset, reset.reset),
+    ):
+        set_timeout(association, 3000)
+        stop()
+    let_expire(t.host, 4000)
+    equal([each.has_failed() for each in (cleared, shut_down, reset)], [False] * 3)
+
+
+@case
+def keep_alive_timer_resumes_after_reset(t):
+    association = t.host.associate(kato=3000)
+    association.reset()
+    association.enable()
+    is_gone(association)
+
+
+if __name__ == "__main__":
+    main()
