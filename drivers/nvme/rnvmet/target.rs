@@ -22,6 +22,7 @@ pub(crate) mod subsystem;
 pub(crate) mod traffic;
 pub(crate) mod volume;
 
+mod epoch;
 mod offload;
 
 use crate::refusal::{refuse, Verdict};

@@ -137,8 +137,8 @@ impl Listener {
         let family = address.family() as c_int;
         let kind = bindings::sock_type_SOCK_STREAM as c_int;
         let protocol = bindings::IPPROTO_TCP as c_int;
-        // SAFETY: `sock_create` stores a new socket if it succeeds.
         let mut socket =
+            // SAFETY: `sock_create` stores a new socket if it succeeds.
             unsafe { Socket::new(|out| bindings::sock_create(family, kind, protocol, out)) }?;
         socket.watch(waker)?;
         let raw = socket.raw.as_ptr();

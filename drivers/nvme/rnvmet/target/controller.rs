@@ -322,6 +322,10 @@ impl Controller {
         state.ring_admin_queue();
     }
 
+    pub(super) fn ring_queues(&self) {
+        self.lock().ring_all();
+    }
+
     pub(super) fn namespace_changed(&self, nsid: u32) {
         let mut state = self.lock();
         state.changed_namespaces.add(nsid);

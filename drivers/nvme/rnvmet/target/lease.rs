@@ -6,7 +6,9 @@
 //! all queues would write one cache line, so it counts itself on its queue's lease.
 
 use super::{
-    subsystem::{Presence, Subsystem},
+    controller::Controller,
+    epoch::{Clock, Epoch},
+    subsystem::Presence,
     traffic::Account,
     volume::VolumeRef,
 };
@@ -20,6 +22,7 @@ use nvme_proto::{
 pub(crate) struct Lease {
     pub(crate) volume: VolumeRef,
     pub(crate) account: Arc<Account>,
+    epoch: Arc<Epoch>,
 }
 
 impl Drop for Lease {
@@ -54,10 +57,14 @@ pub(crate) struct Leases(KVVec<(u32, Arc<Lease>)>);
 
 impl Leases {
     #[inline]
-    pub(crate) fn get(&mut self, nsid: u32, subsystem: &Subsystem) -> Result<&Arc<Lease>, Denied> {
+    pub(crate) fn get(
+        &mut self,
+        nsid: u32,
+        controller: &Controller,
+    ) -> Result<&Arc<Lease>, Denied> {
         let index = match self.0.binary_search_by_key(&nsid, |(nsid, _)| *nsid) {
             Ok(index) => index,
-            Err(index) => self.acquire(index, nsid, subsystem).map(|()| index)?,
+            Err(index) => self.acquire(index, nsid, controller).map(|()| index)?,
         };
         self.0
             .get(index)
@@ -66,8 +73,8 @@ impl Leases {
     }
 
     #[cold]
-    fn acquire(&mut self, index: usize, nsid: u32, subsystem: &Subsystem) -> Result<(), Denied> {
-        let presence = subsystem.lock().namespaces.find(nsid);
+    fn acquire(&mut self, index: usize, nsid: u32, controller: &Controller) -> Result<(), Denied> {
+        let presence = controller.subsystem.lock().namespaces.find(nsid);
         let volume = match presence {
             Presence::Enabled(volume) => volume,
             // As under nvmet, so that a multipath host turns to a target where it is enabled.
@@ -75,15 +82,25 @@ impl Leases {
             Presence::Absent => return Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
         };
         self.0.reserve(1, GFP_KERNEL)?;
+        // The rules are copied after this, so a lease never has older ones than its epoch.
+        let epoch = Clock::join(&volume.epochs)?;
         let account = volume.traffic.open()?;
-        let lease = Arc::new(Lease { volume, account }, GFP_KERNEL)?;
+        let lease = Arc::new(
+            Lease {
+                volume,
+                account,
+                epoch,
+            },
+            GFP_KERNEL,
+        )?;
         let inserted = self.0.insert_within_capacity(index, (nsid, lease));
         inserted.map_err(|_| Denied::Later)
     }
 
-    /// Lets go of the namespaces that are being disabled.
-    pub(super) fn release_withdrawn(&mut self) {
-        self.0.retain(|(_, lease)| !lease.volume.is_withdrawn());
+    /// Lets go of the namespaces that are being disabled, or whose rules have changed.
+    pub(super) fn release_stale(&mut self) {
+        self.0
+            .retain(|(_, lease)| !lease.volume.is_withdrawn() && !lease.epoch.is_over());
     }
 
     pub(super) fn release_all(&mut self) {

@@ -125,6 +125,7 @@ impl Namespace {
 
         let mut settings = self.settings();
         if let Some(volume) = settings.volume.take() {
+            volume.end_epochs();
             settings.write_protected = volume.is_write_protected();
         }
     }

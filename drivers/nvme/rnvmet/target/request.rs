@@ -56,6 +56,8 @@ pub(crate) struct Slot {
     pub(crate) lease: Option<Arc<Lease>>,
     /// What the buffer takes of the queue's budget, in bytes.
     pub(super) charge: u32,
+    /// While it is parked, the last epoch that has to go first.
+    pub(super) awaited_epoch: u64,
     home: Arc<Mailbox<Slot>>,
 }
 
@@ -76,6 +78,7 @@ impl Slot {
             stage: Stage::Pooled,
             lease: None,
             charge: 0,
+            awaited_epoch: 0,
             home,
         }
     }

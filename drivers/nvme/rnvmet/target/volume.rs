@@ -2,7 +2,10 @@
 
 //! A namespace while it is enabled.
 
-use super::{namespace::Settings, offload::Offload, subsystem::Subsystem, traffic::Ledger};
+use super::{
+    epoch::Clock, namespace::Settings, offload::Offload, request::Request, subsystem::Subsystem,
+    traffic::Ledger,
+};
 use crate::backend::Backend;
 use kernel::{
     prelude::*,
@@ -29,6 +32,7 @@ pub(crate) struct Volume {
     ana_group: Atomic<u32>,
     write_protected: AtomicFlag,
     withdrawn: AtomicFlag,
+    pub(super) epochs: Arc<Clock>,
     #[pin]
     pub(crate) offload: Offload,
     #[pin]
@@ -43,6 +47,7 @@ impl Volume {
         workers: &Handle,
     ) -> Result<Arc<Self>> {
         let (block_shift, size) = (backend.geometry().block_shift, backend.size());
+        let epochs = Clock::new()?;
         let volume = pin_init!(Self {
             nsid,
             uuid: settings.uuid,
@@ -53,6 +58,7 @@ impl Volume {
             ana_group: Atomic::new(settings.ana_group),
             write_protected: AtomicFlag::new(settings.write_protected),
             withdrawn: AtomicFlag::new(false),
+            epochs,
             offload <- Offload::new(workers.clone()),
             traffic <- Ledger::new(),
         });
@@ -94,6 +100,18 @@ impl Volume {
         }
     }
 
+    /// Makes every queue take a new lease, after a rule that leases copy has changed.
+    ///
+    /// `waiter` returns to its queue once no command that was admitted under the old rules is in
+    /// the backend. It must hold no lease itself.
+    pub(crate) fn renew_leases(&self, subsystem: &Subsystem, waiter: Option<Request>) {
+        self.epochs.advance(waiter);
+        subsystem
+            .lock()
+            .controllers()
+            .for_each(|controller| controller.ring_queues());
+    }
+
     /// Tells whether the namespace is being disabled, and waits for its users to let go.
     pub(super) fn is_withdrawn(&self) -> bool {
         self.withdrawn.load(Acquire)
@@ -101,6 +119,11 @@ impl Volume {
 
     pub(super) fn withdraw(&self) {
         self.withdrawn.store(true, Release);
+    }
+
+    /// Breaks the cycle between the current epoch and its clock, once no lease can be taken.
+    pub(super) fn end_epochs(&self) {
+        self.epochs.advance(None);
     }
 }
 

@@ -108,9 +108,7 @@ impl Queue {
             .connection
             .as_ref()
             .ok_or(Denied::Error(Slot::UNDECIDED))?;
-        self.leases
-            .get(nsid, &connection.controller.subsystem)
-            .cloned()
+        self.leases.get(nsid, &connection.controller).cloned()
     }
 
     /// Fails a command, or keeps it until there is memory.

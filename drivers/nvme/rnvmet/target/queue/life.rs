@@ -191,7 +191,7 @@ impl Queue {
     /// Brings the queue's copy of shared state up to date.
     #[cold]
     pub(super) fn look_around(&mut self) {
-        self.leases.release_withdrawn();
+        self.leases.release_stale();
         if self.endpoint.is_closed() {
             return self.close();
         }
