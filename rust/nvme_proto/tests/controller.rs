@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands, the gate, and the small state machines of a controller.
+
+use fastrand::Rng;
+use nvme_proto::{
+    capsule::Sqe,
+    command::{
+        nvm::Blocks,
+        Command,
+        QueueKind::{Admin, Discovery, Io},
+    },
+    connect::{ConnectData, Parameter},
+    event::{Event, Events},
+    flow::SubmissionQueue,
+    gate::QueueState::{Disabled, Ready, Unconnected},
+    identify,
+    log::{self, Page},
+    property::{csts, Phase, Registers},
+    status::Status,
+    text::Text,
+};
+use std::mem::offset_of;
+use zerocopy::FromBytes;
+
+/// Mostly zeroes, so that many commands get past their first checks.
+fn random_sqe(rng: &mut Rng, opcode: u8) -> Sqe {
+    let mut bytes = [0; 64];
+    bytes.fill_with(|| if rng.u8(..4) == 0 { rng.u8(..) } else { 0 });
+    (bytes[0], bytes[1]) = (opcode, 0x40);
+    Sqe::read_from_bytes(&bytes).unwrap()
+}
+
+#[test]
+fn the_gate_passes_only_what_belongs_to_the_state() {
+    let mut rng = Rng::with_seed(1);
+    for opcode in (0..=u8::MAX).cycle().take(256 * 200) {
+        let sqe = random_sqe(&mut rng, opcode);
+        assert_eq!(Unconnected.check(&sqe).is_ok(), sqe.fctype() == Some(1));
+        assert!(Disabled(Io).admit(&sqe).is_err());
+        for kind in [Admin, Discovery] {
+            assert!(!matches!(
+                Disabled(kind).admit(&sqe),
+                Ok(Command::Admin(_) | Command::Nvm(_))
+            ));
+            assert!(!matches!(Ready(kind).admit(&sqe), Ok(Command::Nvm(_))));
+        }
+        assert!(!matches!(Ready(Io).admit(&sqe), Ok(Command::Admin(_))));
+    }
+}
+
+#[test]
+fn the_effects_log_lists_exactly_the_opcodes_that_decode() {
+    for (kind, effects) in [(Admin, log::ADMIN_EFFECTS), (Io, log::NVM_EFFECTS)] {
+        for opcode in (0..=u8::MAX).filter(|&opcode| opcode != 0x7f) {
+            let decoded = Command::decode(&random_sqe(&mut Rng::with_seed(2), opcode), kind);
+            let unknown = decoded.is_err_and(|error| error.status == Status::INVALID_OPCODE);
+            assert_eq!(
+                effects.iter().any(|(listed, _)| *listed == opcode),
+                !unknown
+            );
+        }
+    }
+}
+
+#[test]
+fn a_block_range_is_valid_exactly_when_it_fits() {
+    let mut rng = Rng::with_seed(3);
+    for _ in 0..100_000 {
+        let (shift, size) = (rng.u8(9..=16), rng.u64(..) >> rng.u32(1..50));
+        let near = [0, size >> shift, u64::MAX >> shift, u64::MAX][rng.usize(..4)];
+        let blocks = Blocks {
+            slba: near.wrapping_add_signed(rng.i64(-300..300)),
+            count: rng.u32(1..300),
+        };
+        let start = u128::from(blocks.slba) << shift;
+        let end = start + (u128::from(blocks.count) << shift);
+        let expected = (end <= size.into()).then_some(start as u64..end as u64);
+        assert_eq!(blocks.bytes(shift, size).ok(), expected);
+    }
+}
+
+#[test]
+fn connect_data_blames_the_bad_parameter() {
+    let mut good = [0; 1024];
+    good[0] = 1;
+    good[256..259].copy_from_slice(b"sub");
+    good[512..516].copy_from_slice(b"host");
+    assert_eq!(
+        ConnectData::decode(&good).unwrap().host.nqn.as_bytes(),
+        b"host"
+    );
+    for (range, byte, blamed) in [
+        (0..16, 0, Parameter::Hostid),
+        (256..512, 0, Parameter::Subnqn),
+        (256..512, b'x', Parameter::Subnqn),
+        (512..768, 0, Parameter::Hostnqn),
+        (512..768, b'x', Parameter::Hostnqn),
+    ] {
+        let mut bad = good;
+        bad[range].fill(byte);
+        assert_eq!(ConnectData::decode(&bad), Err(blamed.into()));
+    }
+}
+
+#[test]
+fn a_queue_holds_sqsize_commands_and_its_head_wraps() {
+    let mut rng = Rng::with_seed(4);
+    for sqsize in 1..40u16 {
+        let mut queue = SubmissionQueue::default();
+        queue.arrive().unwrap();
+        assert_eq!(queue.complete_connect(sqsize, true), 1);
+        let (mut outstanding, mut completed) = (0, 1);
+        for _ in 0..1000 {
+            if outstanding == 0 || rng.bool() {
+                assert_eq!(queue.arrive().is_ok(), outstanding < sqsize);
+                outstanding = sqsize.min(outstanding + 1);
+            } else {
+                (outstanding, completed) = (outstanding - 1, completed + 1);
+                assert_eq!(queue.complete(), completed % (sqsize + 1));
+            }
+        }
+    }
+}
+
+#[test]
+fn without_flow_control_only_connect_reports_a_head() {
+    let mut queue = SubmissionQueue::default();
+    queue.arrive().unwrap();
+    assert_eq!(queue.complete_connect(4, false), 0xffff);
+    queue.arrive().unwrap();
+    assert_eq!(queue.complete(), 0);
+}
+
+#[test]
+fn reset_and_shutdown_are_reported_only_once_drained() {
+    const ENABLE: u32 = 0x0046_0001;
+    let mut registers = Registers::default();
+    registers.configure(ENABLE | (1 << 7), false);
+    assert_eq!(registers.status(false), csts::FATAL);
+    registers.configure(0, false);
+    registers.configure(ENABLE, false);
+    assert_eq!(registers.phase(), Phase::Ready);
+
+    registers.configure(ENABLE | (1 << 14), false);
+    assert_eq!(registers.status(true) & 0xc, csts::SHUTDOWN_OCCURRING);
+    assert_eq!(registers.status(false) & 0xc, csts::SHUTDOWN_COMPLETE);
+    registers.configure(ENABLE, false);
+    assert_eq!(registers.phase(), Phase::ShutDown);
+
+    registers.configure(0, false);
+    assert_eq!(
+        (registers.status(true), registers.status(false)),
+        (csts::READY, 0)
+    );
+}
+
+#[test]
+fn an_event_is_reported_once_until_its_log_is_read() {
+    let mut events = Events::new(0);
+    events.raise(Event::AnaChanged);
+    assert_eq!(events.take(), None);
+    events.enabled = Event::AnaChanged.bit();
+    assert_eq!(events.take(), Some(Event::AnaChanged));
+    events.raise(Event::AnaChanged);
+    assert_eq!(events.take(), None);
+    events.acknowledge(Page::Ana);
+    assert_eq!(events.take(), None);
+    events.raise(Event::AnaChanged);
+    assert_eq!(events.take().map(Event::result), Some(0x0c_03_02));
+}
+
+#[test]
+fn text_from_a_peer_cannot_forge_a_log_line() {
+    let text = Text::<16>::new(b"a\nb\x1b[2J").unwrap();
+    assert_eq!(text.to_string(), "a\\nb\\x1b[2J");
+}
+
+#[test]
+fn identify_fields_lie_where_hosts_look_for_them() {
+    use identify::{Controller, Namespace};
+    let controller = [
+        offset_of!(Controller, mdts),
+        offset_of!(Controller, cntrltype),
+        offset_of!(Controller, acl),
+        offset_of!(Controller, kas),
+        offset_of!(Controller, anagrpmax),
+        offset_of!(Controller, vwc),
+        offset_of!(Controller, sgls),
+        offset_of!(Controller, subnqn),
+        offset_of!(Controller, ofcs),
+    ];
+    assert_eq!(controller, [77, 111, 258, 320, 344, 525, 536, 768, 1804]);
+    let namespace = [
+        offset_of!(Namespace, nmic),
+        offset_of!(Namespace, npwg),
+        offset_of!(Namespace, anagrpid),
+        offset_of!(Namespace, nguid),
+        offset_of!(Namespace, lbads),
+    ];
+    assert_eq!(namespace, [30, 64, 92, 104, 130]);
+}
