@@ -5,6 +5,8 @@
 //! It makes a [`Queue`](crate::target::queue::Queue) for each connection, and a job that drives it.
 
 #[cfg(CONFIG_RNVMET_TCP)]
+mod acceptor;
+#[cfg(CONFIG_RNVMET_TCP)]
 mod ip;
 #[cfg(CONFIG_RNVMET_TCP)]
 mod tcp;

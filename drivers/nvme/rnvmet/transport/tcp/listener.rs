@@ -9,14 +9,14 @@ use crate::{
         endpoint::Endpoint,
         queue::{Peer, MEMORY_RETRY},
     },
-    transport::{ip, Listener},
+    transport::{acceptor, ip, Listener},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     net::{self, Stream},
-    task::{Job, Next, Task, Waker},
+    task::{Job, Next, Task},
     time,
-    wait_group::{Member, WaitGroup},
+    wait_group::Member,
 };
 
 const BACKLOG: u16 = 4096;
@@ -28,36 +28,12 @@ pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
     let task = Task::new(&endpoint.target.queue_workers)?;
     let socket = net::Listener::bind(address, BACKLOG, task.waker())
         .map_err(|error| Refusal::new(error, "cannot listen on").of(endpoint.settings.address))?;
-    let running = WaitGroup::new()?;
-    let acceptor = Acceptor {
+    acceptor::start(task, |running| Acceptor {
         socket,
         wildcard: address.ip().is_unspecified(),
         endpoint: endpoint.clone(),
-        _running: running.join(),
-    };
-    let acceptor = KBox::new(acceptor, GFP_KERNEL)?;
-    let handle = KBox::new_uninit(GFP_KERNEL)?.write(Handle {
-        waker: task.waker(),
-        running: Some(running),
-    });
-    task.start(acceptor);
-    Ok(handle)
-}
-
-struct Handle {
-    waker: Waker,
-    running: Option<WaitGroup>,
-}
-
-impl Listener for Handle {}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        self.waker.wake();
-        if let Some(running) = self.running.take() {
-            running.wait();
-        }
-    }
+        _running: running,
+    })
 }
 
 struct Acceptor {
