@@ -30,6 +30,7 @@ pub mod identify;
 pub mod log;
 pub mod nqn;
 pub mod property;
+pub mod rdma;
 pub mod sgl;
 pub mod status;
 pub mod tcp;

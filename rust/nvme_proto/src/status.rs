@@ -20,6 +20,8 @@ impl Status {
     pub const ABORTED_SQ_DELETION: Self = Self(0x08);
     pub const INVALID_NAMESPACE: Self = Self::permanent(0x0b);
     pub const COMMAND_SEQUENCE_ERROR: Self = Self::permanent(0x0c);
+    pub const INVALID_SGL_SEGMENT_DESCRIPTOR: Self = Self::permanent(0x0d);
+    pub const INVALID_NUMBER_OF_SGL_DESCRIPTORS: Self = Self::permanent(0x0e);
     pub const DATA_SGL_LENGTH_INVALID: Self = Self::permanent(0x0f);
     pub const SGL_DESCRIPTOR_TYPE_INVALID: Self = Self::permanent(0x11);
     pub const SGL_OFFSET_INVALID: Self = Self::permanent(0x16);
