@@ -15,6 +15,8 @@ pub mod net;
 pub mod owned;
 pub mod page;
 pub mod ratelimit;
+#[cfg(CONFIG_RNVMET_RDMA)]
+pub mod rdma;
 pub mod task;
 pub mod time;
 #[cfg(CONFIG_RNVMET_TCP_TLS)]

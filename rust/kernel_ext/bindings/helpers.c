@@ -24,6 +24,9 @@
 #include "file.c"
 #include "net.c"
 #include "page.c"
+#ifdef CONFIG_RNVMET_RDMA
+#include "rdma.c"
+#endif
 #include "util.c"
 #include "workqueue.c"
 

@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A queue pair, and what its callbacks record.
+
+use super::{
+    device::{CompletionShare, Device, Domain},
+    monitor::{End, Failure, Id, Monitor},
+    receive::Arrivals,
+};
+use kernel::{
+    container_of,
+    error::to_result,
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, Release},
+        Arc,
+    },
+    types::Opaque,
+};
+
+/// Work requests that draining adds to the send queue, and to the receive queue.
+pub(super) const DRAIN_REQUESTS: u32 = 1;
+
+/// What the callbacks of a queue pair share with its owner.
+pub(super) struct Context {
+    pub(super) monitor: Arc<Monitor>,
+    pub(super) arrivals: Arrivals,
+    /// Every request on the send queue refers to this.
+    send_entry: Opaque<bindings::ib_cqe>,
+    /// Counts the signalled requests that have succeeded. They complete in order.
+    sends_done: Atomic<u32>,
+    id: *mut bindings::rdma_cm_id,
+}
+
+impl Context {
+    /// # Safety
+    ///
+    /// The poller of a completion queue calls it, for a request that refers to `send_entry`.
+    unsafe extern "C" fn send_done(_: *mut bindings::ib_cq, completion: *mut bindings::ib_wc) {
+        // SAFETY: The context outlives the completions of its queue pair, which is drained first.
+        let (this, status) = unsafe {
+            let entry = Opaque::cast_from((*completion).__bindgen_anon_1.wr_cqe);
+            (
+                &*container_of!(entry, Self, send_entry),
+                (*completion).status,
+            )
+        };
+        if status == bindings::ib_wc_status_IB_WC_SUCCESS {
+            this.sends_done.fetch_add(1, Release);
+            this.monitor.waker.wake_here();
+        } else {
+            this.monitor.report_status(status);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The adapter's driver calls it, for a queue pair whose context is `context`.
+    unsafe extern "C" fn handle_event(event: *mut bindings::ib_event, context: *mut c_void) {
+        // SAFETY: Destroying a queue pair waits for its events, and the context outlives it.
+        let (this, event) = unsafe { (&*context.cast::<Self>(), (*event).event) };
+        match event {
+            bindings::ib_event_type_IB_EVENT_COMM_EST => {
+                // SAFETY: The ID outlives the queue pair, and this call does not sleep.
+                unsafe { bindings::rdma_notify(this.id, event) };
+            }
+            bindings::ib_event_type_IB_EVENT_QP_ACCESS_ERR
+            | bindings::ib_event_type_IB_EVENT_QP_FATAL
+            | bindings::ib_event_type_IB_EVENT_QP_REQ_ERR => {
+                this.monitor.report(End::Failed(Failure::FATAL));
+            }
+            // With a shared receive queue, nothing else may tell that the queue pair has stopped.
+            bindings::ib_event_type_IB_EVENT_QP_LAST_WQE_REACHED => {
+                this.monitor.report(End::Disconnected);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The sizes of a queue pair.
+pub(super) struct Shape {
+    pub(super) capabilities: bindings::ib_qp_cap,
+    /// Null if the queue pair has a receive queue of its own.
+    pub(super) shared_receives: *mut bindings::ib_srq,
+    /// The most completions that can be outstanding. A failure completes unsignalled requests too.
+    pub(super) completions: u32,
+    pub(super) vector: u32,
+}
+
+/// Owns the queue pair of a connection manager ID.
+///
+/// # Invariants
+///
+/// The ID, the domain and the shared receive queue outlive it. If anything was posted, it is
+/// drained before it is dropped.
+pub(super) struct QueuePair {
+    raw: *mut bindings::ib_qp,
+    pub(super) device: Device,
+    pub(super) context: Arc<Context>,
+    _completions: CompletionShare,
+}
+
+impl QueuePair {
+    /// # Safety
+    ///
+    /// `id` came with a request and has no queue pair. The caller upholds the invariants.
+    pub(super) unsafe fn new(
+        id: &Id,
+        domain: &Domain,
+        shape: &Shape,
+        monitor: Arc<Monitor>,
+    ) -> Result<Self> {
+        // SAFETY: The ID came with a request, and outlives us.
+        let device = unsafe { id.device() };
+        let context = Context {
+            monitor,
+            arrivals: Arrivals::new(),
+            send_entry: Opaque::new(bindings::ib_cqe {
+                done: Some(Context::send_done),
+            }),
+            sends_done: Atomic::new(0),
+            id: id.as_ptr(),
+        };
+        let context = Arc::new(context, GFP_KERNEL)?;
+        let completions = CompletionShare::new(device, shape.completions, shape.vector)?;
+        let mut attributes = bindings::ib_qp_init_attr {
+            event_handler: Some(Context::handle_event),
+            qp_context: Arc::as_ptr(&context).cast_mut().cast(),
+            send_cq: completions.as_ptr(),
+            recv_cq: completions.as_ptr(),
+            srq: shape.shared_receives,
+            cap: shape.capabilities,
+            sq_sig_type: bindings::ib_sig_type_IB_SIGNAL_REQ_WR,
+            qp_type: bindings::ib_qp_type_IB_QPT_RC,
+            // SAFETY: It has only integers and pointers.
+            ..unsafe { core::mem::zeroed() }
+        };
+        // SAFETY: Everything that the attributes refer to outlives the queue pair.
+        to_result(unsafe {
+            bindings::rdma_create_qp(id.as_ptr(), domain.as_ptr(), &mut attributes)
+        })?;
+        Ok(Self {
+            // SAFETY: The ID is valid, and only we change its queue pair.
+            raw: unsafe { (*id.as_ptr()).qp },
+            device,
+            context,
+            _completions: completions,
+        })
+    }
+
+    #[inline]
+    pub(super) fn as_ptr(&self) -> *mut bindings::ib_qp {
+        self.raw
+    }
+
+    #[inline]
+    pub(super) fn send_entry(&self) -> *mut bindings::ib_cqe {
+        self.context.send_entry.get()
+    }
+
+    #[inline]
+    pub(super) fn sends_done(&self) -> u32 {
+        self.context.sends_done.load(Acquire)
+    }
+
+    /// Ends the connection unless `status`, which posting returned, is success.
+    #[inline]
+    pub(super) fn check_posted(&self, status: c_int) {
+        if status != 0 {
+            self.context
+                .monitor
+                .report(End::Failed(Failure::NOT_POSTED));
+        }
+    }
+
+    /// Stops the queue pair, and waits until the last of its completion handlers has returned.
+    pub(super) fn drain(&self) {
+        // SAFETY: The queue pair is valid, and both queues have room for the marker. One poller
+        // calls the handlers in order, so the marker's comes last.
+        unsafe {
+            bindings::ib_drain_sq(self.raw);
+            if (*self.raw).srq.is_null() {
+                bindings::ib_drain_rq(self.raw);
+                return;
+            }
+            // `ib_drain_qp` would poll the shared completion queue beside its poller, which
+            // reorders the completions of others and does not wait for those of ours that the
+            // poller already holds. A second marker does. iWARP has no such event.
+            if !self.device.is_iwarp() {
+                bindings::ib_wait_for_last_wqe(self.raw);
+            }
+            bindings::ib_drain_sq(self.raw);
+        }
+    }
+}
+
+impl Drop for QueuePair {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants, the ID is valid and no completion is to come.
+        unsafe { bindings::rdma_destroy_qp(self.context.id) };
+    }
+}

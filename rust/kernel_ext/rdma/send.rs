@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The send queue: RDMA Reads, and RDMA Writes that a Send follows.
+
+use super::{
+    connection::Parameters,
+    device::{Device, Domain, Mapping},
+    operation::{Operation, Region},
+    queue_pair::{QueuePair, DRAIN_REQUESTS},
+};
+use crate::page::{PageBuffer, PAGE_SIZE};
+use core::ptr;
+use kernel::prelude::*;
+
+/// More elements in a request would only make every entry of the send queue larger.
+const MAX_ELEMENTS: u32 = 32;
+/// Invalidation, registration and the transfer itself.
+const REQUESTS_PER_REGISTRATION: u32 = 3;
+
+/// An object that holds a buffer. The connection owns it while the adapter uses the buffer.
+pub trait Payload: Send {
+    /// Returns the buffer.
+    fn buffer(&mut self) -> &mut PageBuffer;
+}
+
+/// Why an operation was not started.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Refusal {
+    /// The send queue or the memory registrations are used up until other operations complete.
+    Full,
+    /// Memory or DMA addresses are short.
+    NoMemory,
+    /// It exceeds the buffer or the connection's [`Parameters`], or the adapter cannot map it.
+    Invalid,
+}
+
+/// A message for the peer.
+#[derive(Clone, Copy)]
+pub struct Outgoing<'a> {
+    /// What it says.
+    pub bytes: &'a [u8],
+    /// A key of the peer that its arrival invalidates.
+    pub invalidate: Option<u32>,
+}
+
+/// What a send queue asks of the adapter.
+pub(super) struct Demand {
+    /// Without those that the RDMA core adds for `contexts`.
+    pub(super) requests: u32,
+    pub(super) contexts: u32,
+    pub(super) elements: u32,
+    /// With those that the RDMA core adds.
+    pub(super) total_requests: u32,
+    /// The requests of the largest operation.
+    largest: u32,
+}
+
+impl Demand {
+    /// Makes room for `depth` small operations, or for fewer and larger ones.
+    pub(super) fn new(device: Device, parameters: &Parameters<'_>) -> Result<Self> {
+        let limits = device.limits();
+        let elements = limits.max_send_sge.min(MAX_ELEMENTS);
+        let per_request = elements.min(limits.max_sge_rd);
+        if per_request == 0 {
+            return Err(ENOTSUPP);
+        }
+        let (depth, regions) = (
+            u32::from(parameters.depth),
+            u32::from(parameters.max_regions),
+        );
+        // Each region may start within a page, and ends a request.
+        let pages = parameters
+            .max_transfer
+            .div_ceil(PAGE_SIZE as u32)
+            .saturating_add(regions);
+        let direct = pages.div_ceil(per_request).saturating_add(regions);
+        // SAFETY: The adapter is registered, and has this port.
+        let registrations = unsafe { bindings::rdma_rw_mr_factor(device.raw, device.port, pages) };
+        let registrations = registrations.saturating_add(regions);
+        let registered = registrations.saturating_mul(REQUESTS_PER_REGISTRATION);
+        let largest = direct.max(registered).saturating_add(1);
+        let requests = depth.saturating_add(largest).saturating_add(DRAIN_REQUESTS);
+        let contexts = depth.max(registrations);
+        // SAFETY: As above.
+        let added = unsafe { bindings::rdma_rw_max_send_wr(device.raw, device.port, contexts, 0) };
+        Ok(Self {
+            requests,
+            contexts,
+            elements,
+            total_requests: requests.saturating_add(added).min(limits.max_qp_wr),
+            largest,
+        })
+    }
+}
+
+/// A ring of operations, which complete in the order in which they were added.
+///
+/// # Invariants
+///
+/// - The `len` operations from `oldest` on have a payload and are mapped for one queue pair,
+///   which every method is given. The others are not mapped.
+/// - The last `staged` of them have not been posted, and the adapter is done with the first
+///   `finished`.
+/// - `messages` has `message_len` bytes for each operation.
+pub(super) struct SendQueue<T> {
+    operations: KVVec<Operation<T>>,
+    oldest: usize,
+    len: usize,
+    staged: usize,
+    finished: usize,
+    /// How many completions have been accounted for.
+    completions: u32,
+    free_requests: u32,
+    largest: u32,
+    messages: Mapping,
+    message_len: usize,
+}
+
+impl<T: Payload> SendQueue<T> {
+    pub(super) fn new(
+        domain: &Domain,
+        demand: &Demand,
+        parameters: &Parameters<'_>,
+    ) -> Result<Self> {
+        let free_requests = demand.total_requests.saturating_sub(DRAIN_REQUESTS);
+        if free_requests < demand.largest {
+            return Err(ENOSPC);
+        }
+        let depth = usize::from(parameters.depth);
+        let mut operations = KVVec::with_capacity(depth, GFP_KERNEL)?;
+        for _ in 0..depth {
+            operations.push(Operation::new(), GFP_KERNEL)?;
+        }
+        let bytes = depth.checked_mul(parameters.send_len).ok_or(EINVAL)?;
+        Ok(Self {
+            operations,
+            oldest: 0,
+            len: 0,
+            staged: 0,
+            finished: 0,
+            completions: 0,
+            free_requests,
+            largest: demand.largest,
+            messages: Mapping::new(domain, bytes, bindings::dma_data_direction::DMA_TO_DEVICE)?,
+            message_len: parameters.send_len,
+        })
+    }
+
+    /// Returns the index of the operation that has `age` older ones.
+    #[inline]
+    fn index(&self, age: usize) -> usize {
+        let index = self.oldest.wrapping_add(age);
+        index.checked_sub(self.operations.len()).unwrap_or(index)
+    }
+
+    /// Stages Writes to `regions` and a Send of `message`, or Reads if there is no message.
+    #[inline]
+    pub(super) fn add(
+        &mut self,
+        pair: &QueuePair,
+        mut payload: T,
+        regions: &[Region],
+        message: Option<Outgoing<'_>>,
+    ) -> Result<(), (T, Refusal)> {
+        let has_room = self.len < self.operations.len() && self.free_requests >= self.largest;
+        let index = self.index(self.len);
+        let Some(operation) = self.operations.get_mut(index).filter(|_| has_room) else {
+            return Err((payload, Refusal::Full));
+        };
+        match message {
+            Some(Outgoing { bytes, invalidate })
+                if (1..=self.message_len).contains(&bytes.len()) =>
+            {
+                let offset = index.wrapping_mul(self.message_len);
+                // SAFETY: By the invariants this range is the operation's, which is not in flight.
+                unsafe { self.messages.write(offset, bytes) };
+                operation.prepare_send(self.messages.element(offset, bytes.len()), invalidate);
+            }
+            Some(_) => return Err((payload, Refusal::Invalid)),
+            None => operation.prepare_read(),
+        }
+        // SAFETY: The operation was not in use. It is unmapped below or keeps the payload, which
+        // nobody touches until then.
+        let refusal = match unsafe { operation.map(pair, payload.buffer(), regions) } {
+            Ok(()) if (1..=self.largest).contains(&operation.requests) => {
+                operation.payload = Some(payload);
+                self.free_requests = self.free_requests.wrapping_sub(operation.requests);
+                self.len = self.len.wrapping_add(1);
+                self.staged = self.staged.wrapping_add(1);
+                return Ok(());
+            }
+            // Registrations come back only from other operations.
+            Err(EAGAIN) if self.len != 0 => Refusal::Full,
+            // The DMA API reports any shortage of addresses for a list of pages as `EIO`.
+            Err(ENOMEM | EIO) => Refusal::NoMemory,
+            _ => Refusal::Invalid,
+        };
+        // SAFETY: Nothing of it was posted.
+        unsafe { operation.unmap(pair) };
+        Err((payload, refusal))
+    }
+
+    /// Posts the staged operations as one chain with one completion.
+    #[inline]
+    pub(super) fn post(&mut self, pair: &QueuePair) {
+        let mut chain = ptr::null_mut();
+        let operations = self.operations.as_mut_ptr();
+        for age in (self.len.wrapping_sub(self.staged)..self.len).rev() {
+            // SAFETY: By the invariants, the index is that of a mapped and staged operation.
+            chain = unsafe { (*operations.add(self.index(age))).link(pair, chain) };
+        }
+        if core::mem::take(&mut self.staged) == 0 {
+            return;
+        }
+        let mut request = chain;
+        // SAFETY: The requests are ours until they are posted, and the memory that they name stays
+        // mapped until they are over. `free_requests` has kept room for them.
+        unsafe {
+            // Those that are not signalled still complete if they fail, and then say why.
+            while !request.is_null() {
+                (*request).__bindgen_anon_1.wr_cqe = pair.send_entry();
+                request = (*request).next;
+            }
+            pair.check_posted(bindings::ib_post_send(pair.as_ptr(), chain));
+        }
+    }
+
+    /// Takes the payload of the oldest operation, if that has succeeded.
+    #[inline]
+    pub(super) fn next_finished(&mut self, pair: &QueuePair) -> Option<T> {
+        if self.finished == 0 {
+            if self.completions == pair.sends_done() {
+                return None;
+            }
+            self.completions = self.completions.wrapping_add(1);
+            let signalled = |age| {
+                self.operations
+                    .get(self.index(age))
+                    .is_some_and(|o| o.signalled)
+            };
+            let posted = self.len.wrapping_sub(self.staged);
+            self.finished = (0..posted).position(signalled)?.wrapping_add(1);
+        }
+        self.finished = self.finished.wrapping_sub(1);
+        let index = self.oldest;
+        self.oldest = self.index(1);
+        self.len = self.len.wrapping_sub(1);
+        let operation = self.operations.get_mut(index)?;
+        self.free_requests = self.free_requests.wrapping_add(operation.requests);
+        // SAFETY: A request that was posted no earlier than its own has succeeded, and the
+        // requests of a send queue complete in order.
+        unsafe { operation.unmap(pair) };
+        operation.payload.take()
+    }
+
+    /// # Safety
+    ///
+    /// The queue pair has been drained, and the queue is only dropped afterwards.
+    pub(super) unsafe fn unmap_all(&mut self, pair: &QueuePair) {
+        for operation in self.operations.iter_mut() {
+            // SAFETY: All requests are over.
+            unsafe { operation.unmap(pair) };
+        }
+    }
+}
