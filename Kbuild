@@ -2,10 +2,11 @@
 
 # Kconfig is not read out of tree, so everything that the kernel allows is on.
 # Turn a part off on the command line, as in `make CONFIG_RNVMET_TCP=n`.
-rnvmet-options := TCP TCP_TLS AUTH
+rnvmet-options := RDMA TCP TCP_TLS AUTH
 
 ifdef KBUILD_EXTMOD
 CONFIG_RNVMET ?= m
+CONFIG_RNVMET_RDMA ?= $(CONFIG_INFINIBAND_ADDR_TRANS)
 CONFIG_RNVMET_TCP ?= $(CONFIG_INET)
 CONFIG_RNVMET_TCP_TLS ?= $(and $(filter y,$(CONFIG_RNVMET_TCP)),$(CONFIG_TLS),$(CONFIG_NET_HANDSHAKE),$(CONFIG_NVME_KEYRING))
 CONFIG_RNVMET_AUTH ?= $(CONFIG_NVME_AUTH)

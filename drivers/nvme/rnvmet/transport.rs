@@ -4,10 +4,12 @@
 //!
 //! It makes a [`Queue`](crate::target::queue::Queue) for each connection, and a job that drives it.
 
-#[cfg(CONFIG_RNVMET_TCP)]
+#[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod acceptor;
-#[cfg(CONFIG_RNVMET_TCP)]
+#[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod ip;
+#[cfg(CONFIG_RNVMET_RDMA)]
+mod rdma;
 #[cfg(CONFIG_RNVMET_TCP)]
 mod tcp;
 
@@ -16,6 +18,8 @@ use kernel::{prelude::*, sync::Arc};
 use nvme_proto::discovery::TransportType;
 
 const TRANSPORTS: &[(TransportType, &dyn Transport)] = &[
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    (TransportType::Rdma, &rdma::Rdma),
     #[cfg(CONFIG_RNVMET_TCP)]
     (TransportType::Tcp, &tcp::Tcp),
 ];

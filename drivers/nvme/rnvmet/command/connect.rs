@@ -28,7 +28,14 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
         0 => ADMIN_QUEUE_SIZE.saturating_sub(1),
         _ => endpoint.mqes(),
     };
-    if command.sqsize > max_sqsize {
+    if queue.announced.is_some_and(|a| command.qid != a.qid) {
+        return Err(Parameter::Qid.into());
+    }
+    if command.sqsize
+        > queue
+            .announced
+            .map_or(max_sqsize, |a| a.sqsize.min(max_sqsize))
+    {
         return Err(Parameter::Sqsize.into());
     }
 

@@ -92,6 +92,13 @@ impl PortDirectory {
         })
     }
 
+    fn store_srq_size(&self, value: Value<'_>) -> Verdict {
+        self.port().change(|settings| match value.int()? {
+            size @ 0..=65536 => set(&mut settings.srq_size, size.unsigned_abs()),
+            _ => refuse(EINVAL, "not between 0 and 65536"),
+        })
+    }
+
     fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
         let on = value.boolean()?;
         self.port()
@@ -145,6 +152,11 @@ impl Directory for PortDirectory {
             Self::store_mdts,
         ),
         attribute!(c"param_pi_enable", show_off, Self::store_pi_enable),
+        attribute!(
+            c"param_srq_size",
+            |dir, page| page.line(dir.port().settings().srq_size),
+            Self::store_srq_size,
+        ),
     ];
 }
 

@@ -55,13 +55,13 @@ impl Endpoint {
     ) -> Result<Arc<Self>> {
         let or = |value: i32, default| if value < 0 { default } else { value };
         let settings = Settings {
-            address: settings.address,
             inline_data_size: or(settings.inline_data_size, capabilities.default_inline_data)
                 .min(capabilities.max_inline_data),
             max_queue_size: or(settings.max_queue_size, capabilities.default_queue_size)
                 .clamp(MIN_QUEUE_SIZE, MAX_QUEUE_SIZE)
                 .min(capabilities.max_queue_size),
             mdts: or(settings.mdts, 0),
+            ..*settings
         };
         let endpoint = pin_init!(Self {
             target: target.clone(),

@@ -43,6 +43,8 @@ pub(crate) struct Settings {
     pub(crate) inline_data_size: i32,
     pub(crate) max_queue_size: i32,
     pub(crate) mdts: i32,
+    /// The buffers in each of RDMA's shared receive queues; 0 if there are to be none.
+    pub(crate) srq_size: u32,
 }
 
 pub(crate) struct Members {
@@ -73,6 +75,7 @@ impl Port {
             inline_data_size: -1,
             max_queue_size: -1,
             mdts: -1,
+            srq_size: 0,
         };
         let members = Members {
             subsystems: KVVec::new(),

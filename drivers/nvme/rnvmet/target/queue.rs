@@ -69,6 +69,14 @@ pub(crate) struct Peer {
     pub(crate) local_traddr: Option<Text<64>>,
 }
 
+/// The queue that a host said it would connect, on a transport that is told beforehand.
+#[derive(Clone, Copy)]
+pub(crate) struct Announced {
+    pub(crate) qid: u16,
+    /// The transport has room for no larger queue.
+    pub(crate) sqsize: u16,
+}
+
 /// Why [`Queue::arrive`] did not take a command.
 pub(crate) enum Untaken {
     /// There is no memory. Offer it again after [`MEMORY_RETRY`].
@@ -80,6 +88,8 @@ pub(crate) enum Untaken {
 pub(crate) struct Queue {
     pub(crate) endpoint: Arc<Endpoint>,
     pub(crate) peer: Peer,
+    /// What Connect has to agree with.
+    pub(crate) announced: Option<Announced>,
     pub(crate) bell: Arc<Bell>,
     /// Set by the transport, before any command, if the connection has TLS.
     pub(crate) psk: Option<Psk>,
@@ -116,6 +126,7 @@ impl Queue {
         Ok(Self {
             endpoint: endpoint.clone(),
             peer,
+            announced: None,
             bell,
             psk: None,
             mailbox,

@@ -50,6 +50,9 @@ pub(crate) struct Slot {
     pub(crate) data: PageBuffer,
     /// The length of the data, as the host's SGL gives it.
     pub(crate) data_len: u32,
+    /// Where the data is in the host's memory.
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    pub(crate) host_buffers: kernel::alloc::KVec<nvme_proto::rdma::sgl::Block>,
     pub(crate) outcome: Outcome,
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
@@ -74,6 +77,8 @@ impl Slot {
             command: Err(Self::UNDECIDED),
             data: PageBuffer::default(),
             data_len: 0,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            host_buffers: kernel::alloc::KVec::new(),
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
             lease: None,

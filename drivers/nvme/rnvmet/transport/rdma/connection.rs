@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The job of one queue pair, which is one queue (§7.3.3).
+
+use super::{receive::Receiver, send::Sender, InFlight, NoMemory, QueuePair};
+use crate::target::{
+    endpoint::Endpoint,
+    queue::{Announced, Peer, Queue, MEMORY_RETRY},
+};
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    rdma::{End, Incoming, Parameters},
+    task::{Job, Next, Task},
+    time,
+};
+use nvme_proto::rdma::private_data::{Rejection, Request};
+
+/// The receive buffers of a queue that is not connected. A host has use for only one.
+const FIRST_RECEIVES: u16 = 2;
+
+pub(super) struct Connection {
+    /// `None` once the queue pair is gone, while the last commands come back from their backends.
+    link: Option<Link>,
+    queue: Queue,
+}
+
+struct Link {
+    pair: QueuePair,
+    receiver: Receiver,
+    sender: Sender,
+    /// Whether every entry of the queue has its receive buffer.
+    provisioned: bool,
+}
+
+impl Connection {
+    /// Accepts `incoming` with its `request`, or rejects it for want of resources.
+    pub(super) fn start(
+        endpoint: &Arc<Endpoint>,
+        incoming: Incoming,
+        parameters: &Parameters<'_>,
+        peer: Peer,
+        request: Request,
+    ) -> Result {
+        let no_resources = Rejection::NoResources.encode();
+        let prepare = || {
+            let task = Task::new(&endpoint.target.queue_workers)?;
+            let mut queue = Queue::new(endpoint, peer, task.waker())?;
+            queue.announced = Some(Announced {
+                qid: request.qid,
+                sqsize: request.entries.saturating_sub(1),
+            });
+            Ok((task, KBox::new(Self { link: None, queue }, GFP_KERNEL)?))
+        };
+        let (task, mut this) = match prepare() {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                incoming.reject(&no_resources);
+                return Err(error);
+            }
+        };
+        let mut pair =
+            QueuePair::new(incoming, parameters, task.waker()).map_err(|(incoming, error)| {
+                incoming.reject(&no_resources);
+                error
+            })?;
+        if let Err(error) = pair.provide_receives(FIRST_RECEIVES) {
+            pair.reject(&no_resources);
+            return Err(error);
+        }
+        pair.accept(&request.acceptance())?;
+        this.link = Some(Link {
+            pair,
+            receiver: Receiver::new(parameters.depth),
+            sender: Sender::default(),
+            provisioned: false,
+        });
+        task.start(this);
+        Ok(())
+    }
+}
+
+impl Job for Connection {
+    fn run(&mut self) -> Next {
+        if let Some(link) = &mut self.link {
+            let next = match link.pair.end() {
+                None => link.run(&mut self.queue),
+                Some(end) => close(&mut self.queue, end),
+            };
+            if self.queue.is_open() {
+                return next;
+            }
+            // This waits for the adapter and for no backend, so a stuck disk keeps no adapter.
+            self.link = None;
+        }
+        self.queue.poll();
+        if self.queue.is_drained() {
+            Next::Done
+        } else {
+            Next::OnWake
+        }
+    }
+}
+
+/// Tells the queue that its queue pair is of no more use (§7.3.8.1).
+#[cold]
+fn close(queue: &mut Queue, end: End) -> Next {
+    match end {
+        End::Disconnected => queue.close(),
+        End::AddressLost => queue.abort("its local address has gone"),
+        End::DeviceRemoved => queue.abort("its adapter is being removed"),
+        End::Failed(failure) => queue.abort(failure.message().to_str().unwrap_or("RDMA error")),
+    }
+    Next::OnWake
+}
+
+impl Link {
+    #[inline]
+    fn run(&mut self, queue: &mut Queue) -> Next {
+        while let Some(finished) = self.pair.next_finished() {
+            match finished {
+                InFlight::Fetch(request) => queue.execute(request),
+                InFlight::Response(request) => queue.recycle(request),
+            }
+        }
+        let receiving = self.receiver.receive(&mut self.pair, queue);
+        queue.poll();
+        if !queue.is_open() {
+            return Next::OnWake;
+        }
+        let sending = self
+            .provision(queue)
+            .and_then(|()| self.sender.send(&mut self.pair, queue));
+        self.pair.post();
+
+        let retry = |NoMemory| Next::At(time::now().saturating_add(MEMORY_RETRY));
+        let sending = sending.map_or_else(retry, |()| Next::OnWake);
+        receiving
+            .unwrap_or_else(retry)
+            .earliest(sending)
+            .earliest(queue.next_run())
+    }
+
+    /// Adds the other receive buffers after Connect has succeeded, and before the host hears so.
+    #[inline]
+    fn provision(&mut self, queue: &Queue) -> Result<(), NoMemory> {
+        if !self.provisioned && queue.connection().is_some() {
+            self.pair.provide_receives(u16::MAX).map_err(|_| NoMemory)?;
+            self.provisioned = true;
+        }
+        Ok(())
+    }
+}
