@@ -24,6 +24,7 @@ pub mod command;
 pub mod connect;
 pub mod discovery;
 pub mod event;
+pub mod fc;
 pub mod flow;
 pub mod gate;
 pub mod identify;

@@ -18,6 +18,7 @@ impl Status {
     pub const INVALID_FIELD: Self = Self::permanent(0x02);
     pub const INTERNAL_ERROR: Self = Self::permanent(0x06);
     pub const ABORTED_SQ_DELETION: Self = Self(0x08);
+    pub const ABORTED_MISSING_FUSED: Self = Self(0x0a);
     pub const INVALID_NAMESPACE: Self = Self::permanent(0x0b);
     pub const COMMAND_SEQUENCE_ERROR: Self = Self::permanent(0x0c);
     pub const INVALID_SGL_SEGMENT_DESCRIPTOR: Self = Self::permanent(0x0d);
