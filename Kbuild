@@ -2,7 +2,7 @@
 
 # Kconfig is not read out of tree, so everything that the kernel allows is on.
 # Turn a part off on the command line, as in `make CONFIG_RNVMET_TCP=n`.
-rnvmet-options := RDMA TCP TCP_TLS AUTH
+rnvmet-options := RDMA TCP TCP_TLS AUTH FC
 
 ifdef KBUILD_EXTMOD
 CONFIG_RNVMET ?= m
@@ -10,6 +10,7 @@ CONFIG_RNVMET_RDMA ?= $(CONFIG_INFINIBAND_ADDR_TRANS)
 CONFIG_RNVMET_TCP ?= $(CONFIG_INET)
 CONFIG_RNVMET_TCP_TLS ?= $(and $(filter y,$(CONFIG_RNVMET_TCP)),$(CONFIG_TLS),$(CONFIG_NET_HANDSHAKE),$(CONFIG_NVME_KEYRING))
 CONFIG_RNVMET_AUTH ?= $(CONFIG_NVME_AUTH)
+CONFIG_RNVMET_FC ?= $(CONFIG_HAS_DMA)
 
 rnvmet-enabled := $(foreach o,$(rnvmet-options),$(if $(filter y m,$(CONFIG_RNVMET_$(o))),CONFIG_RNVMET_$(o)))
 rustflags-y += $(addprefix --cfg ,$(rnvmet-enabled))

@@ -8,6 +8,8 @@
 pub mod auth;
 pub mod block;
 pub mod configfs;
+#[cfg(CONFIG_RNVMET_FC)]
+pub mod fc;
 pub mod file;
 pub mod io;
 pub mod mailbox;

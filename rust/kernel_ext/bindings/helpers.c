@@ -21,6 +21,9 @@
 
 #include "block.c"
 #include "configfs.c"
+#ifdef CONFIG_RNVMET_FC
+#include "fc.c"
+#endif
 #include "file.c"
 #include "net.c"
 #include "page.c"

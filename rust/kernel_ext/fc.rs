@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The target's side of `linux/nvme-fc-driver.h`, which drivers of Fibre Channel adapters call.
+//!
+//! Each port of an adapter reaches the [`Target`] as a [`TargetPort`]. Link services arrive there
+//! as [`LinkRequest`]s, and the commands of one connection in its [`Exchanges`]. An adapter may
+//! call from any context, so its calls only record and wake, and the payloads mean nothing here.
+//!
+//! Every object that can call the adapter keeps the port from going away: unregistration sleeps
+//! until they are all dropped, and dropping one gives back whatever the adapter lent to it.
+
+mod adapter;
+mod dma;
+mod exchange;
+mod exports;
+mod host;
+mod inlet;
+mod link;
+
+pub use adapter::{Names, TargetPort};
+pub use exchange::{Event, Exchanges, Tag};
+pub use host::Host;
+pub use inlet::Fault;
+pub use link::LinkRequest;
+
+use crate::{
+    wait_group::{Member, WaitGroup},
+    workqueue::{Kind, Workqueue},
+};
+use core::ptr;
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, Full},
+        rcu, Arc,
+    },
+};
+
+/// The size of a command's information unit.
+pub const COMMAND_LEN: usize = 96;
+/// The most that the response to a command can hold.
+pub const MAX_RESPONSE_LEN: usize = 32;
+/// The most that the response to a link service can hold.
+pub const MAX_LINK_RESPONSE_LEN: usize = 64;
+
+/// How long an adapter waits for a host: twice R_A_TOV.
+const TIMEOUT_SECONDS: u32 = 2 * bindings::FC_DEF_R_A_TOV / 1000;
+
+/// The user of the adapters' ports.
+pub trait Target: Send + Sync {
+    /// Takes a new port, which must be dropped once it [is leaving](TargetPort::is_leaving).
+    fn attach(&self, port: TargetPort) -> Result;
+
+    /// Returns the connection that `command` is for, if it is well formed. Must not sleep.
+    fn connection_id(&self, command: &[u8; COMMAND_LEN]) -> Option<u64>;
+
+    /// Writes the answer to a [`LinkRequest`] that was dropped, and returns its length.
+    fn refuse(&self, request: &[u8], response: &mut [u8; MAX_LINK_RESPONSE_LEN]) -> usize;
+}
+
+/// What a port needs of the [`Registration`], which waits for it.
+#[derive(Clone)]
+struct Registered {
+    target: Arc<dyn Target>,
+    _member: Member,
+}
+
+/// Null, or the `KBox<Registered>` of the one [`Registration`]. Read under RCU.
+static REGISTERED: Atomic<*mut c_void> = Atomic::new(ptr::null_mut());
+
+impl Registered {
+    fn get() -> Option<Self> {
+        let _rcu = rcu::read_lock();
+        // SAFETY: The box is freed a grace period after it left `REGISTERED`.
+        unsafe { REGISTERED.load(Acquire).cast::<Self>().as_ref() }.cloned()
+    }
+}
+
+/// Lets adapters register their ports. Dropping it waits until they have unregistered them.
+///
+/// It belongs in the module's own data: the drivers of adapters pin the module by its symbols.
+pub struct Registration {
+    ports: Option<WaitGroup>,
+    _workqueue: Workqueue,
+}
+
+impl Registration {
+    /// Makes `target` the user of all ports. Fails with `EBUSY` if there is one already.
+    pub fn new(target: Arc<dyn Target>) -> Result<Self> {
+        let (workqueue, handle) = Workqueue::new(c"nvmet-wq", Kind::Blocking)?;
+        let ports = WaitGroup::new()?;
+        let _member = ports.join();
+        let registered = KBox::into_raw(KBox::new(Registered { target, _member }, GFP_KERNEL)?);
+        if REGISTERED
+            .cmpxchg(ptr::null_mut(), registered.cast(), Full)
+            .is_err()
+        {
+            // SAFETY: It came from `into_raw`, and nobody else has seen it.
+            drop(unsafe { KBox::from_raw(registered) });
+            return Err(EBUSY);
+        }
+        set_adapter_workqueue(handle.as_ptr());
+        Ok(Self {
+            ports: Some(ports),
+            _workqueue: workqueue,
+        })
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // SAFETY: The variable is set once, at boot.
+        set_adapter_workqueue(unsafe { bindings::system_dfl_wq });
+        let registered = REGISTERED.xchg(ptr::null_mut(), Full);
+        rcu::synchronize_rcu();
+        // SAFETY: `new` put the box there, and its readers are gone.
+        drop(unsafe { KBox::<Registered>::from_raw(registered.cast()) });
+        if let Some(ports) = self.ports.take() {
+            ports.wait();
+        }
+        // Inlets are freed by a callback in this module.
+        rcu::rcu_barrier();
+    }
+}
+
+/// The variable through which adapters find their workqueue.
+fn adapter_workqueue() -> &'static Atomic<*mut c_void> {
+    // SAFETY: It is a static pointer, which only this module writes, atomically.
+    unsafe { Atomic::from_ptr((&raw mut bindings::nvmet_wq).cast()) }
+}
+
+fn set_adapter_workqueue(workqueue: *mut bindings::workqueue_struct) {
+    adapter_workqueue().xchg(workqueue.cast(), Full);
+}
+
+/// Waits for the work that adapters have queued so far.
+fn flush_adapter_workqueue(_registered: &Registered) {
+    let workqueue = adapter_workqueue().load(Acquire).cast();
+    // SAFETY: The variable is set once the symbols can be used, and the workqueue is destroyed
+    // only when no `Registered` is left.
+    unsafe { bindings::__flush_workqueue(workqueue) };
+}

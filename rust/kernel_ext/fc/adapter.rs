@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One port of an adapter, from its registration to its deletion.
+
+use super::{
+    dma::Device,
+    flush_adapter_workqueue,
+    host::HostEntry,
+    link::{LinkRequest, Outgoing},
+    Registered, Target,
+};
+use crate::{
+    page::PAGE_SIZE,
+    task::Waker,
+    wait_group::{Member, WaitGroup},
+};
+use bindings::{nvmet_fc_port_info, nvmet_fc_target_port, nvmet_fc_target_template};
+use core::ops::Deref;
+use kernel::{
+    container_of, new_mutex, new_spinlock_irq,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        rcu, Arc, Mutex, SpinLockIrq,
+    },
+    types::Opaque,
+};
+
+/// The worldwide names of a port.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Names {
+    /// Its node's name.
+    pub node: u64,
+    /// Its own name.
+    pub port: u64,
+}
+
+/// What the adapter's calls and the owner of the [`TargetPort`] share.
+#[derive(Default)]
+pub(super) struct State {
+    /// The source of new [`User`]s, while the [`TargetPort`] exists.
+    pub(super) user: Option<User>,
+    pub(super) waker: Option<Waker>,
+    pub(super) requests: KVec<LinkRequest>,
+    pub(super) hosts: KVec<HostEntry>,
+    pub(super) host_lost: bool,
+    leaving: bool,
+    users: Option<WaitGroup>,
+}
+
+impl State {
+    pub(super) fn wake(&self) {
+        if let Some(waker) = &self.waker {
+            waker.wake();
+        }
+    }
+}
+
+/// # Invariants
+///
+/// - The functions in `template` may be called with `raw` while a [`User`] exists, and while the
+///   adapter is calling us.
+/// - Each entry of `inlets` is an `Inlet`, which outlives its removal by a grace period.
+#[pin_data(PinnedDrop)]
+pub(super) struct Adapter {
+    #[pin]
+    raw: Opaque<nvmet_fc_target_port>,
+    pub(super) template: nvmet_fc_target_template,
+    pub(super) device: Device,
+    #[pin]
+    pub(super) inlets: Opaque<bindings::xarray>,
+    #[pin]
+    pub(super) state: SpinLockIrq<State>,
+    #[pin]
+    pub(super) outgoing: Mutex<KVec<Arc<Outgoing>>>,
+    /// How many link services have been received and not yet answered.
+    pub(super) unanswered: Atomic<u32>,
+    names: Names,
+    _private: Private,
+    registered: Registered,
+}
+
+// SAFETY: The adapter's functions may be called from any thread, and the rest has locks.
+unsafe impl Send for Adapter {}
+// SAFETY: As above.
+unsafe impl Sync for Adapter {}
+
+static NEXT_PORT_NUMBER: Atomic<u32> = Atomic::new(0);
+
+impl Adapter {
+    /// # Safety
+    ///
+    /// `device` is null or valid, and the functions of `template` keep the header's contract.
+    pub(super) unsafe fn register(
+        info: &nvmet_fc_port_info,
+        template: &nvmet_fc_target_template,
+        device: *mut bindings::device,
+    ) -> Result<*mut nvmet_fc_target_port> {
+        if !is_usable(template) {
+            return Err(EINVAL);
+        }
+        let registered = Registered::get().ok_or(ENODEV)?;
+        let private = Private::new(template.target_priv_sz)?;
+        let raw = nvmet_fc_target_port {
+            port_num: NEXT_PORT_NUMBER.fetch_add(1, Relaxed),
+            node_name: info.node_name,
+            port_name: info.port_name,
+            private: private.as_ptr(),
+            port_id: info.port_id,
+            port_state: bindings::nvme_fc_obj_state_FC_OBJSTATE_UNKNOWN,
+        };
+        // SAFETY: As the caller promises.
+        let device = unsafe { Device::new(device) };
+        let users = WaitGroup::new()?;
+        let init = pin_init!(Self {
+            raw: Opaque::new(raw),
+            template: *template,
+            device,
+            // SAFETY: The function initialises the array that it is given.
+            inlets <- Opaque::ffi_init(|inlets| unsafe { bindings::xa_init_alloc(inlets) }),
+            state <- new_spinlock_irq!(State::default()),
+            outgoing <- new_mutex!(KVec::new()),
+            unanswered: Atomic::new(0),
+            names: Names { node: info.node_name, port: info.port_name },
+            _private: private,
+            registered,
+        });
+        let adapter = Arc::pin_init(init, GFP_KERNEL)?;
+        let user = User {
+            adapter: adapter.clone(),
+            _member: users.join(),
+        };
+        adapter.state.lock().user = Some(user.clone());
+        if let Err(error) = adapter.target().attach(TargetPort(user)) {
+            users.wait();
+            return Err(error);
+        }
+        adapter.state.lock().users = Some(users);
+        // SAFETY: The pointer is that of a live `Adapter`, whose reference `unregister` takes.
+        Ok(Opaque::cast_into(unsafe {
+            &raw const (*Arc::into_raw(adapter)).raw
+        }))
+    }
+
+    /// # Safety
+    ///
+    /// `port` came from [`Self::register`], is not used again, and the caller may sleep.
+    pub(super) unsafe fn unregister(port: *mut nvmet_fc_target_port) {
+        // SAFETY: This is the reference that `register` gave up.
+        let adapter = unsafe { Arc::from_raw(container_of!(Opaque::cast_from(port), Self, raw)) };
+        let users = {
+            let mut state = adapter.state.lock();
+            state.leaving = true;
+            state.wake();
+            state.users.take()
+        };
+        if let Some(users) = users {
+            users.wait();
+        }
+        // nvme-fcloop relies on us to wait for its work, which refers to the port. A host queues
+        // that work under RCU, and a command that we refuse there queues some more.
+        rcu::synchronize_rcu();
+        flush_adapter_workqueue(&adapter.registered);
+        flush_adapter_workqueue(&adapter.registered);
+        if let Some(delete) = adapter.template.targetport_delete {
+            // SAFETY: The adapter is calling us, and no user is left to call it after this.
+            unsafe { delete(port) };
+        }
+        for request in adapter.outgoing.lock().drain_all() {
+            // SAFETY: The port has been deleted.
+            unsafe { request.abandon() };
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `port` came from [`Self::register`], and stays registered for `'a`.
+    pub(super) unsafe fn from_raw<'a>(port: *mut nvmet_fc_target_port) -> &'a Self {
+        // SAFETY: The registration holds a reference.
+        unsafe { &*container_of!(Opaque::cast_from(port), Self, raw) }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut nvmet_fc_target_port {
+        self.raw.get()
+    }
+
+    pub(super) fn target(&self) -> &dyn Target {
+        &*self.registered.target
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Adapter {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: The array is initialised, and nobody else refers to it.
+        unsafe { bindings::xa_destroy(self.inlets.get()) };
+    }
+}
+
+/// Checks what the header calls mandatory. A segment is a page, which no boundary may split.
+fn is_usable(template: &nvmet_fc_target_template) -> bool {
+    template.targetport_delete.is_some()
+        && template.xmt_ls_rsp.is_some()
+        && template.fcp_op.is_some()
+        && template.fcp_abort.is_some()
+        && template.fcp_req_release.is_some()
+        && template.max_hw_queues > 0
+        && template.max_sgl_segments > 0
+        && template.max_dif_sgl_segments > 0
+        && template.dma_boundary >= PAGE_SIZE as u64 - 1
+}
+
+/// Zeroed memory that only the adapter uses.
+pub(super) struct Private(KVec<Opaque<u64>>);
+
+impl Private {
+    pub(super) fn new(bytes: u32) -> Result<Self> {
+        let len = (bytes as usize).div_ceil(size_of::<u64>());
+        let mut words = KVec::with_capacity(len, GFP_KERNEL)?;
+        for _ in 0..len {
+            words.push(Opaque::zeroed(), GFP_KERNEL)?;
+        }
+        Ok(Self(words))
+    }
+
+    pub(super) fn as_ptr(&self) -> *mut c_void {
+        match self.0.is_empty() {
+            true => core::ptr::null_mut(),
+            false => self.0.as_ptr().cast_mut().cast(),
+        }
+    }
+}
+
+/// Keeps the port from being deleted. It may be cloned and dropped in any context.
+#[derive(Clone)]
+pub(super) struct User {
+    /// Dropped first, so that the last reference is that of the unregistration.
+    adapter: Arc<Adapter>,
+    _member: Member,
+}
+
+impl Deref for User {
+    type Target = Adapter;
+
+    #[inline]
+    fn deref(&self) -> &Adapter {
+        &self.adapter
+    }
+}
+
+/// A registered port. Once it is dropped, the port takes no more link services.
+pub struct TargetPort(pub(super) User);
+
+impl TargetPort {
+    /// Returns the port's names.
+    pub fn names(&self) -> Names {
+        self.0.names
+    }
+
+    /// Has `waker` woken when a link service arrives, a host is lost or the port is leaving.
+    pub fn set_waker(&self, waker: Waker) {
+        self.0.state.lock().waker = Some(waker);
+    }
+
+    /// Tells whether the adapter waits for everything that belongs to this port to be dropped.
+    pub fn is_leaving(&self) -> bool {
+        self.0.state.lock().leaving
+    }
+
+    /// Tells whether some host [has been lost](super::Host::is_lost) since the last call.
+    pub fn take_host_lost(&self) -> bool {
+        core::mem::take(&mut self.0.state.lock().host_lost)
+    }
+
+    /// Takes the oldest link service that has arrived.
+    pub fn next_request(&self) -> Option<LinkRequest> {
+        let request = self.0.state.lock().requests.remove(0);
+        request.ok()
+    }
+
+    /// Asks the fabric to tell hosts that what they can discover here has changed.
+    ///
+    /// An adapter finishes its own setup after it has registered, so this is not for new ports.
+    pub fn announce_change(&self) {
+        if let Some(discovery_event) = self.0.template.discovery_event {
+            // SAFETY: We are a user.
+            unsafe { discovery_event(self.0.as_raw()) };
+        }
+    }
+}
+
+impl Drop for TargetPort {
+    fn drop(&mut self) {
+        let user = self.0.state.lock().user.take();
+        drop(user);
+        while self.next_request().is_some() {}
+    }
+}
