@@ -40,6 +40,8 @@ module! {
 /// The fields are dropped in this order. The workqueues wait for the last connection to end.
 struct Rnvmet {
     _configfs: kernel_ext::configfs::Subsystem,
+    #[cfg(CONFIG_RNVMET_FC)]
+    _fc_adapters: kernel_ext::fc::Registration,
     _queue_workers: Workqueue,
     _backend_workers: Workqueue,
     #[cfg(CONFIG_RNVMET_AUTH)]
@@ -58,9 +60,13 @@ impl kernel::Module for Rnvmet {
             #[cfg(CONFIG_RNVMET_AUTH)]
             for_auth,
         )?;
+        #[cfg(CONFIG_RNVMET_FC)]
+        let _fc_adapters = transport::fc::register(&target)?;
         let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,
+            #[cfg(CONFIG_RNVMET_FC)]
+            _fc_adapters,
             _queue_workers,
             _backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]

@@ -59,6 +59,9 @@ pub(crate) struct Target {
     /// each change whole or not at all.
     #[pin]
     pub(crate) topology: Mutex<Topology>,
+    #[cfg(CONFIG_RNVMET_FC)]
+    #[pin]
+    pub(crate) fc_ports: Mutex<crate::transport::fc::Directory>,
 }
 
 pub(crate) struct Topology {
@@ -97,6 +100,8 @@ impl Target {
             debugfs,
             ana_changes: Atomic::new(0),
             topology <- new_mutex!(topology),
+            #[cfg(CONFIG_RNVMET_FC)]
+            fc_ports <- new_mutex!(crate::transport::fc::Directory::default()),
         });
         Arc::pin_init(target, GFP_KERNEL)
     }

@@ -6,6 +6,8 @@
 
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod acceptor;
+#[cfg(CONFIG_RNVMET_FC)]
+pub(crate) mod fc;
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod ip;
 #[cfg(CONFIG_RNVMET_RDMA)]
@@ -18,6 +20,8 @@ use kernel::{prelude::*, sync::Arc};
 use nvme_proto::discovery::TransportType;
 
 const TRANSPORTS: &[(TransportType, &dyn Transport)] = &[
+    #[cfg(CONFIG_RNVMET_FC)]
+    (TransportType::Fc, &fc::Fc),
     #[cfg(CONFIG_RNVMET_RDMA)]
     (TransportType::Rdma, &rdma::Rdma),
     #[cfg(CONFIG_RNVMET_TCP)]
@@ -36,6 +40,8 @@ pub(crate) struct Capabilities {
     pub(crate) sgls: u32,
     /// How many SGL descriptors a command may have.
     pub(crate) msdbd: u8,
+    /// Whether an association can outlive one of its I/O queues.
+    pub(crate) queue_deletion: bool,
 }
 
 pub(crate) trait Transport {

@@ -131,7 +131,7 @@ fn associate(
         kind,
         is_static: controllers.is_static(),
         max_qid: if discovery { 0 } else { controllers.max_qid },
-        queue_deletion: command.queue_deletion,
+        queue_deletion: command.queue_deletion && queue.endpoint.capabilities.queue_deletion,
         default_kato: features::round_kato(command.kato),
         has_key,
         psk: queue.psk.clone(),

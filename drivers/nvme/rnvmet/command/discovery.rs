@@ -9,6 +9,7 @@ use crate::target::{
 use nvme_proto::{
     connect::{ANY_DYNAMIC_CONTROLLER, ANY_STATIC_CONTROLLER},
     discovery::{self, Entry, Header, SubsystemType, TransportType, RECORD_LEN},
+    fc,
     nqn::Nqn,
 };
 use zerocopy::FromZeros;
@@ -84,4 +85,7 @@ fn set_address(entry: &mut Entry, address: &Address) {
     entry.trsvcid = address.trsvcid.padded(b' ');
     entry.traddr = address.traddr.padded(b' ');
     entry.tsas = address.tsas();
+    if address.trtype == Some(TransportType::Fc) {
+        fc::complete_discovery_entry(entry, address.traddr.as_bytes());
+    }
 }

@@ -162,7 +162,9 @@ fn describe_controller(controller: &Controller, id: &mut identify::Controller) {
     id.ioccsz = (endpoint.inline_data_len() / 16).saturating_add(4).into();
     id.iorcsz = 1.into();
     id.fcatt = flag(controller.is_static, FCATT_STATIC);
-    id.ofcs = OFCS_DISCONNECT.into();
+    if endpoint.capabilities.queue_deletion {
+        id.ofcs = OFCS_DISCONNECT.into();
+    }
 }
 
 fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identify::Namespace) {

@@ -57,6 +57,9 @@ pub(crate) struct Slot {
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
     pub(crate) lease: Option<Arc<Lease>>,
+    /// The exchange that the command came in.
+    #[cfg(CONFIG_RNVMET_FC)]
+    pub(crate) tag: kernel_ext::fc::Tag,
     /// What the buffer takes of the queue's budget, in bytes.
     pub(super) charge: u32,
     /// While it is parked, the last epoch that has to go first.
@@ -82,6 +85,8 @@ impl Slot {
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
             lease: None,
+            #[cfg(CONFIG_RNVMET_FC)]
+            tag: 0,
             charge: 0,
             awaited_epoch: 0,
             home,

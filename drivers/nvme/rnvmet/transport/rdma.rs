@@ -29,6 +29,7 @@ impl Transport for Rdma {
             max_mdts: 8,
             sgls: SGLS_KEYED,
             msdbd: MAX_BLOCKS as u8,
+            queue_deletion: true,
         }
     }
 

@@ -31,6 +31,7 @@ impl Transport for Tcp {
             // Admin commands may carry data in their capsules whatever the port says.
             sgls: SGLS_OFFSET | SGLS_TRANSPORT,
             msdbd: 1,
+            queue_deletion: true,
         }
     }
 

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The job of one connection, which is one queue.
+
+use super::{
+    association::{Hold, Shared},
+    link::{End, Link},
+};
+use crate::target::{
+    endpoint::Endpoint,
+    queue::{Peer, Queue},
+};
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    fc::{Exchanges, Fault, TargetPort},
+    task::{Job, Next, Task, Waker},
+    time::{self, Millis},
+};
+use nvme_proto::{
+    fc::{Binding, Progress},
+    property::Phase,
+};
+
+/// A reset or shutdown ends the association (§11.6.7), but the host has yet to read the status.
+const RESET_GRACE: Millis = 5000;
+
+/// The fields are dropped in this order, so the controller is gone before a host is told so.
+pub(super) struct Connection {
+    state: State,
+    queue: Queue,
+    shared: Arc<Shared>,
+    ends_at: Option<Millis>,
+    _undrained: Hold,
+}
+
+/// It only moves forward.
+enum State {
+    Open(KBox<Link>, Hold),
+    /// The adapter is ending its last operations.
+    Aborting {
+        exchanges: Exchanges,
+        _open: Hold,
+    },
+    /// The adapter has every exchange back, and the last commands are leaving their backends.
+    Draining,
+}
+
+impl Connection {
+    /// Returns the connection's identifier, and what makes it look at `shared`.
+    pub(super) fn start(
+        endpoint: &Arc<Endpoint>,
+        peer: Peer,
+        adapter: &TargetPort,
+        binding: Binding,
+        shared: &Arc<Shared>,
+    ) -> Result<(u64, Waker)> {
+        let task = Task::new(&endpoint.target.queue_workers)?;
+        let link = Link::new(adapter, binding, task.waker())?;
+        let started = (link.id(), task.waker());
+        let connection = Self {
+            state: State::Open(link, Hold::new(shared, Progress::Aborted)),
+            queue: Queue::new(endpoint, peer, task.waker())?,
+            shared: shared.clone(),
+            ends_at: None,
+            _undrained: Hold::new(shared, Progress::Drained),
+        };
+        task.start(KBox::new(connection, GFP_KERNEL)?);
+        Ok(started)
+    }
+
+    #[inline]
+    fn serve(&mut self) -> Result<Next, End> {
+        let (State::Open(link, _), false) = (&mut self.state, self.shared.is_ending()) else {
+            return Err(End::Closed);
+        };
+        let next = link.run(&mut self.queue, &self.shared)?;
+        if self.queue.is_io_queue() {
+            return Ok(next);
+        }
+        Ok(next.earliest(self.watch_for_reset()?))
+    }
+
+    fn watch_for_reset(&mut self) -> Result<Next, End> {
+        let Some(connection) = self.queue.connection() else {
+            return Ok(Next::OnWake);
+        };
+        let now = time::now();
+        if !matches!(
+            connection.controller.lock().registers().phase(),
+            Phase::New | Phase::Ready
+        ) {
+            self.ends_at.get_or_insert(now.saturating_add(RESET_GRACE));
+        }
+        match self.ends_at {
+            Some(end) if now >= end => Err(End::Closed),
+            end => Ok(end.map_or(Next::OnWake, Next::At)),
+        }
+    }
+
+    #[cold]
+    fn wind_down(&mut self, end: End) -> Next {
+        match end {
+            // A host aborts its commands whenever it resets or disconnects.
+            End::Closed | End::Fault(Fault::AbortedByHost) => self.queue.close(),
+            End::Fault(Fault::Overrun) => self.queue.abort("the host overran a submission queue"),
+            End::Fault(Fault::Transfer) => self.queue.abort("the adapter failed in a transfer"),
+            End::IllegalConnect => self
+                .queue
+                .abort("its Connect differs from its link service"),
+        }
+        self.state = match core::mem::replace(&mut self.state, State::Draining) {
+            State::Open(link, _open) => {
+                self.shared.end();
+                let exchanges = Link::close(link);
+                State::Aborting { exchanges, _open }
+            }
+            later => later,
+        };
+        if let State::Aborting { exchanges, .. } = &mut self.state {
+            while exchanges.next_event().is_some() {}
+            if exchanges.is_closed() {
+                self.state = State::Draining;
+            }
+        }
+        self.queue.poll();
+        match self.state {
+            State::Draining if self.queue.is_drained() => Next::Done,
+            _ => Next::OnWake,
+        }
+    }
+}
+
+impl Job for Connection {
+    fn run(&mut self) -> Next {
+        self.serve().unwrap_or_else(|end| self.wind_down(end))
+    }
+}

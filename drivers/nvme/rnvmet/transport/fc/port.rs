@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The job of an adapter's port: it answers link services (§8) and sees associations out.
+
+use super::{address_of, association::Association, directory::AdapterEntry};
+use crate::target::{bell::Bell, Target};
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    fc::{LinkRequest, TargetPort},
+    task::{Job, Next, Task, Waker},
+    util,
+};
+use nvme_proto::fc::{CreateAssociation, Message, Reject, Request};
+
+/// How many link services are answered before other work has its turn.
+const BUDGET: usize = 16;
+/// How many associations of a port may be without a controller.
+const MAX_UNCONNECTED: usize = 1024;
+
+/// The fields are dropped in this order, so that the address is free when the adapter goes on.
+struct Port {
+    associations: KVVec<KBox<Association>>,
+    entry: AdapterEntry,
+    waker: Waker,
+    adapter: TargetPort,
+}
+
+pub(super) fn start(target: &Arc<Target>, adapter: TargetPort) -> Result {
+    let task = Task::new(&target.queue_workers)?;
+    adapter.set_waker(task.waker());
+    let port = Port {
+        associations: KVVec::new(),
+        entry: AdapterEntry::new(target, address_of(adapter.names()), Bell::new(task.waker()))?,
+        waker: task.waker(),
+        adapter,
+    };
+    task.start(KBox::new(port, GFP_KERNEL)?);
+    Ok(())
+}
+
+impl Job for Port {
+    fn run(&mut self) -> Next {
+        let mut next = Next::Soon;
+        for _ in 0..BUDGET {
+            let Some(request) = self.adapter.next_request() else {
+                next = Next::OnWake;
+                break;
+            };
+            self.serve(request);
+        }
+        // Only now, so that no association is missed whose Create Association was waiting.
+        let leaving = self.adapter.is_leaving();
+        if leaving || self.adapter.take_host_lost() {
+            let cut_off = self.associations.iter_mut();
+            cut_off
+                .filter(|a| leaving || a.host.is_lost())
+                .for_each(|a| a.cut_off());
+        }
+        self.associations
+            .retain(|association| association.advance());
+        if leaving && self.associations.is_empty() {
+            return Next::Done;
+        }
+        if self.entry.bell.take() {
+            self.adapter.announce_change();
+        }
+        next
+    }
+}
+
+impl Port {
+    fn serve(&mut self, request: LinkRequest) {
+        let payload = request.payload();
+        let answer = match Request::decode(payload) {
+            Ok(Request::CreateAssociation(create)) => self.create_association(&request, &create),
+            Ok(Request::CreateConnection(id, queue)) => find(&mut self.associations, &request, id)
+                .and_then(|association| association.add_connection(&self.adapter, queue))
+                .map(|connection| Message::connection_created(payload, connection)),
+            Ok(Request::Disconnect(id)) => match find(&mut self.associations, &request, id) {
+                Ok(association) => return association.disconnect(request),
+                // Its own Disconnect and ours have crossed, which is no fault of the host's.
+                Err(reject) => Ok(Message::reject(payload, reject)),
+            },
+            Err(reject) => Err(reject),
+        };
+        let answer = answer.unwrap_or_else(|reject| {
+            host_warn!("{} rejects a link service: {reject:?}", self.entry.address);
+            Message::reject(payload, reject)
+        });
+        request.respond(answer.as_bytes());
+    }
+
+    fn create_association(
+        &mut self,
+        request: &LinkRequest,
+        create: &CreateAssociation,
+    ) -> Result<Message, Reject> {
+        let endpoint = self.entry.endpoint().ok_or(Reject::Unable)?;
+        if self.adapter.is_leaving() || request.host().is_lost() {
+            return Err(Reject::Unable);
+        }
+        let unconnected = self.associations.iter().filter(|a| !a.has_controller());
+        if unconnected.count() >= MAX_UNCONNECTED
+            || self.associations.reserve(1, GFP_KERNEL).is_err()
+        {
+            return Err(Reject::InsufficientResources);
+        }
+        let id = self.unused_id();
+        let (association, admin) =
+            Association::new(id, request, create, endpoint, &self.adapter, &self.waker)?;
+        // Cannot fail: the room was reserved above.
+        let _ = self.associations.push_within_capacity(association);
+        Ok(Message::association_created(request.payload(), id, admin))
+    }
+
+    /// Random, so that an identifier is not used again while frames may still bear it (§4.3.4).
+    fn unused_id(&self) -> u64 {
+        loop {
+            let mut random = [0; 8];
+            util::fill_random(&mut random);
+            let id = u64::from_ne_bytes(random);
+            // To the Linux host, 0 means that it has no association.
+            if id != 0 && self.associations.iter().all(|other| other.id != id) {
+                return id;
+            }
+        }
+    }
+}
+
+/// Finds an association, which only the host that created it may name.
+fn find<'a>(
+    associations: &'a mut [KBox<Association>],
+    request: &LinkRequest,
+    id: u64,
+) -> Result<&'a mut Association, Reject> {
+    let found = associations
+        .iter_mut()
+        .find(|a| a.id == id && a.host == *request.host());
+    found
+        .map(|association| &mut **association)
+        .ok_or(Reject::InvalidAssociation)
+}
