@@ -41,4 +41,6 @@ ROWS = [
     Row("write-4k-file", "write", backend="file"),
     Row("fio-tcp-read", "read", fio_over="tcp"),
     Row("fio-tcp-write", "write", fio_over="tcp"),
+    Row("fio-fc-read", "read", fio_over="fc"),
+    Row("fio-fc-write", "write", fio_over="fc"),
 ]

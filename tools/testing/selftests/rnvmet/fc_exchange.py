@@ -1,0 +1,340 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+#
+# Bounce buffers show data that is not mapped, synchronised or unmapped as it must be.
+# selftest-kernel-args: swiotlb=force
+# selftest-prepare: make -s -C "$KDIR" M="$PWD/tools/testing/selftests/rnvmet/fc_adapter" modules
+"""FC-NVMe-2: information units, data transfer and aborts, through the test adapter."""
+
+from lib.initiator import command
+from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, SGL_IN_CAPSULE, SGL_TRANSPORT, Status
+from lib.initiator.command import PSDT_SGL, Sgl
+from lib.initiator.fc import READ_FLAG, WRITE_FLAG, Association, Connection, extended, status
+from lib.initiator.fc_adapter import Exchange, Op
+from lib.initiator.fc_fixture import Target, main
+from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, noise
+from lib.initiator.tap import case, equal, trying
+
+MISSING_FUSED_COMMAND = 0x0A
+KIB = 1024
+
+
+def bursts(exchange: Exchange) -> list[tuple[Op, int, int]]:
+    return [(step.op, step.offset, step.length) for step in exchange.operations]
+
+
+@case
+def what_is_no_command_of_a_connection_is_aborted(target: Target):
+    association = target.associate()
+    unit = association.admin.unit(command.keep_alive())
+    damaged = [unit[:at] + bytes([unit[at] ^ 1]) + unit[at + 1 :] for at in (0, 1, 2, 3, 8, 13, 15)]
+    for payload in (b"", unit[:4], unit[:92], unit + bytes(4), *damaged):
+        with trying(payload.hex()):
+            exchange = target.port.send_command(payload).wait()
+            equal((exchange.aborted, exchange.operations), (True, []))
+    association.expect_alive()
+
+
+@case
+def invalid_fields_of_the_unit_get_that_result(target: Target):
+    association = target.associate()
+    queue, before = association.queue(), target.disk.read(0, 4096)
+    read, write = command.read(0, 512), command.write(0, noise(512))
+    for connection, request, fields in (
+        (queue, read, {"flags": 0}),
+        (queue, read, {"flags": WRITE_FLAG}),
+        (queue, write, {"flags": 0}),
+        (queue, write, {"flags": READ_FLAG}),
+        (queue, write, {"flags": READ_FLAG | WRITE_FLAG}),
+        (queue, command.flush(), {"flags": READ_FLAG | WRITE_FLAG}),
+        (queue, write, {"flags": WRITE_FLAG | 4}),
+        (queue, write, {"category": 1}),
+        (queue, write, {"category": 2}),
+        (association.admin, command.keep_alive(), {"category": 8}),
+    ):
+        with trying((request.opcode, fields)):
+            exchange = connection.send(request, **fields)
+            response = extended(exchange)
+            equal((response.ersp_result, response.transferred), (1, 0))
+            equal(response.cid, connection.csn - 1)
+            equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
+    equal(target.disk.read(0, 4096), before)
+    equal(status(queue.send(command.flush(), flags=READ_FLAG, category=8)), 0)
+
+
+@case
+def bad_descriptors_and_lengths_move_no_data(target: Target):
+    queue = target.associate().queue()
+    huge = Sgl(SGL_TRANSPORT, 0xFFFFFE00)
+    for request in (command.read(0, 512), command.write(0, noise(512))):
+        for sgl, length, expected in (
+            (Sgl(SGL_IN_CAPSULE, 512), 512, Status.SGL_DESCRIPTOR_TYPE_INVALID),
+            (Sgl(SGL_TRANSPORT, 512, 8), 512, Status.SGL_OFFSET_INVALID),
+            (Sgl(SGL_TRANSPORT, 512), 1024, Status.DATA_SGL_LENGTH_INVALID),
+            (Sgl(SGL_TRANSPORT, 1024), 1024, Status.DATA_SGL_LENGTH_INVALID),
+            (Sgl(SGL_TRANSPORT, 0), 0, Status.DATA_SGL_LENGTH_INVALID),
+            (huge, huge.length, None),
+        ):
+            with trying((request.opcode, sgl, length)):
+                exchange = queue.send(request._replace(sgl=sgl), length=length)
+                assert status(exchange) == expected if expected else status(exchange)
+                equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
+
+
+@case
+def extended_responses_follow_the_ratio_and_count_from_zero(target: Target):
+    connection = target.associate().create_connection(ratio=4)
+    first = extended(connection.send(connection.connect_command()))
+    equal((first.rsn, first.transferred, first.sqhd), (0, 1024, 1))
+    responses = [extended(connection.run(command.read(0, 512))) for _ in range(12)]
+    equal([i for i, response in enumerate(responses) if response], [3, 7, 11])
+    fields = [(r.rsn, r.transferred, r.sqhd, r.cid) for r in responses if r]
+    equal(fields, [(1, 512, 5, 4), (2, 512, 9, 8), (3, 512, 13, 12)])
+
+
+@case
+def a_ratio_of_zero_means_one(target: Target):
+    queue = target.associate().queue(ratio=0)
+    assert all(extended(queue.run(command.flush())) for _ in range(3))
+
+
+def fill(queue: Connection, count: int) -> list[Exchange]:
+    """Leaves writes outstanding."""
+    writes = [queue.send(command.write(i, noise(512)), hold=[Op.WRITE]) for i in range(count)]
+    return [write.wait_for_operation() for write in writes]
+
+
+@case
+def a_nearly_full_queue_gets_extended_responses(target: Target):
+    queue = target.associate().queue(sqsize=20, ratio=19)
+    fill(queue, 16)
+    equal(extended(queue.run(command.flush())), None)
+    fill(queue, 1)
+    assert all(extended(queue.run(command.flush())) for _ in range(2))
+
+
+@case
+def without_flow_control_plain_successes_are_never_extended(target: Target):
+    association = Association(target.attach(), SUBNQN).connect(cattr=CATTR_NO_FLOW_CONTROL).enable()
+    queue = association.queue(sqsize=10, ratio=1, cattr=CATTR_NO_FLOW_CONTROL)
+    fill(queue, 9)
+    assert not any(extended(queue.run(command.flush())) for _ in range(3))
+
+
+@case
+def errors_and_results_get_extended_responses(target: Target):
+    association = target.associate(join=True)
+    read = association.queue(ratio=30).send(command.read(DISK_BLOCKS, 512))
+    equal((status(read), extended(read).transferred), (Status.LBA_OUT_OF_RANGE, 0))
+    equal(bursts(read), [(Op.RESPOND, 0, 0)])
+    assert association.admin.result(command.get_feature(7))
+
+
+@case
+def sequence_numbers_of_other_commands_do_not_matter(target: Target):
+    queue = target.associate().queue()
+    for csn in (7, 7, 3, 0xFFFFFFFF, 0, 1 << 31):
+        equal(status(queue.send(command.flush(), csn=csn)), 0)
+
+
+def half(which: int) -> command.Command:
+    return command.write(0, noise(512))._replace(flags=PSDT_SGL | which)
+
+
+@case
+def a_half_next_to_another_command_is_missing_its_partner(target: Target):
+    queue = target.associate().queue(ratio=30)
+    first = queue.send(half(1), csn=10)
+    equal(status(queue.send(command.flush(), csn=20)), 0)
+    assert not first.operations
+    equal(status(queue.send(command.flush(), csn=11)), 0)
+    for exchange in (first, queue.send(half(2), csn=21), queue.send(half(1), csn=19)):
+        equal(status(exchange), MISSING_FUSED_COMMAND)
+        equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
+
+
+@case
+def halves_that_are_not_adjacent_time_out(target: Target):
+    queue = target.associate().queue(ratio=30)
+    for exchange in [queue.send(half(1), csn=10), queue.send(half(2), csn=12)]:
+        equal(status(exchange), MISSING_FUSED_COMMAND)
+
+
+@case
+def adjacent_halves_reach_the_queue_in_their_order(target: Target):
+    """The first half is no Compare, so the pair fails, but not for want of a half."""
+    queue = target.associate().queue(ratio=30)
+    second = queue.send(half(2), csn=0)
+    equal(status(queue.send(command.flush(), csn=5)), 0)
+    first = queue.send(half(1), csn=0xFFFFFFFF)
+    assert status(first) not in (0, MISSING_FUSED_COMMAND)
+    assert status(second)
+    assert extended(first).rsn < extended(second).rsn
+
+
+@case
+def data_moves_within_the_segment_limit(target: Target):
+    queue = target.associate(segments=3).queue()
+    data = noise(29 * KIB)
+    parts = [(0, 12 * KIB), (12 * KIB, 12 * KIB), (24 * KIB, 5 * KIB)]
+    write = queue.run(command.write(8, data))
+    equal(bursts(write), [(Op.WRITE, *part) for part in parts] + [(Op.RESPOND, 0, 0)])
+    equal(target.disk.read(4096, 32 * KIB)[: len(data)], data)
+    read = queue.run(command.read(8, len(data)))
+    equal(bursts(read), [(Op.READ, *part) for part in parts] + [(Op.RESPOND, 0, 0)])
+    equal(read.received, data)
+
+
+@case
+def the_last_read_data_is_joined_with_the_response(target: Target):
+    queue = target.associate(join=True).queue(ratio=2)
+    data = noise(600 * KIB)
+    queue.run(command.write(0, data))
+    long = queue.run(command.read(0, len(data)))
+    expected = [(Op.READ, 0, 256 * KIB), (Op.READ, 256 * KIB, 256 * KIB)]
+    equal(bursts(long), [*expected, (Op.READ_AND_RESPOND, 512 * KIB, 88 * KIB)])
+    equal((long.received, extended(long).transferred), (data, len(data)))
+    short = queue.run(command.read(1, 512))
+    equal(bursts(short), [(Op.READ_AND_RESPOND, 0, 512)])
+    equal((short.received, extended(short)), (data[512:1024], None))
+
+
+@case
+def connections_are_spread_over_the_adapters_queues(target: Target):
+    association = target.associate()
+    queues = [association.admin] + [association.queue(qid) for qid in range(1, 5)]
+    used = [queue.send(command.Command(0xFC)).wait().operations[0].hwqid for queue in queues]
+    equal(used, [0, 0, 1, 2, 0])
+
+
+def answer_unconfirmed(queue: Connection, count: int) -> list[Exchange]:
+    """The host has seen these responses, and the adapter has not yet told the target so."""
+    flush = command.flush()
+    return [queue.send(flush, hold=[Op.RESPOND]).wait_for_operation() for _ in range(count)]
+
+
+@case
+def commands_are_deferred_until_there_is_room(target: Target):
+    queue = target.associate(defer=True).queue(sqsize=3, ratio=1)
+    answered = answer_unconfirmed(queue, 4)
+    data = [noise(4096) for _ in range(3)]
+    writes = [queue.send(command.write(8 * i, block)) for i, block in enumerate(data)]
+    assert all(write.deferred for write in writes)
+    answered[2].complete()
+    equal([extended(write).cid for write in writes], [5, 6, 7])
+    equal([extended(write).rsn for write in writes], [5, 6, 7])
+    equal(target.disk.read(0, 3 * 4096), b"".join(data))
+
+
+@case
+def deferred_commands_are_returned_when_the_association_ends(target: Target):
+    association = target.associate(defer=True)
+    queue = association.queue(sqsize=3, ratio=1)
+    answered = answer_unconfirmed(queue, 4)
+    deferred = [queue.send(command.write(0, noise(512))) for _ in range(3)]
+    deferred[1].abort()
+    for exchange in answered:
+        exchange.complete()
+    association.expect_termination()
+    equal([(e.released, e.aborted) for e in deferred], [(True, True), (True, False), (True, True)])
+    assert not any(exchange.operations for exchange in deferred)
+    assert all(exchange.released and not exchange.aborted for exchange in answered)
+
+
+@case
+def a_command_without_room_terminates_the_association(target: Target):
+    for defer in (False, True):
+        association = target.associate(defer=defer)
+        queue = association.queue(sqsize=3, ratio=1)
+        answered = answer_unconfirmed(queue, 4)
+        excess = [queue.send(command.flush()) for _ in range(5 if defer else 1)]
+        assert excess[-1].wait().aborted
+        for exchange in answered:
+            exchange.complete()
+        association.expect_termination()
+        assert all(exchange.released and exchange.aborted for exchange in excess)
+        target.port.unregister()
+
+
+@case
+def overrunning_the_queue_terminates_the_association(target: Target):
+    association = target.associate()
+    queue = association.queue(sqsize=3, ratio=1)
+    writes = fill(queue, 3)
+    assert queue.send(command.flush()).wait().aborted
+    for write in writes:
+        target.port.wait(lambda write=write: write.aborted, "the abort")
+        write.complete(error=1)
+    association.expect_termination()
+
+
+def stages() -> list[tuple[command.Command, Op]]:
+    """On an adapter that joins, with two segments."""
+    return [
+        (command.write(0, noise(12 * KIB)), Op.WRITE),
+        (command.write(0, noise(512)), Op.WRITE),
+        (command.read(0, 12 * KIB), Op.READ),
+        (command.read(0, 512), Op.READ_AND_RESPOND),
+        (command.flush(), Op.RESPOND),
+    ]
+
+
+@case
+def the_hosts_abort_during_an_operation_terminates_the_association(target: Target):
+    port, before = target.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
+    for request, op in stages():
+        for error in (0, 1):
+            with trying((op, error)):
+                association = Association(port, SUBNQN).start()
+                exchange = association.queue().send(request, hold=[op]).wait_for_operation()
+                exchange.abort()
+                exchange.complete(error)
+                association.expect_termination()
+                equal((exchange.released, exchange.aborted), (True, False))
+                equal(len(exchange.operations), 1)
+    equal(target.disk.read(0, 12 * KIB), before)
+
+
+@case
+def the_hosts_abort_between_operations_terminates_the_association(target: Target):
+    target.stall_namespace(2)
+    port = target.attach()
+    for request in (command.read(0, 512, nsid=2), half(1), command.async_event_request()):
+        association = Association(port, SUBNQN).start()
+        queue = association.queue() if request.nsid else association.admin
+        exchange = queue.send(request)
+        # Past a gap in the numbers, so that a first half goes on waiting.
+        queue.csn += 1
+        queue.run(command.flush() if request.nsid else command.keep_alive())
+        exchange.abort()
+        association.expect_termination()
+        equal((exchange.released, exchange.aborted, exchange.operations), (True, False, []))
+
+
+@case
+def an_abort_that_comes_too_late_is_ignored(target: Target):
+    association = target.associate()
+    association.queue().run(command.flush()).abort()
+    association.expect_alive()
+
+
+@case
+def a_failed_operation_terminates_the_association(target: Target):
+    port, before = target.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
+    for request, op in stages():
+        for failure in ({"error": 1}, {"missing": 4}, None):
+            if (op, failure) == (Op.RESPOND, {"missing": 4}):
+                continue
+            with trying((op, failure)):
+                association = Association(port, SUBNQN).start()
+                exchange = association.queue().send(request, [op], [] if failure else [op])
+                if failure:
+                    exchange.wait_for_operation().complete(**failure)
+                association.expect_termination()
+                closed_by_response = op == Op.RESPOND and failure is not None
+                equal((exchange.released, exchange.aborted), (True, not closed_by_response))
+                equal(len(exchange.operations), 1 if failure else 0)
+    equal(target.disk.read(0, 12 * KIB), before)
+
+
+main()

@@ -1,0 +1,372 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+#
+# Bounce buffers show data that is not mapped, synchronised or unmapped as it must be.
+# selftest-kernel-args: swiotlb=force
+# selftest-prepare: make -s -C "$KDIR" M="$PWD/tools/testing/selftests/rnvmet/fc_adapter" modules
+"""FC-NVMe-2: link services, associations, connections and ports, through the test adapter."""
+
+import errno
+import struct
+
+from lib.initiator import command, fc
+from lib.initiator.codes import (
+    CC_ENABLE,
+    CC_ENTRY_SIZES,
+    CC_SHUTDOWN_NORMAL,
+    DISCOVERY_NQN,
+    Feature,
+    Log,
+    Property,
+    Status,
+)
+from lib.initiator.fc import Association, extended, status
+from lib.initiator.fc_adapter import Event, Op, Port
+from lib.initiator.fc_fixture import Target, main
+from lib.initiator.fixture import SUBNQN, noise
+from lib.initiator.tap import case, equal, trying
+
+
+def expect_reject(port: Port, request: bytes, reason: int, explanation: int = 0, host: int = 0):
+    with trying(request[:48].hex(" ", 4)):
+        equal(port.link_service(request, host), fc.reject(request, reason, explanation))
+
+
+def expect_errno(number: int, action) -> None:
+    try:
+        action()
+    except OSError as error:
+        equal(errno.errorcode[error.errno], errno.errorcode[number])
+    else:
+        raise AssertionError("it succeeded")
+
+
+def with_word(payload: bytes, index: int, value: int) -> bytes:
+    return payload[: 4 * index] + value.to_bytes(4) + payload[4 * index + 4 :]
+
+
+@case
+def unknown_link_services_are_rejected(target: Target):
+    port = target.attach()
+    for code in (0, 1, 2, 7, 0xFF):
+        expect_reject(port, bytes([code, 1, 2, 3]) + bytes(4), 0x01)
+    expect_reject(port, fc.payload(6, (7, bytes(8)), (6, bytes(8))), 0x0B)
+
+
+@case
+def every_length_and_tag_is_checked(target: Target):
+    association = target.associate()
+    port = target.port
+    for request, descriptors in (
+        (fc.create_association(SUBNQN), [2]),
+        (fc.create_connection(association.id), [2, 6]),
+        (fc.disconnect(association.id), [2, 6]),
+    ):
+        for length in (0, 1, 7, 8, 15, len(request) - 4):
+            expect_reject(port, request[:length], 0x03, 0x2D)
+        for word in [0, *descriptors]:
+            for length in (0, 4, 0xFFFFFFFC):
+                expect_reject(port, with_word(request, word + 1, length), 0x03, 0x2D)
+        for word in descriptors:
+            expect_reject(port, with_word(request, word, 1), 0x03)
+    expect_errno(errno.E2BIG, lambda: port.send_link_service(bytes(2116)))
+    association.expect_alive()
+
+
+@case
+def create_association_checks_its_parameters(target: Target):
+    port = target.attach()
+    for explanation, changes in (
+        (0x40, {"ratio": 31}),
+        (0x41, {"cntlid": 0xFFF0}),
+        (0x43, {"sqsize": 0, "ratio": 0}),
+        (0x43, {"sqsize": 32}),
+        (0x44, {"hostid": bytes(16)}),
+        (0x45, {"hostnqn": ""}),
+        (0x45, {"hostnqn": "x" * 256}),
+        (0x46, {"subnqn": ""}),
+        (0x46, {"subnqn": "x" * 256}),
+    ):
+        request = fc.create_association(**{"subnqn": SUBNQN, **changes})
+        expect_reject(port, request, 0x42, explanation)
+
+
+@case
+def create_association_may_lack_its_reserved_end(target: Target):
+    request = fc.payload(3, (3, fc.create_association(SUBNQN)[16:592]))
+    equal(target.attach().link_service(request)[0], 2)
+
+
+@case
+def connect_reports_an_unknown_subsystem_and_a_forbidden_host(target: Target):
+    admin = Association(target.attach(), "nowhere").admin
+    equal(status(admin.send(admin.connect_command())), Status.CONNECT_INVALID_PARAMETERS)
+    target.subsystem.set(attr_allow_any_host=0)
+    admin = Association(target.port, SUBNQN).admin
+    equal(status(admin.send(admin.connect_command())), Status.CONNECT_INVALID_HOST)
+
+
+@case
+def create_connection_checks_its_parameters(target: Target):
+    target.subsystem.set(attr_qid_max=4)
+    port = target.attach()
+    association = Association(port, SUBNQN)
+    expect_reject(port, fc.create_connection(association.id), 0x42, 0x42)
+    association.connect()
+    expect_reject(port, fc.create_connection(association.id), 0x42, 0x42)
+    association.enable()
+    mqes = association.admin.result(command.property_get(Property.CAP)) & 0xFFFF
+    association.create_connection(4, mqes)
+    for explanation, changes in (
+        (0x40, {"ratio": 31}),
+        (0x42, {"qid": 0}),
+        (0x42, {"qid": 4}),
+        (0x42, {"qid": 5}),
+        (0x42, {"qid": 0xFFFF}),
+        (0x43, {"sqsize": 0, "ratio": 0}),
+        (0x43, {"sqsize": mqes + 1}),
+    ):
+        expect_reject(port, fc.create_connection(association.id, **changes), 0x42, explanation)
+    discovery = Association(port, DISCOVERY_NQN).start()
+    expect_reject(port, fc.create_connection(discovery.id), 0x42, 0x42)
+    association.expect_alive()
+
+
+@case
+def an_association_is_known_only_to_its_host_and_port(target: Target):
+    association = target.associate()
+    other = target.new_port(0x2002)
+    target.configure(2, other.address).link("subsystems", target.subsystem)
+    other.register()
+    for request in (fc.create_connection, fc.disconnect):
+        expect_reject(target.port, request(association.id ^ 1), 0x40)
+        expect_reject(target.port, request(association.id), 0x40, host=1)
+        expect_reject(other, request(association.id), 0x40)
+    assert other.send_command(association.admin.unit(command.keep_alive())).wait().aborted
+    association.expect_alive()
+
+
+def expect_illegal_connect(connection: fc.Connection, **changes):
+    with trying(changes):
+        response = extended(connection.send(connection.connect_command(**changes)))
+        equal((response.ersp_result, response.transferred), (3, 0))
+        connection.association.expect_termination()
+
+
+OTHER_NAMES = ({"hostid": b"x" * 16}, {"hostnqn": "other"}, {"subnqn": DISCOVERY_NQN})
+
+
+@case
+def admin_connect_must_match_create_association(target: Target):
+    port = target.attach()
+    for changes in (*OTHER_NAMES, {"sqsize": 30}, {"sqsize": 0}, {"cntlid": 0xFFFE}, {"qid": 1}):
+        expect_illegal_connect(Association(port, SUBNQN).admin, **changes)
+
+
+@case
+def io_connect_must_match_its_link_services_and_controller(target: Target):
+    neighbour = target.associate()
+    cntlid = neighbour.identity["cntlid"]
+    for changes in (*OTHER_NAMES, {"sqsize": 30}, {"qid": 2}, {"qid": 0}, {"cntlid": cntlid}):
+        connection = Association(target.port, SUBNQN).start().create_connection()
+        expect_illegal_connect(connection, **changes)
+    neighbour.queue()
+
+
+@case
+def disconnect_is_accepted_after_the_aborts_and_the_targets_own(target: Target):
+    association = target.associate()
+    port = target.port
+    event_request = association.admin.send(command.async_event_request())
+    write = association.queue().send(command.write(0, noise(512)), hold=[Op.WRITE])
+    write.wait_for_operation()
+    request = fc.disconnect(association.id)
+    number = port.send_link_service(request)
+    port.wait(lambda: write.aborted and event_request.released, "the aborts")
+    # The write's exchange is still open, so a round trip shows that nothing else happens.
+    association.expect_unknown()
+    assert number not in port.link_responses and not association.is_disconnected()
+    write.complete(error=1)
+    equal(port.link_response(number), fc.accept(request))
+    order = [event for event, _ in port.log[-3:]]
+    equal(order, [Event.RELEASED, Event.LINK_REQUEST, Event.LINK_RESPONSE])
+    assert event_request.aborted and not event_request.operations
+    association.expect_termination()
+    expect_reject(port, request, 0x40)
+
+
+@case
+def disconnect_waits_for_storage_and_a_second_one_replaces_it(target: Target):
+    target.stall_namespace(2)
+    association = target.associate()
+    port, queue, data = target.port, association.queue(), noise(4096)
+    write = queue.send(command.write(0, data, nsid=2))
+    port.wait(lambda: write.operations, "the transfer")
+    queue.run(command.flush())
+    request = fc.disconnect(association.id)
+    first, second = port.send_link_service(request), port.send_link_service(request)
+    equal(port.link_response(first), fc.reject(request, 0x09))
+    association.expect_termination()
+    assert write.aborted and second not in port.link_responses
+    target.resume()
+    equal(port.link_response(second), fc.accept(request))
+    equal(target.disk.read(0, 4096), data)
+
+
+@case
+def keep_alive_expiry_terminates_the_association(target: Target):
+    Association(target.attach(), SUBNQN).connect(kato=1000).expect_termination()
+
+
+@case
+def deleting_an_io_queue_terminates_the_association(target: Target):
+    association = Association(target.attach(), SUBNQN).connect(cattr=1 << 3).enable()
+    ofcs = association.admin.run(command.identify(1)).received[1804]
+    equal(ofcs, 0)
+    association.queue().run(command.disconnect())
+    association.expect_termination()
+
+
+@case
+def reset_and_shutdown_terminate_the_association(target: Target):
+    port = target.attach()
+    associations = [Association(port, SUBNQN).start() for _ in range(3)]
+    values = (CC_ENTRY_SIZES, CC_ENTRY_SIZES | CC_ENABLE | CC_SHUTDOWN_NORMAL)
+    for association, value in zip(associations, values):
+        association.admin.run(command.property_set(Property.CC, value))
+    associations[0].expect_termination()
+    associations[1].expect_termination()
+    associations[2].expect_alive()
+
+
+@case
+def unlinking_the_subsystem_terminates_associations(target: Target):
+    connected = target.associate()
+    unconnected = Association(target.port, SUBNQN)
+    target.export.remove()
+    connected.expect_termination()
+    unconnected.expect_termination()
+    expect_reject(target.port, fc.create_association(SUBNQN), 0x09)
+
+
+@case
+def a_lost_host_is_released_once_its_exchanges_are_gone(target: Target):
+    bystander = target.associate()
+    port = target.port
+    lost = [Association(port, SUBNQN, host=1).start() for _ in range(2)]
+    write = lost[0].queue().send(command.write(0, noise(512)), hold=[Op.WRITE])
+    write.wait_for_operation()
+    port.lose_host(1)
+    port.lose_host(1)
+    port.wait(lambda: write.aborted, "the abort")
+    expect_errno(errno.EBUSY, lambda: port.send_link_service(fc.disconnect(0), host=1))
+    bystander.expect_alive()
+    assert (Event.HOST_RELEASED, 1) not in port.log
+    write.complete(error=1)
+    port.wait(lambda: (Event.HOST_RELEASED, 1) in port.log, "the release of the host")
+    for association in lost:
+        association.expect_unknown()
+    Association(port, SUBNQN, host=1).start().expect_alive()
+    equal((port.log.count((Event.HOST_RELEASED, 1)), port.link_requests), (1, []))
+    bystander.expect_alive()
+
+
+@case
+def a_host_without_associations_is_released_at_once(target: Target):
+    port = target.attach()
+    port.lose_host(2)
+    port.wait(lambda: port.log, "the release of the host")
+    equal(port.log, [(Event.HOST_RELEASED, 2)])
+
+
+@case
+def unregistration_returns_every_exchange_despite_stalled_storage(target: Target):
+    target.stall_namespace(2)
+    association = target.associate(defer=True)
+    port, queue = target.port, association.queue()
+    exchanges = [
+        queue.send(command.read(0, 4096, nsid=2)),
+        association.admin.send(command.async_event_request()),
+        queue.send(command.write(0, noise(8192)), hold=[Op.WRITE]).wait_for_operation(),
+        queue.send(command.read(0, 8192), hold=[Op.READ]).wait_for_operation(),
+        queue.send(command.flush(), hold=[Op.RESPOND]).wait_for_operation(),
+    ]
+    leaving = Association(port, SUBNQN).start()
+    stuck = leaving.queue()
+    stuck.send(command.read(0, 4096, nsid=2))
+    stuck.run(command.flush())
+    number = port.send_link_service(fc.disconnect(leaving.id))
+    leaving.expect_termination()
+    port.unregister()
+    assert all(exchange.released for exchange in exchanges)
+    assert association.is_disconnected()
+    equal(port.link_responses[number], fc.reject(fc.disconnect(leaving.id), 0x09))
+    target.associate().queue().run(command.read(0, 512))
+
+
+@case
+def the_adapters_port_may_come_first_and_may_come_back(target: Target):
+    port = target.new_port(0xABCD)
+    port.register()
+    expect_reject(port, fc.create_association(SUBNQN), 0x09)
+    target.configure(2, port.address.upper().replace("NN-0X", "nn-").replace("PN-0X", "pn-")).link(
+        "subsystems", target.subsystem
+    )
+    for _ in range(2):
+        Association(port, SUBNQN).start().queue().run(command.flush())
+        port.unregister()
+        port.register()
+
+
+@case
+def bad_ports_are_refused(target: Target):
+    good = "nn-0x0000000000001000:pn-0x0000000000002002"
+    for portid, (address, family, number) in enumerate(
+        (
+            (good, "ipv4", errno.EINVAL),
+            (good[:-1], "fc", errno.EINVAL),
+            (good.replace("2002", "200g"), "fc", errno.EINVAL),
+            (target.port.address, "fc", errno.EALREADY),
+        ),
+        2,
+    ):
+        node = target.configure(portid, address, family)
+        with trying(address):
+            expect_errno(number, lambda node=node: node.link("subsystems", target.subsystem))
+    expect_errno(errno.EINVAL, lambda: target.attach(segments=0))
+    target.attach()
+    expect_errno(errno.EEXIST, target.new_port(target.port.name).register)
+    Association(target.port, SUBNQN).start()
+
+
+@case
+def discovery_entries_have_the_standards_form(target: Target):
+    port = target.new_port(0x2002)
+    node = target.configure(2, port.address.replace("0x", ""))
+    node.set(addr_trsvcid=4420)
+    node.link("subsystems", target.subsystem)
+    port.register()
+    admin = Association(port, DISCOVERY_NQN).start().admin
+    log = admin.run(command.get_log(Log.DISCOVERY, 3072)).received
+    equal(struct.unpack_from("<Q", log, 8), (2,))
+    for entry in (log[1024:2048], log[2048:]):
+        equal(entry[:2], bytes([2, 4]))
+        equal(entry[32:64], b"none".ljust(32))
+        equal(entry[512:768], port.address.encode().ljust(256))
+        equal(entry[768:], bytes(256))
+
+
+@case
+def a_change_of_the_discovery_log_is_announced(target: Target):
+    port = target.attach()
+    admin = Association(port, DISCOVERY_NQN).start().admin
+    admin.run(command.set_feature(Feature.ASYNC_EVENTS, 1 << 31))
+    event_request = admin.send(command.async_event_request())
+    admin.run(command.keep_alive())
+    assert (Event.DISCOVERY, 0) not in port.log
+    target.tree.child("ports/1").link("subsystems", target.tree.subsystem("second"))
+    port.wait(lambda: (Event.DISCOVERY, 0) in port.log, "the discovery event")
+    equal(extended(event_request).result, 0x70F002)
+
+
+main()
