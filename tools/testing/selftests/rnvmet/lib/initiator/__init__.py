@@ -11,11 +11,15 @@ both. From the wire upwards:
     queue       commands and their data on one connection
     host        associations: an admin queue and its I/O queues
     structures  Identify data and log pages
+    dhchap      authentication, one message at a time
+    tls         handshakes, records and keys
 
 and around it:
 
     configfs    the target's configuration, undone on exit
     system      null_blk disks, the kernel log, waiting
     fixture     one exported namespace for each case
+    member      a host with a secret that the target knows
+    agent       a stand-in for tlshd
     tap         case selection, checks and TAP output
 """

@@ -5,6 +5,7 @@ Every PDU that arrives is held to NVMe/TCP 1.1 §3.3 and §3.6.2, so each test
 checks the target's framing whatever else it is about.
 """
 
+import errno
 import socket
 import struct
 from typing import NamedTuple
@@ -167,6 +168,10 @@ class Connection:
                 chunk = self.socket.recv(65536)
             except ConnectionResetError as error:
                 raise Closed("connection reset") from error
+            except OSError as error:
+                if error.errno != errno.EIO:
+                    raise
+                raise Closed("a TLS alert") from error
             if not chunk:
                 raise Closed("connection closed")
             self._input += chunk
