@@ -25,9 +25,11 @@ pub fn next_seqnum() -> u32 {
 
 /// Compares in a time that depends only on the lengths.
 pub fn equal(a: &[u8], b: &[u8]) -> bool {
+    if a.len() != b.len() {
+        return false;
+    }
     // SAFETY: Both slices have that many bytes.
-    a.len() == b.len()
-        && unsafe { bindings::crypto_memneq(a.as_ptr().cast(), b.as_ptr().cast(), a.len()) } == 0
+    unsafe { bindings::crypto_memneq(a.as_ptr().cast(), b.as_ptr().cast(), a.len()) == 0 }
 }
 
 /// Returns room for a digest of the function `hash_id`.

@@ -30,9 +30,11 @@ impl KeyPair {
 
     /// Tells whether the kernel has the group `group_id`, loading its module if need be.
     pub fn is_available(group_id: u8) -> bool {
+        let Some(name) = Self::algorithm(group_id) else {
+            return false;
+        };
         // SAFETY: The name is a static string.
-        Self::algorithm(group_id)
-            .is_some_and(|name| unsafe { bindings::crypto_has_kpp(name, 0, 0) } != 0)
+        unsafe { bindings::crypto_has_kpp(name, 0, 0) != 0 }
     }
 
     /// Generates a pair in the group `group_id`.
