@@ -191,10 +191,10 @@ impl<T: Payload> Connection<T> {
             // SAFETY: It has only integers and a pointer.
             ..unsafe { core::mem::zeroed() }
         };
-        // SAFETY: The ID is valid and locked, as the function requires. It checks the ID's state.
-        to_result(
-            id.with_handler_locked(|| unsafe { bindings::rdma_accept(id.as_ptr(), &mut answer) }),
-        )
+        to_result(id.with_handler_locked(|| {
+            // SAFETY: The ID is valid and locked, as the function requires. It checks the state.
+            unsafe { bindings::rdma_accept(id.as_ptr(), &mut answer) }
+        }))
     }
 
     /// Refuses the request after all, and tells the peer `private_data`.

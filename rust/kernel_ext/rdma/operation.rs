@@ -180,9 +180,9 @@ impl<T> Operation<T> {
         }
         let (raw, port, entry) = (pair.as_ptr(), pair.device.port, pair.send_entry());
         for transfer in self.transfers.iter_mut().rev() {
+            let context = &mut transfer.context;
             // SAFETY: The context is initialised and has not moved.
-            next =
-                unsafe { bindings::rdma_rw_ctx_wrs(&mut transfer.context, raw, port, entry, next) };
+            next = unsafe { bindings::rdma_rw_ctx_wrs(context, raw, port, entry, next) };
         }
         next
     }

@@ -203,15 +203,17 @@ impl<T: Payload> SendQueue<T> {
     /// Posts the staged operations as one chain with one completion.
     #[inline]
     pub(super) fn post(&mut self, pair: &QueuePair) {
+        // After a chain that was refused, the next one's completion would be taken for its own.
+        if self.staged == 0 || pair.context.monitor.end().is_some() {
+            return;
+        }
         let mut chain = ptr::null_mut();
         let operations = self.operations.as_mut_ptr();
         for age in (self.len.wrapping_sub(self.staged)..self.len).rev() {
             // SAFETY: By the invariants, the index is that of a mapped and staged operation.
             chain = unsafe { (*operations.add(self.index(age))).link(pair, chain) };
         }
-        if core::mem::take(&mut self.staged) == 0 {
-            return;
-        }
+        self.staged = 0;
         let mut request = chain;
         // SAFETY: The requests are ours until they are posted, and the memory that they name stays
         // mapped until they are over. `free_requests` has kept room for them.
