@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # The block backend: its limits, its cache, zeroing, discarding and errors.
+#
+# selftest-transports: tcp rdma
 
 . "$(dirname "$0")/lib/lib.sh"
 

@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # The controllers' tree in debugfs, which the stock nvmet is built without.
+#
+# selftest-transports: tcp rdma
 
 . "$(dirname "$0")/lib/lib.sh"
 
@@ -12,11 +14,11 @@ controller_directory() {
 }
 
 test_a_controller_has_a_directory_while_it_lives() {
-	local directory
-	export_and_connect "${HOST_A[@]}" --keep-alive-tmo 45 --host-traddr 127.0.0.7
+	local directory source=${RDMA_ADDRESS:-127.0.0.7}
+	export_and_connect "${HOST_A[@]}" --keep-alive-tmo 45 --host-traddr "$source"
 	directory=$(controller_directory)
 	assert_eq hostnqn "$(<"$directory/hostnqn")" "${HOST_A[1]}"
-	assert_eq host_traddr "$(<"$directory/host_traddr")" 127.0.0.7
+	assert_eq host_traddr "$(<"$directory/host_traddr")" "$source"
 	assert_eq port "$(<"$directory/port")" 1
 	assert_eq kato "$(<"$directory/kato")" 45
 	assert_eq state "$(<"$directory/state")" ready

@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # What the discovery log shows, and to whom.
+#
+# selftest-transports: tcp rdma
 
 . "$(dirname "$0")/lib/lib.sh"
 
@@ -37,7 +39,8 @@ test_a_referral_leads_to_another_port_while_it_is_enabled() {
 	add_namespace "$NQN" 1 "$DISK"
 	add_referral 1 far 2
 	assert_eq "the referral" "$(referrals)" "2 4421 $DISCOVERY_NQN"
-	nvme connect-all --transport tcp --traddr 127.0.0.1 --trsvcid 4420
+	# shellcheck disable=SC2046
+	nvme connect-all $(transport_host_options 1)
 	wait_for_namespace 1
 	set_attrs "$CONFIG/ports/1/referrals/far" enable=0
 	assert_eq "the referral" "$(referrals)" ""

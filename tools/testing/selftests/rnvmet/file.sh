@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Namespaces on files, with and without the page cache.
+#
+# selftest-transports: tcp rdma
 
 . "$(dirname "$0")/lib/lib.sh"
 

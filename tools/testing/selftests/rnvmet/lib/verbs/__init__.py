@@ -1,0 +1,9 @@
+# SPDX-License-Identifier: GPL-2.0
+"""An NVMe/RDMA initiator on libibverbs, for what the Linux host never sends.
+
+    endpoint  one connection and its registered memory; needs `make` in this directory
+    queue     private data, capsules and descriptors
+    fixture   an adapter and an exported namespace for each case
+
+Commands, structures and the rest come from the `initiator` package.
+"""

@@ -1,0 +1,454 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+"""NVMe/RDMA as the Linux host never speaks it (NVMe-oF 1.1a §7.3)."""
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
+import struct
+from contextlib import contextmanager
+
+from lib.initiator import command
+from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, CATTR_QUEUE_DELETION, Status
+from lib.initiator.fixture import noise
+from lib.initiator.system import wait_until
+from lib.initiator.tap import case, equal, trying
+from lib.verbs.endpoint import Access, Opcode
+from lib.verbs.fixture import ADDRESS, IPV6_ADDRESS, main, resources
+from lib.verbs.queue import (
+    IN_CAPSULE,
+    KEYED,
+    KEYED_INVALIDATE,
+    LAST_SEGMENT,
+    Pointer,
+    Rejected,
+    descriptor,
+    in_capsule,
+    keyed,
+    listed,
+    private_data,
+    whole,
+)
+
+INVALID_SEGMENT, INVALID_DESCRIPTOR_COUNT = 0x0D, 0x0E
+GUARD = b"\xa5" * 24
+KIB = 1024
+
+
+class Scattered:
+    """Data in pieces of `sizes`, which lie in reverse order between guard bytes."""
+
+    def __init__(self, queue, sizes, data=None):
+        self.sizes = sizes
+        self.region = queue.endpoint.register(self.image(data or bytes(sum(sizes))))
+        end, blocks = self.region.address + len(self.region.bytes), []
+        for size in sizes:
+            end -= size + len(GUARD)
+            blocks.append(keyed(end, size, self.region.key))
+        self.pointer = listed(*blocks)
+
+    def image(self, data):
+        image, at = GUARD, 0
+        for size in self.sizes:
+            image = GUARD + data[at : at + size] + image
+            at += size
+        return image
+
+    def holds(self, data):
+        equal(self.region.bytes[:], self.image(data))
+
+
+def round_trip(target, queue, sizes, lba=0):
+    data = noise(sum(sizes))
+    queue.ok(command.write(lba, data), Scattered(queue, sizes, data).pointer)
+    equal(target.disk.read(lba * 512, len(data)), data)
+    buffer = Scattered(queue, sizes)
+    queue.ok(command.read(lba, len(data)), buffer.pointer)
+    buffer.holds(data)
+
+
+@contextmanager
+def bystander(target, host=None):
+    """Another host's association and the start of the disk come through unharmed."""
+    queue, data = (host or target.new_host()).io_queue(), noise(8 * KIB)
+    queue.ok(command.write(0, data))
+    yield
+    equal(queue.ok(command.read(0, len(data))).data, data)
+
+
+@contextmanager
+def doomed_queue(host, **options):
+    """An I/O queue that the target must end, and its association, without another response."""
+    association = host.associate()
+    queue, sibling = (host.io_queue(association, qid, **options) for qid in (1, 2))
+    yield queue
+    equal(queue.wait_ended(), [])
+    sibling.wait_ended()
+    host.close()
+
+
+@case
+def acceptance(target):
+    for qid, hsqsize in (0, 31), (1, 1), (1, 127):
+        answer = target.host.open().establish(private_data(qid, hsqsize), ord=8)
+        equal(answer.private_data[:32], struct.pack("<HH28x", 0, hsqsize))
+        equal(answer.peer_ird, 0)
+
+
+@case
+def rejections(target):
+    for data, ird, status in [
+        (private_data(recfmt=1), 16, 2),
+        (private_data(recfmt=0x100), 16, 2),
+        (private_data(0xFFFF), 16, 3),
+        (private_data(0, 0), 16, 4),
+        (private_data(0, 32), 16, 4),
+        (private_data(1, 128), 16, 4),
+        (private_data(1, 0xFFFF, hrqsize=1), 16, 4),
+        (private_data(hrqsize=0), 16, 5),
+        (private_data(), 0, 7),
+        (private_data(cntlid=1), 16, 9),
+        (private_data(1, cntlid=0xFFF0), 16, 9),
+    ]:
+        with trying(data[:10].hex(" ")):
+            equal(rejection(target, data, ird), struct.pack("<HH", 0, status))
+    # RoCE pads what is too short with zeroes, so only iWARP can tell of the length.
+    assert rejection(target, b"\0\0", 16) in (b"\0\0\1\0", b"\0\0\4\0")
+    target.host.io_queue().ok(command.flush())
+
+
+def rejection(target, data, ird):
+    queue = target.host.open()
+    try:
+        queue.establish(data, ird=ird)
+    except Rejected as rejected:
+        return rejected.args[0][:4]
+    finally:
+        queue.close()
+    return None
+
+
+@case
+def connect_must_fit_the_private_data(target):
+    association = target.host.associate()
+    queue = target.host.open()
+    queue.establish(private_data(2, 15, cntlid=association.cntlid))
+    for qid, sqsize, offset in (1, 15, 42), (0, 15, 42), (2, 16, 44):
+        refusal = queue.execute(association.connect_command(qid, sqsize=sqsize))
+        equal(refusal.expect(Status.CONNECT_INVALID_PARAMETERS).result, offset)
+    queue.ok(association.connect_command(2, sqsize=15))
+
+
+@case
+def identify(target):
+    controller = target.host.associate().identify()
+    equal((controller.ioccsz, controller.iorcsz, controller.icdoff), ((64 + 4096) // 16, 1, 0))
+    equal((controller.msdbd, controller.sgls), (16, 1 << 20 | 1 << 2 | 1))
+    assert controller.kas != 0
+
+
+@case
+def discovery_entries(target):
+    target.new_port((IPV6_ADDRESS, 4471))
+    target.new_port(("0.0.0.0", 4472))
+    target.new_port(("::", 4473))
+    for family, address in [
+        (1, ADDRESS),
+        (2, (IPV6_ADDRESS, 4471)),
+        (1, (ADDRESS[0], 4472)),
+        (2, (IPV6_ADDRESS, 4473)),
+    ]:
+        with trying(address):
+            host = target.new_host(address)
+            entries = host.discover().discovery_log().entries()
+            (entry,) = (entry for entry in entries if entry.portid == address[1])
+            equal((entry.trtype, entry.adrfam), (1, family))
+            equal((entry.traddr, entry.trsvcid), (address[0], str(address[1])))
+            equal(entry.raw[768:], b"\1\1\1".ljust(256, b"\0"))
+            round_trip(target, host.io_queue(), [512])
+
+
+@case
+def several_descriptors(target):
+    queue = target.host.io_queue()
+    for sizes in [
+        [4096],
+        [1, 511],
+        [4095, 2, 4095],
+        [0, 512, 0, 512, 0],
+        [32] * 16,
+        [4097] * 15 + [4081],
+        [65535] * 15 + [65551],
+    ]:
+        with trying(sizes):
+            round_trip(target, queue, sizes, lba=3)
+
+
+@case
+def descriptors_with_keys_of_their_own(target):
+    queue, data = target.host.io_queue(), noise(3 * KIB)
+    target.disk.write(0, data)
+    regions = [queue.endpoint.register(bytes(KIB)) for _ in range(3)]
+    queue.ok(command.read(0, len(data)), listed(*(whole(region).sgl for region in regions)))
+    equal(b"".join(region.bytes[:] for region in regions), data)
+
+
+@case
+def in_capsule_data(target):
+    for number, size in enumerate((512, 4096, 5120, 16 * KIB), 1):
+        host = target.host_of_new_port(number, param_inline_data_size=size)
+        association = host.associate()
+        equal(association.identify().ioccsz * 16, 64 + size)
+        queue = host.io_queue(association)
+        for length, offset in (size, 0), (512, size - 512), (512, (size - 512) // 2 + (size > 512)):
+            with trying((size, length, offset)):
+                data = noise(length)
+                queue.ok(command.write(1, data), in_capsule(data, offset))
+                equal(target.disk.read(512, length), data)
+
+
+@case
+def no_in_capsule_data(target):
+    host = target.host_of_new_port(1, param_inline_data_size=0)
+    association = host.associate()
+    equal(association.identify().ioccsz, 4)
+    queue, data = host.io_queue(association), noise(512)
+    queue.ok(command.write(0, data))
+    equal(queue.ok(command.read(0, 512)).data, data)
+
+
+@case
+def bad_descriptors(target):
+    queue, old = target.host.io_queue(), noise(4 * KIB)
+    queue.ok(command.write(0, old), in_capsule(old))
+    region = queue.endpoint.register(GUARD * 200)
+    address, key = region.address, region.key
+    half, data = keyed(address, 256, key), noise(512)
+    length, offset = Status.DATA_SGL_LENGTH_INVALID, Status.SGL_OFFSET_INVALID
+    kind = Status.SGL_DESCRIPTOR_TYPE_INVALID
+    both = [
+        *((Pointer(keyed(address, 512, key, i)), kind) for i in (0, 0x10, 0x21, 0x30, 0x41, 0x5A)),
+        (Pointer(keyed(address, 511, key)), length),
+        (Pointer(keyed(address, 1024, key)), length),
+        (Pointer(keyed(address, 0, key)), length),
+        (Pointer(keyed(2**64 - 511, 512, key)), length),
+        (listed(half), length),
+        (listed(half, half, half), length),
+        (listed(half, descriptor(IN_CAPSULE, 0, 256)), kind),
+        (listed(half, descriptor(LAST_SEGMENT, 0, 16)), INVALID_SEGMENT),
+        (listed(*[keyed(address, 32, key)] * 16, keyed(address, 0, key)), INVALID_DESCRIPTOR_COUNT),
+        (listed(), INVALID_SEGMENT),
+        (Pointer(descriptor(LAST_SEGMENT, 0, 24), half * 2), INVALID_SEGMENT),
+        (Pointer(descriptor(LAST_SEGMENT, 0, 32), half), INVALID_SEGMENT),
+        (Pointer(descriptor(LAST_SEGMENT, 16, 32), half * 3), offset),
+    ]
+    writes = [
+        (Pointer(descriptor(IN_CAPSULE, 0, 512)), length),
+        (Pointer(descriptor(IN_CAPSULE, 1, 512), data), length),
+        (Pointer(descriptor(IN_CAPSULE, 0, 2**32 - 1), data), length),
+        (Pointer(descriptor(IN_CAPSULE, 513, 512), data), offset),
+        (Pointer(descriptor(IN_CAPSULE, 2**64 - 256, 512), data), offset),
+    ]
+    for attempt, cases in [
+        (command.write(1, data), both + writes),
+        (command.read(1, 512), [*both, (in_capsule(data), kind)]),
+    ]:
+        for pointer, status in cases:
+            with trying((attempt.opcode, pointer.sgl.hex(" "), pointer.tail[:48].hex())):
+                queue.execute(attempt, pointer).expect(status)
+    too_long = listed(*[keyed(address, 2**24 - 512, key)] * 2)
+    queue.execute(command.read(0, 2**25 - 1024), too_long).expect(Status.INVALID_FIELD)
+    queue.execute(command.read(2**40, 512), listed(half, half)).expect(Status.LBA_OUT_OF_RANGE)
+    equal(region.bytes[:], GUARD * 200)
+    equal(queue.ok(command.read(0, len(old))).data, old)
+
+
+@case
+def remote_invalidation(target):
+    queue = target.host.io_queue()
+    region = queue.endpoint.register(bytes(KIB))
+    for attempt in command.read(0, KIB), command.write(0, bytes(KIB)):
+        for marks, invalidates in [
+            ([KEYED], False),
+            ([KEYED_INVALIDATE], True),
+            ([KEYED_INVALIDATE, KEYED_INVALIDATE], True),
+            ([KEYED_INVALIDATE, KEYED], False),
+        ]:
+            keys = [queue.endpoint.bind_window(region) for _ in marks]
+            blocks = [keyed(region.address, KIB // len(keys), *pair) for pair in zip(keys, marks)]
+            pointer = listed(*blocks) if len(blocks) > 1 else Pointer(blocks[0])
+            with trying((attempt.opcode, marks)):
+                cid = queue.ok(attempt, pointer).cid
+                equal(queue.invalidated[cid], keys[-1] if invalidates else None)
+
+
+@case
+def full_send_queue(target):
+    """31 commands of 16 descriptors need 500 requests and registrations; a queue has far fewer."""
+    queue, sizes = target.host.io_queue(ird=1), [256] * 16
+    blocks = [noise(4 * KIB) for _ in range(31)]
+    sources = [Scattered(queue, sizes, data) for data in blocks]
+    sinks = [Scattered(queue, sizes) for _ in blocks]
+    for cid in [
+        queue.submit(command.write(8 * i, blocks[i]), source.pointer)
+        for i, source in enumerate(sources)
+    ]:
+        queue.wait(cid).expect(Status.SUCCESS)
+    # With no receive for the first response, nothing behind it leaves the target's send queue.
+    queue.withhold_receives()
+    for _ in range(32):
+        queue.ok(command.flush())
+    sectors = sectors_read(target) + 8 * len(sinks)
+    cids = [queue.submit(command.read(8 * i, 4 * KIB), s.pointer) for i, s in enumerate(sinks)]
+    wait_until(lambda: sectors_read(target) >= sectors, "the disk to have served every read")
+    round_trip(target, target.new_host().io_queue(), [512], lba=1000)
+    queue.post_receives()
+    for cid, sink, data in zip(cids, sinks, blocks):
+        queue.wait(cid).expect(Status.SUCCESS)
+        sink.holds(data)
+
+
+def sectors_read(target):
+    with open(target.disk.path.replace("/dev", "/sys/block") + "/stat") as stat:
+        return int(stat.read().split()[2])
+
+
+@case
+def without_flow_control(target):
+    association = target.host.associate()
+    queue = target.host.open()
+    queue.establish(private_data(1, cntlid=association.cntlid))
+    equal(queue.ok(association.connect_command(cattr=CATTR_NO_FLOW_CONTROL)).sqhd, 0xFFFF)
+    equal(queue.ok(command.read(0, 512)).sqhd, 0)
+
+
+@case
+def disconnect_command(target):
+    association = target.host.associate(cattr=CATTR_QUEUE_DELETION)
+    queue = target.host.io_queue(association)
+    queue.ok(command.disconnect())
+    round_trip(target, target.host.io_queue(association), [512])
+
+
+@case
+def bad_keys(target):
+    read, write = command.read(0, KIB), command.write(0, noise(KIB))
+    read_only, write_only = Access.REMOTE_READ, Access.LOCAL_WRITE | Access.REMOTE_WRITE
+    with bystander(target):
+        for attempt, access, shift, flip in [
+            (read, Access.ALL, 0, 0x5500),
+            (write, Access.ALL, 0, 0x5500),
+            (read, Access.ALL, 1, 0),
+            (write, Access.ALL, -1, 0),
+            (read, read_only, 0, 0),
+            (write, write_only, 0, 0),
+        ]:
+            with trying((attempt.opcode, access, shift, flip)):
+                with doomed_queue(target.new_host()) as queue:
+                    data = noise(KIB)
+                    region = queue.endpoint.register(data, access)
+                    sgl = keyed(region.address + shift, KIB, region.key ^ flip)
+                    queue.submit(attempt, Pointer(sgl))
+                equal(region.bytes[:], data)
+
+
+@case
+def bad_key_in_the_last_descriptor(target):
+    with bystander(target), doomed_queue(target.host) as queue:
+        region = queue.endpoint.register(noise(512))
+        pointer = listed(whole(region).sgl, keyed(region.address, 512, region.key ^ 0x5500))
+        queue.submit(command.write(0, bytes(KIB)), pointer)
+
+
+@case
+def key_of_another_host(target):
+    other, secret = target.new_host().io_queue(), noise(512)
+    region = other.endpoint.register(secret)
+    with bystander(target):
+        for attempt in command.read(0, 512), command.write(0, secret):
+            with doomed_queue(target.new_host()) as queue:
+                queue.submit(attempt, whole(region))
+    equal(region.bytes[:], secret)
+    other.ok(command.flush())
+
+
+@case
+def capsules_of_a_wrong_size(target):
+    with bystander(target):
+        for size in 0, 63, 64 + 4096 + 1:
+            with trying(size), doomed_queue(target.new_host()) as queue:
+                queue.send(command.flush().sqe(1, False).ljust(size, b"\0")[:size])
+        admin = target.host.associate().admin
+        admin.submit(command.keep_alive(), Pointer(keyed(0, 0, 0), b"\0"))
+        equal(admin.wait_ended(), [])
+
+
+@case
+def rdma_from_the_host(target):
+    with bystander(target):
+        for opcode, length in (Opcode.WRITE, 64), (Opcode.WRITE_WITH_IMMEDIATE, 0):
+            with trying(opcode), doomed_queue(target.new_host()) as queue:
+                region = queue.endpoint.register(bytes(64))
+                queue.endpoint.post(opcode, region, 0, length, remote=(0x1000, 0x100))
+
+
+@case
+def receiver_not_ready(target):
+    """A host that asks for no RNR retries loses its connection when it has no receive."""
+    with bystander(target), doomed_queue(target.host, rnr_retries=0) as queue:
+        queue.withhold_receives()
+        for _ in range(32):
+            queue.ok(command.flush())
+        queue.submit(command.flush())
+
+
+@case
+def host_that_vanishes(target):
+    with bystander(target):
+        before = resources()["qp"]
+        association = target.host.associate(kato=4000)
+        queue = target.host.io_queue(association)
+        association.admin.ok(command.keep_alive())
+        for silent in association.admin, queue:
+            silent.endpoint.fall_silent()
+        # The host's own two queue pairs stay.
+        wait_until(lambda: resources()["qp"] == before + 2, "Keep Alive to expire")
+
+
+@case
+def shared_receive_queue(target):
+    first = target.host_of_new_port(1, param_srq_size=4)
+    equal(resources()["srq"], 0)
+    association = first.associate()
+    queues = [first.io_queue(association, qid) for qid in range(1, 5)]
+    queues.append(target.new_host(first.address).io_queue())
+    assert 1 <= resources()["srq"] < len(queues)
+    blocks = [noise(4 * KIB) for _ in range(40)]
+    submitted = [
+        (queues[i % 5], queues[i % 5].submit(command.write(8 * i, data), in_capsule(data)))
+        for i, data in enumerate(blocks)
+    ]
+    for queue, cid in submitted:
+        queue.wait(cid).expect(Status.SUCCESS)
+    equal(target.disk.read(0, 160 * KIB), b"".join(blocks))
+    round_trip(target, queues[0], [256] * 16)
+
+
+@case
+def shared_buffers_outlast_bad_hosts(target):
+    """With one buffer in each queue, losing it or showing its old bytes would be noticed."""
+    host = target.host_of_new_port(1, param_srq_size=1)
+    association = host.associate()
+    queues = [host.io_queue(association, qid) for qid in range(1, 5)]
+    with bystander(target, target.new_host(host.address)):
+        for size in 63, 0, 64 + 4096 + 1:
+            with trying(size), doomed_queue(target.new_host(host.address)) as queue:
+                stale = Pointer(descriptor(IN_CAPSULE, 0, 512))
+                write = command.write(0, bytes(512))
+                queue.execute(write, stale).expect(Status.DATA_SGL_LENGTH_INVALID)
+                queue.send(bytes(size))
+            for queue in queues:
+                data = noise(512)
+                queue.ok(command.write(100, data), in_capsule(data))
+
+
+if __name__ == "__main__":
+    main()
