@@ -43,4 +43,6 @@ ROWS = [
     Row("fio-tcp-write", "write", fio_over="tcp"),
     Row("fio-fc-read", "read", fio_over="fc"),
     Row("fio-fc-write", "write", fio_over="fc"),
+    Row("fio-rdma-read", "read", fio_over="rdma"),
+    Row("fio-rdma-write", "write", fio_over="rdma"),
 ]
