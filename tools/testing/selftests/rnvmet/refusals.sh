@@ -46,7 +46,7 @@ test_bad_names() {
 	add_subsystem "$NQN"
 	add_port 1
 	refused "$INVALID" mkdir "$CONFIG/ports/one"
-	refused 'out of range' mkdir "$CONFIG/ports/65536"
+	refused "$INVALID" mkdir "$CONFIG/ports/65536"
 	refused "$INVALID" mkdir "$SUBSYSTEM/namespaces/0"
 	refused "$INVALID" mkdir "$SUBSYSTEM/namespaces/4294967295"
 	refused "$INVALID" mkdir "$PORT/ana_groups/129"
