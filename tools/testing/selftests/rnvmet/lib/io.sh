@@ -60,7 +60,7 @@ wait_for_io() {
 }
 
 writes_reach() {
-	kill -0 "$io_pid" || fail "fio has ended"
+	kill -0 "$io_pid" || fail "fio has ended: $(cut -c1-200 "$SCRATCH/fio")"
 	(($(disk_stat "$DEV" writes) >= $1))
 }
 
