@@ -27,7 +27,7 @@ driver := drivers/nvme/rnvmet/rnvmet.o
 obj-$(CONFIG_RNVMET) += rnvmet.o
 rnvmet-y := $(helpers).o $(bindings) $(kernel_ext) $(nvme_proto) $(driver)
 
-CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations
+CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations -I$(src)/$(dir $(helpers))
 
 # $(call crate,NAME): the flags that make an object the library crate NAME.
 crate = --crate-name $(1) --emit=metadata=$(obj)/rust/lib$(1).rmeta -L $(obj)/rust

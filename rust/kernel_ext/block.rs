@@ -5,8 +5,9 @@
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
 use crate::{
-    io::{Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Transfer, Wait},
     owned::{Node, Owned},
+    page::PageBuffer,
 };
 use core::{
     mem::MaybeUninit,
@@ -58,10 +59,13 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Opens `path` for reading and writing, not exclusively. Anything else than a block device
+    /// Opens `path`, not exclusively. Anything else than a block device
     /// gives `ENOTBLK`.
-    pub fn open(path: &CStr) -> Result<Self> {
-        let mode = bindings::BLK_OPEN_READ | bindings::BLK_OPEN_WRITE;
+    pub fn open(path: &CStr, access: Access) -> Result<Self> {
+        let mode = match access {
+            Access::ReadOnly => bindings::BLK_OPEN_READ,
+            Access::ReadWrite => bindings::BLK_OPEN_READ | bindings::BLK_OPEN_WRITE,
+        };
         // SAFETY: `path` is terminated; without a holder, no holder operations are needed.
         let file = from_err_ptr(unsafe {
             bindings::bdev_file_open_by_path(path.as_char_ptr(), mode, ptr::null_mut(), ptr::null())
@@ -94,6 +98,53 @@ impl Device {
                 zoned: bindings::bdev_is_zoned(self.bdev),
             }
         }
+    }
+
+    /// Reads or writes the whole of `buffer`, and sleeps until that is done.
+    pub fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
+        let mut bio = MaybeUninit::uninit();
+        // SAFETY: The bio stays in place until it has ended, and the device and the buffer are
+        // borrowed for as long.
+        to_result(unsafe {
+            self.init_bio(bio.as_mut_ptr(), buffer, transfer, Wait::Yes)?;
+            let result = bindings::submit_bio_wait(bio.as_mut_ptr());
+            bindings::bio_uninit(bio.as_mut_ptr());
+            result
+        })
+    }
+
+    /// Makes `bio` one for `transfer`, unless that is refused.
+    ///
+    /// # Safety
+    ///
+    /// `bio` is valid for writes. Nothing else uses the buffer, and it and the device stay as they
+    /// are, until the bio has ended.
+    #[inline]
+    unsafe fn init_bio(
+        &self,
+        bio: *mut bindings::bio,
+        buffer: &mut PageBuffer,
+        transfer: Transfer,
+        wait: Wait,
+    ) -> Result {
+        let len = u32::try_from(buffer.len())?;
+        let flags = self.prepare(transfer, len, wait)?;
+        // SAFETY: The segments describe `len` bytes of pages. `BIO_CLONED` marks the table as
+        // borrowed, as for any `ITER_BVEC` direct I/O, so drivers do not write to it and it may
+        // have any length.
+        unsafe {
+            bindings::bio_init(
+                bio,
+                self.bdev,
+                buffer.segments().as_ptr().cast_mut(),
+                0,
+                flags,
+            );
+            bindings::bio_set_flag(bio, bindings::BIO_CLONED);
+            (*bio).bi_iter.bi_sector = transfer.offset >> SECTOR_SHIFT;
+            (*bio).bi_iter.bi_size = len;
+        }
+        Ok(())
     }
 
     /// Empties the write cache, and sleeps until that is done.
@@ -185,27 +236,17 @@ pub fn submit<T: Io<Device>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
     // SAFETY: The node is ours, and nobody touches its value again before `end_io`, so what it
     // lends here stays valid until then.
     let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
-    let prepared = parts.and_then(|(device, buffer)| {
-        let len = u32::try_from(buffer.len())?;
-        let flags = device.prepare(transfer, len, wait)?;
-        Ok((device.bdev, buffer.segments().as_ptr(), len, flags))
-    });
-    let (bdev, segments, len, flags) = match prepared {
-        Ok(prepared) => prepared,
-        // SAFETY: Nothing was submitted, so the node is still ours.
-        Err(error) => return T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
-    };
     let bio: *mut bindings::bio = node.cast();
-    // SAFETY: A node starts with room for a bio. The segments describe `len` bytes of pages, and
-    // they and the device outlive the bio. `BIO_CLONED` marks the table as borrowed, as for any
-    // `ITER_BVEC` direct I/O, so drivers do not write to it and it may have any length.
-    unsafe {
-        bindings::bio_init(bio, bdev, segments.cast_mut(), 0, flags);
-        bindings::bio_set_flag(bio, bindings::BIO_CLONED);
-        (*bio).bi_iter.bi_sector = transfer.offset >> SECTOR_SHIFT;
-        (*bio).bi_iter.bi_size = len;
-        (*bio).bi_end_io = Some(end_io::<T>);
-        bindings::submit_bio(bio);
+    // SAFETY: A node starts with room for a bio, and the parts stay valid as argued above.
+    match parts.and_then(|(device, buffer)| unsafe { device.init_bio(bio, buffer, transfer, wait) })
+    {
+        // SAFETY: The bio is initialised, and `end_io` takes the node back.
+        Ok(()) => unsafe {
+            (*bio).bi_end_io = Some(end_io::<T>);
+            bindings::submit_bio(bio);
+        },
+        // SAFETY: Nothing was submitted, so the node is still ours.
+        Err(error) => T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
     }
 }
 

@@ -5,7 +5,7 @@
 //! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use crate::{
-    io::{Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,
 };
@@ -50,9 +50,15 @@ unsafe impl Send for File {}
 unsafe impl Sync for File {}
 
 impl File {
-    /// Opens `path` for reading and writing. Other kinds of file give `EINVAL`.
-    pub fn open(path: &CStr, caching: Caching) -> Result<Self> {
-        let mut flags = bindings::O_RDWR | bindings::O_LARGEFILE | bindings::O_NOCTTY;
+    /// Opens `path`. Other kinds of file give `EINVAL`.
+    pub fn open(path: &CStr, access: Access, caching: Caching) -> Result<Self> {
+        // Without `O_NONBLOCK`, opening a FIFO would wait for a writer.
+        let mut flags = bindings::O_LARGEFILE
+            | bindings::O_NOCTTY
+            | match access {
+                Access::ReadOnly => bindings::O_RDONLY | bindings::O_NONBLOCK,
+                Access::ReadWrite => bindings::O_RDWR,
+            };
         if caching == Caching::Direct {
             flags |= bindings::O_DIRECT;
         }
@@ -85,6 +91,54 @@ impl File {
     pub fn block_shift(&self) -> u8 {
         // SAFETY: An open file has an inode.
         unsafe { (*bindings::file_inode(self.as_ptr())).i_blkbits }
+    }
+
+    /// Tells whether it is a read-only block device, or a file that nobody has permission to write.
+    pub fn is_marked_read_only(&self) -> bool {
+        if self.regular {
+            // SAFETY: An open file has an inode.
+            unsafe { (*bindings::file_inode(self.as_ptr())).i_mode & 0o222 == 0 }
+        } else {
+            // SAFETY: It is the file of a block device, which it keeps open.
+            unsafe { bindings::bdev_read_only(bindings::file_bdev(self.as_ptr())) }
+        }
+    }
+
+    /// Returns what direct I/O must be aligned to, if the file system tells.
+    pub fn direct_io_alignment(&self) -> Option<u32> {
+        let mut stat = MaybeUninit::<bindings::kstat>::zeroed();
+        // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to fill.
+        let stat = unsafe {
+            let path = bindings::file_path_of(self.as_ptr());
+            let wanted = bindings::STATX_DIOALIGN;
+            to_result(bindings::vfs_getattr(path, stat.as_mut_ptr(), wanted, 0)).ok()?;
+            stat.assume_init_ref()
+        };
+        (stat.result_mask & bindings::STATX_DIOALIGN != 0).then_some(stat.dio_offset_align)
+    }
+
+    /// Has the file system copy the start of `from` to `to`, and returns the number of bytes.
+    ///
+    /// It shares blocks where it can, and refuses ranges that overlap.
+    pub fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
+        let len = usize::try_from(from.end.saturating_sub(from.start))?;
+        let (file, from, to) = (
+            self.as_ptr(),
+            i64::try_from(from.start)?,
+            i64::try_from(to)?,
+        );
+        // SAFETY: The file is open, and the function checks the ranges.
+        let copied = unsafe { bindings::vfs_copy_file_range(file, from, file, to, len, 0) };
+        u64::try_from(copied).map_err(|_| Error::from_errno(copied as c_int))
+    }
+
+    /// Fills `buffer` from `offset`, and sleeps until that is done. The end gives `ERANGE`.
+    pub fn read_exact(&self, buffer: &mut PageBuffer, offset: u64) -> Result {
+        let mut position = i64::try_from(offset)?;
+        let mut iter = iterate(buffer, Direction::Read);
+        // SAFETY: The file is open, and the buffer is borrowed for the length of the call.
+        let read = unsafe { bindings::vfs_iter_read(self.as_ptr(), &mut iter, &mut position, 0) };
+        whole(read, buffer.len(), ERANGE)
     }
 
     /// Writes the file's data to stable media, and sleeps until that is done.

@@ -19,6 +19,15 @@ pub enum Direction {
     WriteThrough,
 }
 
+/// What storage is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Reading alone.
+    ReadOnly,
+    /// Reading and writing.
+    ReadWrite,
+}
+
 /// Whether submission may sleep until storage can take the I/O.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Wait {

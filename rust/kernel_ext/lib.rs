@@ -23,6 +23,7 @@ pub mod task;
 pub mod time;
 #[cfg(CONFIG_RNVMET_TCP_TLS)]
 pub mod tls;
+pub mod trace;
 pub mod util;
 pub mod wait_group;
 pub mod workqueue;

@@ -171,6 +171,19 @@ impl<T: Item> List<T> {
         unsafe { self.head.as_ref() }.map(|node| &node.value)
     }
 
+    /// Removes the first item that is `wanted`.
+    pub fn remove(&mut self, wanted: impl Fn(&T) -> bool) -> Option<Owned<T>> {
+        let mut found = None;
+        for item in self.drain() {
+            if found.is_none() && wanted(&item) {
+                found = Some(item);
+            } else {
+                self.push_back(item);
+            }
+        }
+        found
+    }
+
     /// Removes every item.
     pub fn drain(&mut self) -> Self {
         core::mem::take(self)

@@ -12,7 +12,7 @@ use crate::{
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
-    io::{Transfer, Wait},
+    io::{Access, Transfer, Wait},
     page::PageBuffer,
 };
 use nvme_proto::{
@@ -20,8 +20,17 @@ use nvme_proto::{
     status::{self, Status},
 };
 
+/// How the administrator wants a backend opened.
+#[derive(Clone, Copy)]
+pub(crate) struct Options {
+    pub(crate) buffered_io: bool,
+    pub(crate) read_only: bool,
+    /// The base 2 logarithm of the logical block size, if the backend is not to choose.
+    pub(crate) block_shift: Option<u8>,
+}
+
 /// Opens a backend, or returns `None` if `path` is for another kind.
-type Open = fn(path: &CStr, buffered_io: bool) -> Verdict<Option<KBox<dyn Backend>>>;
+type Open = fn(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Backend>>>;
 
 /// The first that takes a path gets it.
 const BACKENDS: &[Open] = &[block::open, file::open];
@@ -43,6 +52,7 @@ pub(crate) struct Geometry {
     pub(crate) zeroes_deallocate: bool,
     pub(crate) write_cache: bool,
     pub(crate) rotational: bool,
+    pub(crate) read_only: bool,
 }
 
 /// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
@@ -56,6 +66,15 @@ pub(crate) trait Backend: Send + Sync {
 
     fn starter(&self) -> Start;
 
+    /// Sleeps until the whole of `buffer` has been read or written.
+    fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result;
+
+    /// Copies the start of `from` to `to` by the backend's own means, sleeping, and returns the
+    /// number of bytes. That is 0 if it has none.
+    fn copy(&self, _from: Range<u64>, _to: u64) -> Result<u64> {
+        Ok(0)
+    }
+
     /// Sleeps until all completed writes are on stable media.
     fn flush(&self) -> Result;
 
@@ -66,10 +85,24 @@ pub(crate) trait Backend: Send + Sync {
     fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result;
 }
 
-pub(crate) fn open(path: &CStr, buffered_io: bool) -> Verdict<KBox<dyn Backend>> {
-    let mut attempts = BACKENDS.iter().map(|open| open(path, buffered_io));
+pub(crate) fn open(path: &CStr, options: Options) -> Verdict<KBox<dyn Backend>> {
+    let mut attempts = BACKENDS.iter().map(|open| open(path, options));
     let opened = attempts.find_map(Result::transpose);
     opened.unwrap_or(crate::refusal::refuse(EINVAL, "no backend takes"))
+}
+
+/// Opens for writing too, unless that is not wanted or the storage does not allow it.
+fn open_with_access<T>(
+    options: Options,
+    open: impl Fn(Access) -> Result<T>,
+) -> Result<(T, Access)> {
+    if !options.read_only {
+        match open(Access::ReadWrite) {
+            Err(EACCES | EPERM | EROFS) => {}
+            opened => return opened.map(|storage| (storage, Access::ReadWrite)),
+        }
+    }
+    open(Access::ReadOnly).map(|storage| (storage, Access::ReadOnly))
 }
 
 /// Returns the backend of the request's lease, if it is a `B`, with the request's buffer.
@@ -96,7 +129,7 @@ pub(crate) fn complete(mut request: Request, result: Result) {
 
 /// Chooses the status that a Linux host turns back into the same error, where there is one.
 #[cold]
-fn status_of(error: Error, reads: bool) -> status::Error {
+pub(crate) fn status_of(error: Error, reads: bool) -> status::Error {
     match error {
         ENOSPC | EDQUOT | EFBIG => Status::CAPACITY_EXCEEDED.at(field::CDW12),
         ERANGE | EREMOTEIO => Status::LBA_OUT_OF_RANGE.at(field::CDW10),

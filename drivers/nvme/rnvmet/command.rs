@@ -83,8 +83,7 @@ fn admin(queue: &mut Queue, command: Admin, mut request: Request) {
         Admin::SetFeatures(command) => return features::set(queue, &controller, command, request),
         Admin::AsyncEventRequest => return queue.await_event(request),
         Admin::KeepAlive => Ok(0),
-        // Bit 0 says that the command was not aborted.
-        Admin::Abort { .. } => Ok(1),
+        Admin::Abort { sqid, .. } => return controller.forward_abort(request, sqid),
     };
     queue.finish(request, outcome);
 }

@@ -23,6 +23,7 @@ mod port;
 mod referral;
 mod root;
 mod subsystem;
+mod tenants;
 mod value;
 
 pub(crate) use root::register;

@@ -12,10 +12,12 @@ pub(crate) mod controller;
 pub(crate) mod endpoint;
 pub(crate) mod host;
 pub(crate) mod lease;
+pub(crate) mod limit;
 pub(crate) mod namespace;
 pub(crate) mod port;
 pub(crate) mod psk;
 pub(crate) mod queue;
+pub(crate) mod ranges;
 pub(crate) mod referral;
 pub(crate) mod request;
 pub(crate) mod subsystem;
@@ -55,6 +57,7 @@ pub(crate) struct Target {
     pub(crate) discovery: Arc<Subsystem>,
     debugfs: Dir,
     ana_changes: Atomic<u64>,
+    limit_changes: Atomic<u64>,
     /// Held for every change to who may reach what, so that Connect and the discovery log see
     /// each change whole or not at all.
     #[pin]
@@ -99,6 +102,7 @@ impl Target {
             discovery,
             debugfs,
             ana_changes: Atomic::new(0),
+            limit_changes: Atomic::new(0),
             topology <- new_mutex!(topology),
             #[cfg(CONFIG_RNVMET_FC)]
             fc_ports <- new_mutex!(crate::transport::fc::Directory::default()),
@@ -198,6 +202,24 @@ impl Target {
     /// Returns the change count of the ANA logs.
     pub(crate) fn ana_changes(&self) -> u64 {
         self.ana_changes.load(Relaxed)
+    }
+
+    /// Changes with every rate limit, so that queues know when to reconsider what they delay.
+    fn limit_changes(&self) -> u64 {
+        self.limit_changes.load(Relaxed)
+    }
+
+    /// Puts the rate limits of `subsystem` and its namespaces, as they are now, in force.
+    pub(crate) fn apply_limits(&self, subsystem: &Subsystem) {
+        let state = subsystem.lock();
+        state
+            .namespaces
+            .enabled()
+            .for_each(|volume| volume.epochs.advance(None));
+        self.limit_changes.add(1, Relaxed);
+        state
+            .controllers()
+            .for_each(|controller| controller.ring_queues());
     }
 
     fn count_ana_change(&self) {

@@ -10,6 +10,7 @@ CONSTANT(int, IOCB_DSYNC);
 CONSTANT(int, IOCB_NOWAIT);
 
 struct inode *HELPER(file_inode)(const struct file *file) { return file_inode(file); }
+const struct path *HELPER(file_path_of)(const struct file *file) { return &file->f_path; }
 loff_t HELPER(i_size_read)(const struct inode *inode) { return i_size_read(inode); }
 void HELPER(init_sync_kiocb)(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void HELPER(kiocb_start_write)(struct kiocb *iocb) { kiocb_start_write(iocb); }

@@ -39,3 +39,6 @@
 #ifdef CONFIG_RNVMET_TCP_TLS
 #include "tls.c"
 #endif
+
+/* Last, because defining tracepoints changes macros that other headers use. */
+#include "trace.c"

@@ -78,6 +78,16 @@ impl<T> Attribute<T> {
         }
     }
 
+    /// A file that all may read.
+    pub const fn read_only(name: &'static CStr, show: Show<T>) -> Self {
+        Self {
+            name,
+            mode: 0o444,
+            show: Some(show),
+            store: None,
+        }
+    }
+
     /// A file that root may write.
     pub const fn write_only(name: &'static CStr, store: Store<T>) -> Self {
         Self {

@@ -55,7 +55,25 @@ pub enum Direction {
     ToHost,
 }
 
+/// A command's part in a fused operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Half {
+    First,
+    Second,
+}
+
 impl Sqe {
+    /// Returns its part in a fused operation. In a Fabrics command the field is reserved.
+    #[inline]
+    pub fn half(&self) -> Option<Half> {
+        match self.flags & 0b11 {
+            0b01 if self.opcode != FABRICS_OPCODE => Some(Half::First),
+            0b10 if self.opcode != FABRICS_OPCODE => Some(Half::Second),
+            _ => None,
+        }
+    }
+
     /// Returns the command type, if this is a Fabrics command.
     #[inline]
     pub fn fctype(&self) -> Option<u8> {

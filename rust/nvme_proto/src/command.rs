@@ -75,9 +75,15 @@ impl Command {
             QueueKind::Io => Self::Nvm(Nvm::decode(sqe)?),
             QueueKind::Admin | QueueKind::Discovery => Self::Admin(Admin::decode(sqe, queue)?),
         };
-        const PSDT_AND_FUSE: u8 = 0b1100_0011;
-        const SGL_NOT_FUSED: u8 = 0b0100_0000;
-        if sqe.flags & PSDT_AND_FUSE != SGL_NOT_FUSED {
+        const PSDT_SGL: u8 = 0b01;
+        // The one fused operation is Compare and Write.
+        let fusable = matches!(
+            (sqe.flags & 0b11, &command),
+            (0b00, _)
+                | (0b01, Self::Nvm(Nvm::Compare { .. }))
+                | (0b10, Self::Nvm(Nvm::Write { .. }))
+        );
+        if sqe.flags >> 6 != PSDT_SGL || !fusable {
             return Err(Status::INVALID_FIELD.at(field::FLAGS));
         }
         Ok(command)

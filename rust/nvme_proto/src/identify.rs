@@ -24,9 +24,14 @@ pub mod controller {
     pub const ANACAP_ALL_STATES: u8 = 0x1f;
     pub const SQES_64_BYTES: u8 = 0x66;
     pub const CQES_16_BYTES: u8 = 0x44;
+    pub const ONCS_COMPARE: u16 = 1 << 0;
     pub const ONCS_DATASET_MANAGEMENT: u16 = 1 << 2;
     pub const ONCS_WRITE_ZEROES: u16 = 1 << 3;
     pub const ONCS_SAVE_AND_SELECT: u16 = 1 << 4;
+    pub const ONCS_VERIFY: u16 = 1 << 7;
+    pub const ONCS_COPY: u16 = 1 << 8;
+    pub const FUSES_COMPARE_AND_WRITE: u16 = 1 << 0;
+    pub const OCFS_FORMAT_0: u16 = 1 << 0;
     pub const VWC_PRESENT: u8 = 1 << 0;
     pub const VWC_NO_BROADCAST_FLUSH: u8 = 0b10 << 1;
     pub const NWPC_WRITE_PROTECT: u8 = 1 << 0;

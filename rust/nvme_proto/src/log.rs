@@ -73,6 +73,9 @@ pub const NVM_EFFECTS: &[(u8, u32)] = &[
     (nvm::opcode::FLUSH, SUPPORTED),
     (nvm::opcode::WRITE, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::READ, SUPPORTED),
+    (nvm::opcode::COMPARE, SUPPORTED),
+    (nvm::opcode::VERIFY, SUPPORTED),
+    (nvm::opcode::COPY, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::WRITE_ZEROES, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::DATASET_MANAGEMENT, SUPPORTED | CHANGES_BLOCKS),
 ];
@@ -100,8 +103,12 @@ wire_struct! {
 impl ErrorEntry {
     /// Describes how `sqe` failed on queue `sqid`, as the controller's error number `count`.
     pub fn new(count: u64, sqid: u16, queue: QueueKind, sqe: &Sqe, error: &Error) -> Self {
-        use nvm::opcode::{READ, WRITE, WRITE_ZEROES};
-        let has_lba = queue == QueueKind::Io && matches!(sqe.opcode, READ | WRITE | WRITE_ZEROES);
+        use nvm::opcode::{COMPARE, COPY, READ, VERIFY, WRITE, WRITE_ZEROES};
+        let has_lba = queue == QueueKind::Io
+            && matches!(
+                sqe.opcode,
+                READ | WRITE | COMPARE | WRITE_ZEROES | VERIFY | COPY
+            );
         Self {
             error_count: count.into(),
             sqid: sqid.into(),

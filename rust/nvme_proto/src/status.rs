@@ -17,8 +17,10 @@ impl Status {
     pub const INVALID_OPCODE: Self = Self::permanent(0x01);
     pub const INVALID_FIELD: Self = Self::permanent(0x02);
     pub const INTERNAL_ERROR: Self = Self::permanent(0x06);
+    pub const ABORT_REQUESTED: Self = Self(0x07);
     pub const ABORTED_SQ_DELETION: Self = Self(0x08);
-    pub const ABORTED_MISSING_FUSED: Self = Self(0x0a);
+    pub const FAILED_FUSED_COMMAND: Self = Self::permanent(0x09);
+    pub const MISSING_FUSED_COMMAND: Self = Self::permanent(0x0a);
     pub const INVALID_NAMESPACE: Self = Self::permanent(0x0b);
     pub const COMMAND_SEQUENCE_ERROR: Self = Self::permanent(0x0c);
     pub const INVALID_SGL_SEGMENT_DESCRIPTOR: Self = Self::permanent(0x0d);
@@ -41,6 +43,7 @@ impl Status {
     pub const INCOMPATIBLE_FORMAT: Self = Self::permanent(0x180);
     pub const CONTROLLER_BUSY: Self = Self(0x181);
     pub const CONNECT_INVALID_PARAMETERS: Self = Self::permanent(0x182);
+    pub const COMMAND_SIZE_LIMIT_EXCEEDED: Self = Self::permanent(0x183);
     pub const CONNECT_INVALID_HOST: Self = Self::permanent(0x184);
     pub const INVALID_QUEUE_TYPE: Self = Self::permanent(0x185);
     pub const AUTHENTICATION_REQUIRED: Self = Self::permanent(0x191);
@@ -49,6 +52,7 @@ impl Status {
     pub const WRITE_FAULT: Self = Self::permanent(0x280);
     pub const UNRECOVERED_READ_ERROR: Self = Self::permanent(0x281);
     pub const GUARD_CHECK_ERROR: Self = Self::permanent(0x282);
+    pub const COMPARE_FAILURE: Self = Self::permanent(0x285);
 
     // Path related; a multipath host tries another path.
     pub const INTERNAL_PATH_ERROR: Self = Self(0x300);
@@ -69,7 +73,7 @@ impl Status {
 
     /// Tells whether it blames the media or the integrity of the data.
     pub const fn is_media_error(self) -> bool {
-        self.code() >> 8 == 2
+        self.code() >> 8 == 2 && self.code() != Self::COMPARE_FAILURE.code()
     }
 
     /// Tells the host that the same command may succeed later.

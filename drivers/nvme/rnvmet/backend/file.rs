@@ -2,16 +2,16 @@
 
 //! A regular file, or a block device through the page cache.
 
-use super::{Backend, Geometry, Start};
+use super::{open_with_access, Backend, Geometry, Options, Start};
 use crate::{
-    refusal::{Refusal, Verdict},
+    refusal::{refuse, Refusal, Verdict},
     target::request::{Request, Slot},
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     file::{self, Caching, File, Zeroing},
-    io::{Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Transfer, Wait},
     page::{PageBuffer, PagePool},
 };
 
@@ -23,16 +23,36 @@ const ZEROES_LEN: u64 = 64 << 10;
 struct FileBackend {
     file: File,
     caching: Caching,
+    block_shift: u8,
+    read_only: bool,
 }
 
-pub(super) fn open(path: &CStr, buffered_io: bool) -> Verdict<Option<KBox<dyn Backend>>> {
-    let (caching, cause) = if buffered_io {
+pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Backend>>> {
+    let (caching, cause) = if options.buffered_io {
         (Caching::Buffered, "cannot open")
     } else {
         (Caching::Direct, "cannot open for direct I/O")
     };
-    let file = File::open(path, caching).map_err(|error| Refusal::new(error, cause))?;
-    Ok(Some(KBox::new(FileBackend { file, caching }, GFP_KERNEL)?))
+    let (file, access) = open_with_access(options, |access| File::open(path, access, caching))
+        .map_err(|error| Refusal::new(error, cause))?;
+    let too_small = |shift: u8| {
+        let alignment = file
+            .direct_io_alignment()
+            .filter(|_| caching == Caching::Direct);
+        alignment.is_some_and(|alignment| alignment > 1u32.wrapping_shl(shift.into()))
+    };
+    if options.block_shift.is_some_and(too_small) {
+        return refuse(EINVAL, "device_block_size is too small for direct I/O on");
+    }
+    let backend = FileBackend {
+        block_shift: options
+            .block_shift
+            .unwrap_or(file.block_shift().clamp(9, MAX_BLOCK_SHIFT)),
+        read_only: access == Access::ReadOnly || file.is_marked_read_only(),
+        file,
+        caching,
+    };
+    Ok(Some(KBox::new(backend, GFP_KERNEL)?))
 }
 
 fn start_direct(request: Request, transfer: Transfer, wait: Wait) {
@@ -74,7 +94,8 @@ impl Backend for FileBackend {
 
     fn geometry(&self) -> Geometry {
         Geometry {
-            block_shift: self.file.block_shift().clamp(9, MAX_BLOCK_SHIFT),
+            block_shift: self.block_shift,
+            read_only: self.read_only,
             write_cache: true,
             ..Geometry::default()
         }
@@ -91,7 +112,30 @@ impl Backend for FileBackend {
         }
     }
 
+    fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
+        match transfer.direction {
+            Direction::Read => self.file.read_exact(buffer, transfer.offset),
+            Direction::Write => self.file.write_all(buffer, transfer.offset),
+            Direction::WriteThrough => {
+                self.file.write_all(buffer, transfer.offset)?;
+                self.flush()
+            }
+        }
+    }
+
+    fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
+        match self.file.copy(from, to) {
+            // A block device, ranges that overlap, or a file system that cannot.
+            Err(EINVAL | EOPNOTSUPP | EXDEV) => Ok(0),
+            copied => copied,
+        }
+    }
+
     fn flush(&self) -> Result {
+        // A read-only file system may have no way to sync.
+        if self.read_only {
+            return Ok(());
+        }
         self.file.sync_data()
     }
 

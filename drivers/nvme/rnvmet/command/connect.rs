@@ -139,6 +139,7 @@ fn associate(
     let controller = Controller::new(association, controllers.saved_events(id), &queue.bell)
         .and_then(|controller| controllers.insert(&controller).map(|()| controller))
         .map_err(|_| Status::CONTROLLER_BUSY)?;
+    controller.trace(c"created");
     host_info!("created {}", *controller);
     Ok(controller)
 }

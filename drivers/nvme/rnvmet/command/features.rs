@@ -70,6 +70,10 @@ pub(super) fn set(
             Ok(0)
         }
         SetFeature::WriteProtection { nsid, protect } => match queue.lease(nsid) {
+            Ok(lease) if lease.volume.read_only && !protect => {
+                Err(Status::FEATURE_NOT_CHANGEABLE.at(field::CDW11))
+            }
+            Ok(lease) if lease.volume.read_only => Ok(0),
             Ok(lease) => {
                 lease
                     .volume

@@ -2,7 +2,7 @@
 
 //! Identify.
 
-use super::{features::KATO_GRANULARITY, window::Window};
+use super::{features::KATO_GRANULARITY, nvm, window::Window};
 use crate::target::{
     controller::{Controller, ERROR_LOG_ENTRIES},
     port::MAX_ANA_GROUP,
@@ -59,14 +59,20 @@ pub(super) fn execute(
         }
         Identify::ActiveNamespaces(above) => {
             let (state, mut list) = (controller.subsystem.lock(), Window::new(data, 0));
-            let nsids = state.namespaces.enabled().map(|volume| volume.nsid);
+            let nsids = state
+                .namespaces
+                .visible(&controller.host.nqn)
+                .map(|volume| volume.nsid);
             for (index, nsid) in nsids.filter(|&nsid| nsid > above).enumerate() {
                 list.put_dword(index, nsid);
             }
         }
         Identify::EnduranceGroups(from) => {
             let (state, mut list) = (controller.subsystem.lock(), Window::new(data, 0));
-            let groups = state.namespaces.enabled().map(|v| endurance_group(v));
+            let groups = state
+                .namespaces
+                .visible(&controller.host.nqn)
+                .map(|v| endurance_group(v));
             let (mut position, mut count) = (2, 0u16);
             for group in groups.filter(|&group| group >= from.max(1)) {
                 position = list.put(position, &group.to_le_bytes());
@@ -86,7 +92,7 @@ fn view<T: FromBytes + IntoBytes + KnownLayout>(data: &mut PageBuffer) -> Result
 /// Returns `None` for an identifier that is valid, but not in use.
 fn find_active(controller: &Controller, nsid: u32) -> Result<Option<VolumeRef>, Error> {
     let namespaces = &controller.subsystem.lock().namespaces;
-    match namespaces.find(nsid) {
+    match namespaces.find(nsid, &controller.host.nqn) {
         Presence::Enabled(volume) => Ok(Some(volume)),
         _ if (1..=namespaces.highest_id()).contains(&nsid) => Ok(None),
         _ => Err(Status::INVALID_NAMESPACE.at(field::NSID)),
@@ -156,6 +162,9 @@ fn describe_controller(controller: &Controller, id: &mut identify::Controller) {
     id.nn = highest_nsid.into();
     id.mnan = MAX_NAMESPACES.into();
     id.oncs = (ONCS_DATASET_MANAGEMENT | ONCS_WRITE_ZEROES | ONCS_SAVE_AND_SELECT).into();
+    id.oncs |= ONCS_COMPARE | ONCS_VERIFY | ONCS_COPY;
+    id.fuses = FUSES_COMPARE_AND_WRITE.into();
+    id.ocfs = OCFS_FORMAT_0.into();
     id.vwc = VWC_PRESENT | VWC_NO_BROADCAST_FLUSH;
     id.nwpc = NWPC_WRITE_PROTECT;
     // Both count in 16 bytes, and include the command or completion.
@@ -181,6 +190,9 @@ fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identif
     if !matches!(state, AnaState::Inaccessible | AnaState::PersistentLoss) {
         id.nuse = id.nsze;
     }
+    id.mcl = nvm::MAX_COPY_LEN.wrapping_shr(shift).into();
+    id.mssrl = u16::try_from(id.mcl.get()).unwrap_or(u16::MAX).into();
+    id.msrc = u8::MAX;
     id.lbads = volume.block_shift;
     id.nmic = NMIC_SHARED;
     id.anagrpid = volume.ana_group().into();

@@ -8,7 +8,7 @@ use crate::target::{
     port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
     queue::Peer,
     subsystem::MAX_NAMESPACES,
-    traffic::Traffic,
+    traffic::{Counter, Traffic},
     volume::VolumeRef,
 };
 use kernel_ext::page::PageBuffer;
@@ -96,7 +96,10 @@ fn errors(controller: &Controller, log: &mut Window<'_>) -> usize {
 fn smart(controller: &Controller, nsid: u32, log: &mut Window<'_>) -> Result<usize, Error> {
     let traffic = if nsid == 0 || nsid == ALL_NAMESPACES {
         let subsystem = controller.subsystem.lock();
-        let each = subsystem.namespaces.enabled().map(|v| v.traffic.total());
+        let each = subsystem
+            .namespaces
+            .visible(&controller.host.nqn)
+            .map(|v| v.traffic.total());
         each.fold(Traffic::default(), Traffic::plus)
     } else {
         identify::find(controller, nsid)?.traffic.total()
@@ -104,10 +107,10 @@ fn smart(controller: &Controller, nsid: u32, log: &mut Window<'_>) -> Result<usi
     let units = |bytes: u64| u128::from(bytes.div_ceil(512_000)).into();
     let errors = &controller.lock().errors;
     let mut smart = log::Smart::new_zeroed();
-    smart.data_units_read = units(traffic.read.bytes);
-    smart.data_units_written = units(traffic.written.bytes);
-    smart.host_reads = u128::from(traffic.read.commands).into();
-    smart.host_writes = u128::from(traffic.written.commands).into();
+    smart.data_units_read = units(traffic.get(Counter::BytesRead));
+    smart.data_units_written = units(traffic.get(Counter::BytesWritten));
+    smart.host_reads = u128::from(traffic.get(Counter::Reads)).into();
+    smart.host_writes = u128::from(traffic.get(Counter::Writes)).into();
     smart.media_errors = u128::from(errors.media_errors()).into();
     smart.error_log_entries = u128::from(errors.count()).into();
     log.put(0, &smart);
@@ -154,10 +157,10 @@ fn endurance_group(
     let traffic = find_group(controller, group)?.traffic.total();
     let units = |bytes: u64| u128::from(bytes.div_ceil(1_000_000_000)).into();
     let mut group = log::EnduranceGroup::new_zeroed();
-    group.data_units_read = units(traffic.read.bytes);
-    group.data_units_written = units(traffic.written.bytes);
-    group.host_reads = u128::from(traffic.read.commands).into();
-    group.host_writes = u128::from(traffic.written.commands).into();
+    group.data_units_read = units(traffic.get(Counter::BytesRead));
+    group.data_units_written = units(traffic.get(Counter::BytesWritten));
+    group.host_reads = u128::from(traffic.get(Counter::Reads)).into();
+    group.host_writes = u128::from(traffic.get(Counter::Writes)).into();
     log.put(0, &group);
     Ok(log::SMALL_LOG_LEN)
 }
@@ -186,7 +189,10 @@ fn ana(controller: &Controller, parameter: u8, log: &mut Window<'_>) -> usize {
     let change_count = controller.endpoint.target.ana_changes().into();
 
     let mut listed = [false; MAX_ANA_GROUP as usize + 1];
-    let in_use = subsystem.namespaces.enabled().map(|v| v.ana_group());
+    let in_use = subsystem
+        .namespaces
+        .visible(&controller.host.nqn)
+        .map(|v| v.ana_group());
     for group in in_use
         .chain(members.ana_groups.iter().copied())
         .chain([DEFAULT_ANA_GROUP])
@@ -203,7 +209,7 @@ fn ana(controller: &Controller, parameter: u8, log: &mut Window<'_>) -> usize {
         .filter(|(_, listed)| *listed);
     for (id, _) in groups.clone() {
         let mut group = log::AnaGroup::new_zeroed();
-        let nsids = subsystem.namespaces.enabled();
+        let nsids = subsystem.namespaces.visible(&controller.host.nqn);
         let nsids = nsids.filter(|v| parameter & log::ANA_GROUPS_ONLY == 0 && v.ana_group() == id);
         let start = position;
         position = position.saturating_add(size_of_val(&group));

@@ -2,37 +2,102 @@
 
 //! The NVM command set.
 
-use crate::{
-    backend,
-    target::{
-        lease::{Denied, Lease},
-        queue::Queue,
-        request::{self, Request, Slot},
-        volume::Volume,
-    },
+mod blocking;
+
+pub(crate) use blocking::run_blocking;
+pub(super) use blocking::MAX_COPY_LEN;
+
+use crate::target::{
+    lease::{Denied, Lease},
+    queue::Queue,
+    ranges::{RangeLocks, Turn},
+    request::{Request, Slot},
+    traffic::Counter,
+    volume::Volume,
 };
 use kernel::sync::Arc;
-use kernel_ext::{
-    io::{Direction, Transfer, Wait},
-    page::PageBuffer,
-};
+use kernel_ext::io::{Direction, Transfer};
 use nvme_proto::{
     capsule::field,
-    command::{
-        nvm::{Blocks, DatasetRange, Nvm},
-        Command, DataLen,
-    },
+    command::{nvm::Nvm, Command, DataLen},
     status::{Error, Status},
 };
-use zerocopy::{FromZeros, IntoBytes};
 
 #[inline]
-pub(super) fn execute(queue: &mut Queue, command: Nvm, request: Request) {
-    match check(queue, command, &request) {
-        Ok((lease, Some(transfer))) => queue.start(request, lease, transfer),
-        Ok((lease, None)) => queue.offload(request, lease),
-        Err(denied) => queue.deny(request, denied),
+pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
+    let (lease, transfer) = match check(queue, command, &request) {
+        Ok(checked) => checked,
+        Err(denied) => return queue.deny(request, denied),
+    };
+    if lease.claims_ranges
+        || lease.limiters.iter().any(Option::is_some)
+        || request.partner.is_some()
+    {
+        match await_turn(queue, command, request, &lease) {
+            Some(due) => request = due,
+            None => return,
+        }
     }
+    match transfer {
+        Some(transfer) => queue.start(request, lease, transfer),
+        None => queue.offload(request, lease),
+    }
+}
+
+/// Returns `request` if neither a rate limit nor a fused operation keeps it from starting now.
+#[inline(never)]
+fn await_turn(
+    queue: &mut Queue,
+    command: Nvm,
+    mut request: Request,
+    lease: &Lease,
+) -> Option<Request> {
+    if let Err(error) = check_partner(queue, lease, command, &mut request) {
+        queue.finish(request, Err(error));
+        return None;
+    }
+    let request = queue.pace(request, lease)?;
+    let (volume, fused) = (&lease.volume, request.partner.is_some());
+    if !(fused || (lease.claims_ranges && command.modifies())) {
+        return Some(request);
+    }
+    // A command with a list of ranges claims everything, which only holds up fused operations.
+    let bytes = command
+        .blocks()
+        .and_then(|b| b.bytes(volume.block_shift, u64::MAX).ok());
+    match RangeLocks::claim(&volume.ranges, request, bytes.unwrap_or(0..u64::MAX), fused) {
+        Turn::Now(request) => return Some(request),
+        Turn::Later => {}
+        Turn::AfterEpoch(request) => volume.renew_leases(lease.subsystem(), Some(request)),
+        Turn::NoMemory(request) => queue.deny(request, Denied::Later),
+    }
+    None
+}
+
+/// Checks the Write that is fused to `compare`, if there is one, and returns how `compare` fails.
+fn check_partner(
+    queue: &Queue,
+    lease: &Lease,
+    compare: Nvm,
+    request: &mut Slot,
+) -> Result<(), Error> {
+    let Some(second) = &mut request.partner else {
+        return Ok(());
+    };
+    let mismatch = Status::INVALID_FIELD.at(field::CDW10);
+    let (own, others) = match second.command {
+        Ok(Command::Nvm(write))
+            if write.blocks() == compare.blocks() && second.sqe.nsid == request.sqe.nsid =>
+        {
+            match admit(queue, lease, write, second) {
+                Ok(_) => return Ok(()),
+                Err(error) => (Status::FAILED_FUSED_COMMAND.into(), error),
+            }
+        }
+        _ => (mismatch, mismatch),
+    };
+    second.outcome = Err(others);
+    Err(own)
 }
 
 /// Spares the host sending data for a command that cannot succeed.
@@ -56,90 +121,61 @@ fn check(
     request: &Slot,
 ) -> Result<(Arc<Lease>, Option<Transfer>), Denied> {
     let lease = queue.lease(request.sqe.nsid.get())?;
-    let volume = &lease.volume;
-    let path = queue.endpoint.port.ana_state(volume.ana_group());
-    path.check().map_err(|status| status.at(field::NSID))?;
-    if command.modifies() && volume.is_write_protected() {
-        return Err(Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID).into());
-    }
-    let transfer = transfer(volume, command, request.data_len)?;
+    let admitted = admit(queue, &lease, command, request);
+    let transfer = admitted.inspect_err(|_| lease.account.add(Counter::Errors, 1))?;
     Ok((lease, transfer))
 }
 
 #[inline]
-fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Transfer>, Error> {
-    let (blocks, direction) = match command {
-        Nvm::Read { blocks } => (blocks, Direction::Read),
-        Nvm::Write { blocks, fua: false } => (blocks, Direction::Write),
-        Nvm::Write { blocks, fua: true } => (blocks, Direction::WriteThrough),
-        Nvm::Flush | Nvm::WriteZeroes { .. } | Nvm::DatasetManagement { .. } => return Ok(None),
-    };
-    DataLen::Exactly(blocks.len(volume.block_shift)).check(data_len)?;
-    let offset = blocks.bytes(volume.block_shift, volume.size())?.start;
-    Ok(Some(Transfer { direction, offset }))
-}
-
-/// Runs an offloaded command on a worker of its namespace, where it may sleep.
-pub(crate) fn run_blocking(volume: &Volume, request: Request) {
-    let backend = &volume.backend;
-    let bytes = |blocks: Blocks| blocks.bytes(volume.block_shift, volume.size());
-    let result = match request.command {
-        Ok(Command::Nvm(Nvm::WriteZeroes {
-            blocks,
-            fua,
-            deallocate,
-        })) => bytes(blocks).map(|bytes| {
-            backend.zero(bytes, deallocate)?;
-            if fua {
-                backend.flush()?;
-            }
-            Ok(())
-        }),
-        Ok(Command::Nvm(Nvm::DatasetManagement { ranges, deallocate })) => {
-            // The other attributes are hints, for which a backend has no use.
-            let count = if deallocate { ranges.into() } else { 0 };
-            let ranges = || dataset_ranges(&request.data, count).map(bytes);
-            // Nothing is deallocated unless every range is valid.
-            let valid = ranges().try_for_each(|range| range.map(drop));
-            valid.map(|()| {
-                ranges()
-                    .flatten()
-                    .try_for_each(|range| backend.discard(range))
-            })
-        }
-        Ok(Command::Nvm(command)) => match transfer(volume, command, request.data_len) {
-            Ok(Some(transfer)) => return backend.starter()(request, transfer, Wait::Yes),
-            Ok(None) => Ok(backend.flush()),
-            Err(error) => Err(error),
-        },
-        // The one admin command that is offloaded write-protects the namespace.
-        _ => Ok(backend.flush()),
-    };
-    match result {
-        Ok(result) => backend::complete(request, result),
-        Err(error) => request::complete(request, Err(error)),
+fn admit(
+    queue: &Queue,
+    lease: &Lease,
+    command: Nvm,
+    request: &Slot,
+) -> Result<Option<Transfer>, Error> {
+    let volume = &lease.volume;
+    let path = queue.endpoint.port.ana_state(volume.ana_group());
+    path.check().map_err(|status| status.at(field::NSID))?;
+    if command.modifies() && volume.is_write_protected() {
+        return Err(Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID));
     }
+    transfer(volume, command, request.data_len)
 }
 
-/// Returns those of the first `count` ranges in `data` that are not empty.
-fn dataset_ranges(data: &PageBuffer, count: usize) -> impl Iterator<Item = Blocks> + '_ {
-    let offsets = (0..).step_by(size_of::<DatasetRange>()).take(count);
-    let ranges = offsets.map(|offset| {
-        let mut range = DatasetRange::new_zeroed();
-        data.read_at(offset, range.as_mut_bytes());
-        range.blocks()
-    });
-    ranges.filter(|blocks| blocks.count != 0)
+/// Checks the blocks that the command names. Only a plain read or write has a transfer.
+#[inline]
+fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Transfer>, Error> {
+    let Some(blocks) = command.blocks() else {
+        return Ok(None);
+    };
+    let direction = match command {
+        Nvm::Read { .. } => Some(Direction::Read),
+        Nvm::Write { fua: false, .. } => Some(Direction::Write),
+        Nvm::Write { fua: true, .. } => Some(Direction::WriteThrough),
+        _ => None,
+    };
+    if direction.is_some() || matches!(command, Nvm::Compare { .. }) {
+        DataLen::Exactly(blocks.len(volume.block_shift)).check(data_len)?;
+    }
+    let offset = blocks.bytes(volume.block_shift, volume.size())?.start;
+    Ok(direction.map(|direction| Transfer { direction, offset }))
 }
 
 /// Counts a command that has come back from the backend.
 #[inline]
 pub(crate) fn account(lease: &Lease, request: &Slot) {
-    match (&request.command, &request.outcome) {
-        (Ok(Command::Nvm(Nvm::Read { .. })), Ok(_)) => lease.account.read.count(request.data_len),
-        (Ok(Command::Nvm(Nvm::Write { .. })), Ok(_)) => {
-            lease.account.written.count(request.data_len)
-        }
-        _ => {}
+    let count = |request: &Slot| {
+        let (commands, bytes) = match (&request.command, &request.outcome) {
+            (_, Err(_)) => return lease.account.add(Counter::Errors, 1),
+            (Ok(Command::Nvm(Nvm::Read { .. })), _) => (Counter::Reads, Counter::BytesRead),
+            (Ok(Command::Nvm(Nvm::Write { .. })), _) => (Counter::Writes, Counter::BytesWritten),
+            _ => return lease.account.add(Counter::Others, 1),
+        };
+        lease.account.add(commands, 1);
+        lease.account.add(bytes, request.data_len.into());
+    };
+    count(request);
+    if let Some(second) = &request.partner {
+        count(second);
     }
 }

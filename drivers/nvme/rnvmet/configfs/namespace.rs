@@ -5,15 +5,16 @@
 use super::{
     make, store,
     subsystem::Parent,
+    tenants,
     value::{only_off, set, show_off, Value},
 };
 use crate::{
     refusal::{refuse, Verdict},
-    target::{namespace::Namespace, port::MAX_ANA_GROUP},
+    target::{limit::Rates, namespace::Namespace, port::MAX_ANA_GROUP},
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::configfs::{Attribute, Directory, Group};
+use kernel_ext::configfs::{Attribute, Directory, Group, Text};
 use nvme_proto::command::ALL_NAMESPACES;
 
 pub(super) struct Namespaces(pub(super) Parent);
@@ -51,9 +52,38 @@ impl NamespaceDirectory {
         Ok(())
     }
 
+    fn show_block_size(&self, page: &mut Text<'_>) -> Result {
+        let shift = self.0.settings().backend.block_shift;
+        page.line(shift.map_or(0, |shift| 1u32.wrapping_shl(shift.into())))
+    }
+
+    fn store_block_size(&self, value: Value<'_>) -> Verdict {
+        let backend = &mut self.0.while_disabled(EBUSY)?.backend;
+        match value.small::<u32>()? {
+            0 => set(&mut backend.block_shift, None),
+            size @ (512 | 1024 | 2048 | 4096) => {
+                set(&mut backend.block_shift, Some(size.ilog2() as u8))
+            }
+            _ => refuse(EINVAL, "not 0, 512, 1024, 2048 or 4096"),
+        }
+    }
+
+    fn store_iops_limit(&self, value: Value<'_>) -> Verdict {
+        let commands = value.small()?;
+        self.0.change_rates(|rates| Rates { commands, ..rates })
+    }
+
+    fn store_bps_limit(&self, value: Value<'_>) -> Verdict {
+        let bytes = value.small()?;
+        self.0.change_rates(|rates| Rates { bytes, ..rates })
+    }
+
     fn store_buffered_io(&self, value: Value<'_>) -> Verdict {
         let buffered = value.boolean()?;
-        set(&mut self.0.while_disabled(EINVAL)?.buffered_io, buffered)
+        set(
+            &mut self.0.while_disabled(EINVAL)?.backend.buffered_io,
+            buffered,
+        )
     }
 
     fn store_reservations(&self, value: Value<'_>) -> Verdict {
@@ -106,6 +136,43 @@ impl Directory for NamespaceDirectory {
             |dir, value| set(&mut dir.0.while_disabled(EBUSY)?.uuid, value.uuid()?),
         ),
         attribute!(
+            c"device_nguid_from_uuid",
+            |dir, page| page.line(u8::from(dir.0.settings().nguid_from_uuid)),
+            |dir, value| set(
+                &mut dir.0.while_disabled(EBUSY)?.nguid_from_uuid,
+                value.boolean()?
+            ),
+        ),
+        attribute!(
+            c"device_read_only",
+            |dir, page| page.line(u8::from(dir.0.settings().backend.read_only)),
+            |dir, value| set(
+                &mut dir.0.while_disabled(EBUSY)?.backend.read_only,
+                value.boolean()?
+            ),
+        ),
+        attribute!(
+            c"device_block_size",
+            Self::show_block_size,
+            Self::store_block_size
+        ),
+        attribute!(
+            c"device_hosts",
+            |dir, page| dir.0.with_mask(|mask| tenants::show_mask(page, mask)),
+            |dir, value| tenants::parse_mask(value).map(|mask| dir.0.set_mask(mask)),
+        ),
+        attribute!(
+            c"device_iops_limit",
+            |dir, page| page.line(dir.0.rates().commands),
+            Self::store_iops_limit
+        ),
+        attribute!(
+            c"device_bps_limit",
+            |dir, page| page.line(dir.0.rates().bytes),
+            Self::store_bps_limit
+        ),
+        Attribute::read_only(c"stats", |dir, page| page.line(dir.0.settings().traffic())),
+        attribute!(
             c"ana_grpid",
             |dir, page| page.line(dir.0.settings().ana_group),
             Self::store_ana_group,
@@ -117,7 +184,7 @@ impl Directory for NamespaceDirectory {
         ),
         attribute!(
             c"buffered_io",
-            |dir, page| page.line(u8::from(dir.0.settings().buffered_io)),
+            |dir, page| page.line(u8::from(dir.0.settings().backend.buffered_io)),
             Self::store_buffered_io,
         ),
         Attribute::write_only(c"revalidate_size", |dir, text| {

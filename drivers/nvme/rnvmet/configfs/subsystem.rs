@@ -7,6 +7,7 @@ use super::{
     make,
     namespace::Namespaces,
     passthru::Passthru,
+    store, tenants,
     value::{self, only_off, set, show_off, Value},
 };
 use crate::{
@@ -104,6 +105,16 @@ impl SubsystemDirectory {
         }
     }
 
+    fn store_host_limits(&self, value: Value<'_>) -> Verdict {
+        self.subsystem().lock().host_limiters = tenants::parse_limits(value)?;
+        self.0.target.apply_limits(self.subsystem());
+        Ok(())
+    }
+
+    fn evict(&self, value: Value<'_>) -> Verdict {
+        Ok(self.subsystem().evict(&value::nqn(value.line())?)?)
+    }
+
     /// Ends the associations, so that hosts reconnect and learn the new number.
     fn store_qid_max(&self, value: Value<'_>) -> Verdict {
         let max_qid = value.leading_decimal()?;
@@ -190,6 +201,14 @@ impl Directory for SubsystemDirectory {
                 .target
                 .use_static_controllers(dir.subsystem(), value.boolean()?),
         ),
+        attribute!(
+            c"attr_host_limits",
+            |dir, page| tenants::show_limits(page, &dir.subsystem().lock().host_limiters),
+            Self::store_host_limits,
+        ),
+        Attribute::write_only(c"evict_host", |dir, text| {
+            store(dir, c"evict_host", text, Self::evict)
+        }),
         attribute!(c"attr_pi_enable", show_off, |_, value| {
             only_off(value.boolean()?, "protection information is not supported")
         }),

@@ -9,7 +9,15 @@ mod errors;
 pub(crate) use debugfs::DebugDirectory;
 pub(crate) use errors::ERROR_LOG_ENTRIES;
 
-use super::{bell::Bell, endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem};
+use super::{
+    bell::Bell,
+    endpoint::Endpoint,
+    port::Port,
+    psk::Psk,
+    request::{Request, Slot},
+    subsystem::Subsystem,
+    traffic::Ledger,
+};
 use changed::ChangedNamespaces;
 use core::fmt;
 use errors::ErrorLog;
@@ -18,10 +26,14 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{AtomicFlag, Relaxed},
-        Arc, Mutex, MutexGuard,
+        Arc, Completion, Mutex, MutexGuard,
     },
 };
-use kernel_ext::time::{self, Millis};
+use kernel_ext::{
+    owned::List,
+    time::{self, Millis},
+    trace,
+};
 use nvme_proto::{
     command::QueueKind,
     connect::{HostIdentity, Parameter},
@@ -65,6 +77,11 @@ pub(crate) struct Controller {
     /// Set by I/O queues, and cleared by the keep alive timer.
     traffic: AtomicFlag,
     #[pin]
+    pub(crate) counters: Ledger,
+    /// Completed when the last queue has drained.
+    #[pin]
+    gone: Completion,
+    #[pin]
     state: Mutex<State>,
 }
 
@@ -95,6 +112,8 @@ struct Member {
     qid: u16,
     standing: Standing,
     bell: Arc<Bell>,
+    /// Abort commands for the queue to carry out.
+    aborts: List<Slot>,
 }
 
 pub(crate) struct State {
@@ -142,6 +161,11 @@ impl State {
         member.map_or(Standing::Retired, |queue| queue.standing)
     }
 
+    pub(super) fn take_aborts(&mut self, bell: &Arc<Bell>) -> List<Slot> {
+        let member = self.queues.iter_mut().find(|q| Arc::ptr_eq(&q.bell, bell));
+        member.map(|queue| queue.aborts.drain()).unwrap_or_default()
+    }
+
     fn live_queues(&self) -> impl Iterator<Item = &Member> {
         self.queues.iter().filter(|q| q.standing == Standing::Live)
     }
@@ -167,6 +191,7 @@ impl Controller {
             qid: 0,
             standing: Standing::Live,
             bell: bell.clone(),
+            aborts: List::default(),
         };
         let mut queues = KVec::new();
         queues.push(admin, GFP_KERNEL)?;
@@ -189,6 +214,8 @@ impl Controller {
         let controller = pin_init!(Self {
             association,
             traffic: AtomicFlag::new(false),
+            counters <- Ledger::new(),
+            gone <- Completion::new(),
             state <- new_mutex!(state),
         });
         Arc::pin_init(controller, GFP_KERNEL)
@@ -205,8 +232,27 @@ impl Controller {
     /// Ends the association. The queues close in their own time.
     pub(crate) fn end(&self) {
         let mut state = self.lock();
-        state.life = Life::Ended;
+        if core::mem::replace(&mut state.life, Life::Ended) != Life::Ended {
+            self.trace(if state.failed { c"failed" } else { c"ended" });
+        }
         state.ring_all();
+    }
+
+    /// Sleeps until the association has ended and none of its commands is in flight.
+    pub(super) fn wait_until_gone(&self) {
+        self.gone.wait_for_completion();
+    }
+
+    /// Passes an Abort to the queue that it is about.
+    pub(crate) fn forward_abort(&self, mut abort: Request, qid: u16) {
+        // Bit 0 says that nothing was aborted, unless the queue gets to say otherwise.
+        abort.outcome = Ok(1);
+        let mut state = self.lock();
+        let mut queues = state.queues.iter_mut();
+        if let Some(queue) = queues.find(|q| q.qid == qid && q.standing == Standing::Live) {
+            queue.aborts.push_back(abort);
+            queue.bell.ring();
+        }
     }
 
     /// Ends the association with a fatal status.
@@ -227,6 +273,12 @@ impl Controller {
             return;
         }
         state.epoch.0 = state.epoch.0.wrapping_add(1);
+        self.trace(match phase {
+            Phase::Ready => c"enabled",
+            Phase::ShutDown => c"shut_down",
+            Phase::Misconfigured => c"misconfigured",
+            Phase::New | Phase::Reset => c"reset",
+        });
         if phase == Phase::Reset {
             let kept = self.is_static.then_some(state.events.enabled);
             state.events = Events::new(kept.unwrap_or(self.default_events()));
@@ -272,6 +324,7 @@ impl Controller {
             qid,
             standing: Standing::Live,
             bell: bell.clone(),
+            aborts: List::default(),
         };
         let added = state.queues.push(queue, GFP_KERNEL);
         added.map_err(|_| Status::CONTROLLER_BUSY.into())
@@ -313,6 +366,8 @@ impl Controller {
         drop(state);
         if was_last {
             self.subsystem.lock().controllers.remove(self);
+            self.trace(c"removed");
+            self.gone.complete_all();
         }
     }
 
@@ -349,6 +404,15 @@ impl Controller {
 impl Association {
     pub(crate) fn is_discovery(&self) -> bool {
         self.kind == QueueKind::Discovery
+    }
+
+    /// Marks a step of the controller's life for tracing.
+    #[inline(never)]
+    pub(crate) fn trace(&self, event: &CStr) {
+        let [subnqn, hostnqn] =
+            [&self.subnqn, &self.host.nqn].map(|n| Text::<255>::formatted(n).padded::<256>(0));
+        let text = |field| CStr::from_bytes_until_nul(field).unwrap_or_default();
+        trace::controller(self.id, event, text(&subnqn), text(&hostnqn));
     }
 
     pub(crate) fn is_on(&self, port: &Port) -> bool {

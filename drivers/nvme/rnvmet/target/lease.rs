@@ -8,7 +8,8 @@
 use super::{
     controller::Controller,
     epoch::{Clock, Epoch},
-    subsystem::Presence,
+    limit::Limiter,
+    subsystem::{Presence, Subsystem},
     traffic::Account,
     volume::VolumeRef,
 };
@@ -22,12 +23,24 @@ use nvme_proto::{
 pub(crate) struct Lease {
     pub(crate) volume: VolumeRef,
     pub(crate) account: Arc<Account>,
+    /// Whether writes have to claim their blocks.
+    pub(crate) claims_ranges: bool,
+    /// Those of the namespace and of the host.
+    pub(crate) limiters: [Option<Arc<Limiter>>; 2],
+    controller: Arc<Controller>,
     epoch: Arc<Epoch>,
+}
+
+impl Lease {
+    pub(crate) fn subsystem(&self) -> &Subsystem {
+        &self.controller.subsystem
+    }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         self.volume.traffic.close(&self.account);
+        self.controller.counters.close(&self.account);
     }
 }
 
@@ -60,7 +73,7 @@ impl Leases {
     pub(crate) fn get(
         &mut self,
         nsid: u32,
-        controller: &Controller,
+        controller: &Arc<Controller>,
     ) -> Result<&Arc<Lease>, Denied> {
         let index = match self.0.binary_search_by_key(&nsid, |(nsid, _)| *nsid) {
             Ok(index) => index,
@@ -73,9 +86,14 @@ impl Leases {
     }
 
     #[cold]
-    fn acquire(&mut self, index: usize, nsid: u32, controller: &Controller) -> Result<(), Denied> {
-        let presence = controller.subsystem.lock().namespaces.find(nsid);
-        let volume = match presence {
+    fn acquire(
+        &mut self,
+        index: usize,
+        nsid: u32,
+        controller: &Arc<Controller>,
+    ) -> Result<(), Denied> {
+        let (subsystem, host) = (controller.subsystem.lock(), &controller.host.nqn);
+        let volume = match subsystem.namespaces.find(nsid, host) {
             Presence::Enabled(volume) => volume,
             // As under nvmet, so that a multipath host turns to a target where it is enabled.
             Presence::Disabled => return Err(Status::INTERNAL_PATH_ERROR.at(field::NSID).into()),
@@ -84,15 +102,26 @@ impl Leases {
         self.0.reserve(1, GFP_KERNEL)?;
         // The rules are copied after this, so a lease never has older ones than its epoch.
         let epoch = Clock::join(&volume.epochs)?;
-        let account = volume.traffic.open()?;
+        let limiters = [
+            subsystem.namespaces.limiter(nsid),
+            subsystem.host_limiter(host),
+        ];
+        drop(subsystem);
+        let account = Account::new()?;
+        let claims_ranges = volume.ranges.are_in_use();
         let lease = Arc::new(
             Lease {
                 volume,
                 account,
+                claims_ranges,
+                limiters,
+                controller: controller.clone(),
                 epoch,
             },
             GFP_KERNEL,
         )?;
+        lease.volume.traffic.open(&lease.account)?;
+        controller.counters.open(&lease.account)?;
         let inserted = self.0.insert_within_capacity(index, (nsid, lease));
         inserted.map_err(|_| Denied::Later)
     }
@@ -101,6 +130,10 @@ impl Leases {
     pub(super) fn release_stale(&mut self) {
         self.0
             .retain(|(_, lease)| !lease.volume.is_withdrawn() && !lease.epoch.is_over());
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Lease> {
+        self.0.iter().map(|(_, lease)| &**lease)
     }
 
     pub(super) fn release_all(&mut self) {

@@ -3,8 +3,10 @@
 //! A namespace as the administrator configures it.
 
 use super::{
+    limit::{Limiter, Rates},
     port::DEFAULT_ANA_GROUP,
-    subsystem::Subsystem,
+    subsystem::{Mask, Subsystem},
+    traffic::Traffic,
     volume::{Volume, VolumeRef},
     Target,
 };
@@ -39,7 +41,9 @@ pub(crate) struct Settings {
     pub(crate) path: Option<CString>,
     pub(crate) uuid: [u8; 16],
     pub(crate) nguid: [u8; 16],
-    pub(crate) buffered_io: bool,
+    /// Whether the UUID stands in for an NGUID that is not set.
+    pub(crate) nguid_from_uuid: bool,
+    pub(crate) backend: backend::Options,
     pub(crate) ana_group: u32,
     /// What a host has set, which outlasts disabling.
     pub(super) write_protected: bool,
@@ -49,6 +53,22 @@ pub(crate) struct Settings {
 impl Settings {
     pub(crate) fn is_enabled(&self) -> bool {
         self.volume.is_some()
+    }
+
+    pub(super) fn effective_nguid(&self) -> [u8; 16] {
+        if self.nguid_from_uuid && self.nguid == [0; 16] {
+            self.uuid
+        } else {
+            self.nguid
+        }
+    }
+
+    /// Returns the traffic since the namespace was enabled.
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.volume
+            .as_ref()
+            .map(|v| v.traffic.total())
+            .unwrap_or_default()
     }
 }
 
@@ -62,7 +82,12 @@ impl Namespace {
             path: None,
             uuid: util::random_uuid(),
             nguid: [0; 16],
-            buffered_io: false,
+            nguid_from_uuid: false,
+            backend: backend::Options {
+                buffered_io: false,
+                read_only: false,
+                block_shift: None,
+            },
             ana_group: DEFAULT_ANA_GROUP,
             write_protected: false,
             volume: None,
@@ -100,9 +125,10 @@ impl Namespace {
         }
         let path = settings.path.as_deref();
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
-        let backend = backend::open(path, settings.buffered_io)
+        let backend = backend::open(path, settings.backend)
             .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
         let volume = Volume::new(self.nsid, backend, &settings, &self.target.backend_workers)?;
+        self.warn_of_twin(&volume);
         let group = users.insert(WaitGroup::new()?);
         self.publish(Some(VolumeRef::new(&volume, group)), settings.ana_group);
         settings.volume = Some(volume);
@@ -126,20 +152,87 @@ impl Namespace {
         let mut settings = self.settings();
         if let Some(volume) = settings.volume.take() {
             volume.end_epochs();
-            settings.write_protected = volume.is_write_protected();
+            settings.write_protected = volume.is_protected_by_host();
         }
     }
 
     fn publish(&self, volume: Option<VolumeRef>, ana_group: u32) {
         let mut subsystem = self.subsystem.lock();
         let appears = volume.is_some();
-        subsystem.namespaces.set_volume(self.nsid, volume);
+        if let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) {
+            entry.volume = volume;
+        }
         self.target.count_ana_change();
         subsystem.namespace_changed(self.nsid);
         // A host may never have seen any other group in its ANA log.
         if appears && ana_group != DEFAULT_ANA_GROUP {
             subsystem.raise(Event::AnaChanged, |_| true);
         }
+    }
+
+    /// Linux hosts reject the second of two namespaces that share an identifier.
+    fn warn_of_twin(&self, volume: &Volume) {
+        let same = |a: [u8; 16], b: [u8; 16]| a == b && a != [0; 16];
+        for other in self.subsystem.lock().namespaces.enabled() {
+            if same(other.uuid, volume.uuid) || same(other.nguid, volume.nguid) {
+                let twin = other.nsid;
+                return pr_warn!(
+                    "{}\n",
+                    format_args!("{self} has the same UUID or NGUID as namespace {twin}")
+                );
+            }
+        }
+    }
+
+    pub(crate) fn with_mask<T>(&self, look: impl FnOnce(&Mask) -> T) -> T {
+        let subsystem = self.subsystem.lock();
+        look(
+            subsystem
+                .namespaces
+                .entry(self.nsid)
+                .map_or(&Mask(None), |e| &e.mask),
+        )
+    }
+
+    /// Changes who sees the namespace, and tells the hosts for which that makes a difference.
+    pub(crate) fn set_mask(&self, mask: Mask) {
+        let mut subsystem = self.subsystem.lock();
+        let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) else {
+            return;
+        };
+        let old = core::mem::replace(&mut entry.mask, mask);
+        let Some(volume) = &entry.volume else {
+            return;
+        };
+        volume.epochs.advance(None);
+        let in_default_group = volume.ana_group() == DEFAULT_ANA_GROUP;
+        self.target.count_ana_change();
+        for controller in subsystem.controllers() {
+            let host = &controller.host.nqn;
+            if old.shows(host) == subsystem.namespaces.shows(self.nsid, host) {
+                controller.ring_queues();
+                continue;
+            }
+            controller.namespace_changed(self.nsid);
+            if !in_default_group {
+                controller.raise(Event::AnaChanged);
+            }
+        }
+    }
+
+    pub(crate) fn rates(&self) -> Rates {
+        let limiter = self.subsystem.lock().namespaces.limiter(self.nsid);
+        limiter.map(|limiter| limiter.rates).unwrap_or_default()
+    }
+
+    pub(crate) fn change_rates(&self, change: impl FnOnce(Rates) -> Rates) -> Verdict {
+        let _one_at_a_time = self.settings();
+        let limiter = Limiter::new(change(self.rates()))?;
+        if let Some(entry) = self.subsystem.lock().namespaces.entry_mut(self.nsid) {
+            entry.limiter = limiter;
+        }
+        self.target.apply_limits(&self.subsystem);
+        Ok(())
     }
 
     pub(crate) fn set_ana_group(&self, group: u32) {

@@ -45,6 +45,11 @@ impl Offload {
         self.workqueue.run(request);
     }
 
+    /// Takes back a request that no worker has started on.
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> Option<Request> {
+        self.state.lock().waiting.remove(wanted)
+    }
+
     fn pass_on(&self) {
         let mut state = self.state.lock();
         let Some(next) = state.waiting.pop_front() else {

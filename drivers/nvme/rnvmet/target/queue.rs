@@ -24,7 +24,10 @@ mod admin;
 mod auth;
 mod buffers;
 mod dispatch;
+mod fusion;
 mod life;
+mod recall;
+mod throttle;
 
 pub(crate) use admin::MAX_EVENT_REQUESTS;
 pub(crate) use life::Connection;
@@ -39,6 +42,7 @@ use super::{
 use crate::command;
 use auth::Authentication;
 use buffers::Buffers;
+use fusion::Fusion;
 use kernel::{alloc::AllocError, prelude::*, sync::Arc};
 use kernel_ext::{
     block,
@@ -46,7 +50,8 @@ use kernel_ext::{
     owned::List,
     page::PagePool,
     task::{Next, Waker},
-    time::{self, Millis},
+    time::{self, Millis, NANOS_PER_MILLI},
+    trace,
 };
 use life::Life;
 use nvme_proto::{
@@ -57,6 +62,8 @@ use nvme_proto::{
     status::{Error, Status},
     text::Text,
 };
+use recall::Away;
+use throttle::Throttle;
 
 /// How soon something that found no memory is tried again.
 pub(crate) const MEMORY_RETRY: Millis = 10;
@@ -111,9 +118,15 @@ pub(crate) struct Queue {
     /// Requests that are to run again after [`MEMORY_RETRY`].
     postponed: List<Slot>,
     responses: List<Slot>,
+    away: Away,
+    fusion: Fusion,
+    throttle: Throttle,
+    /// How many commands have arrived.
+    arrivals: u32,
     in_backend: u32,
     /// The time of the last [`Self::poll`].
     now: Millis,
+    now_ns: u64,
 }
 
 impl Queue {
@@ -142,8 +155,13 @@ impl Queue {
             ready: List::default(),
             postponed: List::default(),
             responses: List::default(),
+            away: Away::default(),
+            fusion: Fusion::default(),
+            throttle: Throttle::default(),
+            arrivals: 0,
             in_backend: 0,
             now,
+            now_ns: 0,
         })
     }
 
@@ -165,6 +183,13 @@ impl Queue {
         request.command = self.gate.admit(sqe);
         if self.gate == QueueState::Unauthenticated {
             self.ration(&mut request);
+        }
+        self.arrivals = self.arrivals.wrapping_add(1);
+        request.serial = self.arrivals;
+        let (cntlid, qid) = self.identifiers();
+        trace::command(cntlid, qid, zerocopy::transmute_ref!(sqe));
+        if sqe.half().is_some() || self.fusion.is_open() {
+            self.sequence(&mut request);
         }
         Ok(request)
     }
@@ -216,8 +241,15 @@ impl Queue {
     /// Runs the commands that are ready, and gathers those that are done.
     #[inline]
     pub(crate) fn poll(&mut self) {
-        self.now = time::now();
+        self.now_ns = time::now_ns();
+        self.now = self.now_ns / NANOS_PER_MILLI;
         self.heed_bell();
+        if self.fusion.is_open() {
+            self.watch_fusion();
+        }
+        if self.throttle.next_due.is_some_and(|due| due <= self.now) {
+            self.release_due();
+        }
         while let Some(request) = self.buffers.next_provided() {
             self.proceed(request);
         }
@@ -237,8 +269,11 @@ impl Queue {
         if self.authentication.is_some() {
             self.poll_authentication();
         }
-        for request in self.mailbox.collect() {
-            self.take_back(request);
+        let returned = self.mailbox.collect();
+        if !returned.is_empty() {
+            // A backend may have completed them inside submission, since the clock was read.
+            self.now_ns = time::now_ns();
+            returned.for_each(|request| self.take_back(request));
         }
         self.advance_life();
         self.buffers.trim(self.now);
@@ -253,7 +288,10 @@ impl Queue {
     /// Returns a command whose buffer is ready for the host's data.
     #[inline]
     pub(crate) fn next_fetch(&mut self) -> Option<Request> {
-        self.fetches.pop_front()
+        let mut request = self.fetches.pop_front()?;
+        // Without the record, the command merely cannot be aborted.
+        self.away.track(&mut request);
+        Some(request)
     }
 
     /// Returns the command that [`Self::next_response`] would.
@@ -297,7 +335,9 @@ impl Queue {
         let mut next = self
             .life
             .next_run()
-            .earliest(self.buffers.next_run(self.now));
+            .earliest(self.buffers.next_run(self.now))
+            .earliest(self.fusion.next_run())
+            .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
         if let Some(authentication) = &self.authentication {
             next = next.earliest(authentication.next_run());
         }
@@ -329,6 +369,13 @@ impl Queue {
     #[inline]
     pub(crate) fn is_io_queue(&self) -> bool {
         self.connection().is_some_and(|c| c.qid != 0)
+    }
+
+    /// Returns those of the controller and of the queue, or zeroes before Connect.
+    #[inline]
+    fn identifiers(&self) -> (u16, u16) {
+        self.connection()
+            .map_or((0, 0), |c| (c.controller.id, c.qid))
     }
 
     #[inline]

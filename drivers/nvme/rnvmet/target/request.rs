@@ -2,13 +2,14 @@
 
 //! A command on its way through the target.
 
-use super::lease::Lease;
+use super::{lease::Lease, ranges::Claim};
 use kernel::sync::Arc;
 use kernel_ext::{
     io::Wait,
     mailbox::Mailbox,
     owned::{Item, Owned},
     page::PageBuffer,
+    time::Millis,
 };
 use nvme_proto::{
     capsule::{Direction, Sqe},
@@ -30,6 +31,8 @@ pub(crate) enum Stage {
     Pooled,
     /// It has not reached a backend.
     Received,
+    /// It waits for other commands, and is to run again.
+    Parked,
     /// A backend has it, and may or may not sleep.
     InBackend(Wait),
     /// The backend could not take it without sleeping.
@@ -62,6 +65,17 @@ pub(crate) struct Slot {
     pub(crate) tag: kernel_ext::fc::Tag,
     /// What the buffer takes of the queue's budget, in bytes.
     pub(super) charge: u32,
+    /// The Write that is fused to this Compare, once both have their data.
+    pub(crate) partner: Option<Request>,
+    pub(super) claim: Option<Claim>,
+    /// Its place in the queue's order of arrival.
+    pub(super) serial: u32,
+    /// Whether the queue keeps a record by which to recall it.
+    pub(super) tracked: bool,
+    /// When rate limits let it start, once they have been asked.
+    pub(super) due: Option<Millis>,
+    /// When it was given to the backend, in nanoseconds.
+    pub(super) started: u64,
     /// While it is parked, the last epoch that has to go first.
     pub(super) awaited_epoch: u64,
     home: Arc<Mailbox<Slot>>,
@@ -88,9 +102,19 @@ impl Slot {
             #[cfg(CONFIG_RNVMET_FC)]
             tag: 0,
             charge: 0,
+            partner: None,
+            claim: None,
+            serial: 0,
+            tracked: false,
+            due: None,
+            started: 0,
             awaited_epoch: 0,
             home,
         }
+    }
+
+    pub(super) fn belongs_to(&self, mailbox: &Arc<Mailbox<Slot>>) -> bool {
+        Arc::ptr_eq(&self.home, mailbox)
     }
 
     /// Tells whether `data` is to be sent to the host ahead of the completion.

@@ -9,9 +9,9 @@ mod namespaces;
 
 pub(crate) use controllers::MAX_QID;
 pub(crate) use identity::Identity;
-pub(crate) use namespaces::{Presence, MAX_NAMESPACES};
+pub(crate) use namespaces::{Mask, Presence, MAX_NAMESPACES};
 
-use super::{controller::Controller, port::Port};
+use super::{controller::Controller, limit::Limiter, port::Port};
 use access::Access;
 use controllers::Controllers;
 use kernel::{
@@ -36,6 +36,8 @@ pub(crate) struct State {
     pub(crate) access: Access,
     pub(crate) namespaces: Namespaces,
     pub(crate) controllers: Controllers,
+    /// Each limits one host, over all its controllers and namespaces here.
+    pub(crate) host_limiters: KVVec<(Nqn, Arc<Limiter>)>,
     /// The ports that it is linked to.
     pub(super) ports: KVec<Arc<Port>>,
 }
@@ -48,6 +50,7 @@ impl Subsystem {
             access: Access::default(),
             namespaces: Namespaces::default(),
             controllers: Controllers::new(directory),
+            host_limiters: KVVec::new(),
             ports: KVec::new(),
         };
         let subsystem = pin_init!(Self {
@@ -65,6 +68,19 @@ impl Subsystem {
         self.lock().access.admits(host)
     }
 
+    /// Ends the associations of `host`, and sleeps until none of their commands is in flight.
+    pub(crate) fn evict(&self, host: &Nqn) -> Result {
+        let mut evicted = KVVec::new();
+        for controller in self.lock().controllers().filter(|c| c.host.nqn == *host) {
+            evicted.push(controller.clone(), GFP_KERNEL)?;
+        }
+        evicted.iter().for_each(|controller| controller.end());
+        evicted
+            .iter()
+            .for_each(|controller| controller.wait_until_gone());
+        Ok(())
+    }
+
     pub(super) fn port(&self, index: usize) -> Option<Arc<Port>> {
         self.lock().ports.get(index).cloned()
     }
@@ -80,6 +96,11 @@ impl State {
         self.controllers.iter()
     }
 
+    pub(super) fn host_limiter(&self, host: &Nqn) -> Option<Arc<Limiter>> {
+        let found = self.host_limiters.iter().find(|(nqn, _)| nqn == host);
+        found.map(|(_, limiter)| limiter.clone())
+    }
+
     /// Raises `event` on the controllers that it `concerns`.
     pub(crate) fn raise(&self, event: Event, concerns: impl Fn(&Controller) -> bool) {
         let controllers = self.controllers().filter(|c| concerns(c));
@@ -88,6 +109,9 @@ impl State {
 
     /// Tells hosts and queues that a namespace came, went or changed.
     pub(crate) fn namespace_changed(&self, nsid: u32) {
-        self.controllers().for_each(|c| c.namespace_changed(nsid));
+        let seeing = self
+            .controllers()
+            .filter(|c| self.namespaces.shows(nsid, &c.host.nqn));
+        seeing.for_each(|controller| controller.namespace_changed(nsid));
     }
 }

@@ -3,8 +3,8 @@
 //! A namespace while it is enabled.
 
 use super::{
-    epoch::Clock, namespace::Settings, offload::Offload, request::Request, subsystem::Subsystem,
-    traffic::Ledger,
+    epoch::Clock, namespace::Settings, offload::Offload, ranges::RangeLocks, request::Request,
+    subsystem::Subsystem, traffic::Ledger,
 };
 use crate::backend::Backend;
 use kernel::{
@@ -30,7 +30,11 @@ pub(crate) struct Volume {
     pub(crate) block_shift: u8,
     size: Atomic<u64>,
     ana_group: Atomic<u32>,
+    /// Whether it is protected by the administrator or the backend, which no host can lift.
+    pub(crate) read_only: bool,
+    /// Whether a host has protected it.
     write_protected: AtomicFlag,
+    pub(crate) ranges: Arc<RangeLocks>,
     withdrawn: AtomicFlag,
     pub(super) epochs: Arc<Clock>,
     #[pin]
@@ -47,11 +51,14 @@ impl Volume {
         workers: &Handle,
     ) -> Result<Arc<Self>> {
         let (block_shift, size) = (backend.geometry().block_shift, backend.size());
-        let epochs = Clock::new()?;
+        let read_only = settings.backend.read_only || backend.geometry().read_only;
+        let (epochs, ranges) = (Clock::new()?, RangeLocks::new()?);
         let volume = pin_init!(Self {
             nsid,
             uuid: settings.uuid,
-            nguid: settings.nguid,
+            nguid: settings.effective_nguid(),
+            read_only,
+            ranges,
             backend,
             block_shift,
             size: Atomic::new(size),
@@ -91,6 +98,11 @@ impl Volume {
 
     #[inline]
     pub(crate) fn is_write_protected(&self) -> bool {
+        self.read_only || self.is_protected_by_host()
+    }
+
+    #[inline]
+    pub(super) fn is_protected_by_host(&self) -> bool {
         self.write_protected.load(Relaxed)
     }
 

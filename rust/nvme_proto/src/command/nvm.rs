@@ -6,7 +6,7 @@ use super::DataLen;
 use crate::{
     capsule::{field, qword, Sqe},
     status::{Error, Status},
-    wire::{bit, wire_struct, U32, U64},
+    wire::{bit, wire_struct, U16, U32, U64},
 };
 use core::ops::Range;
 
@@ -16,8 +16,11 @@ pub mod opcode {
     pub const FLUSH: u8 = 0x00;
     pub const WRITE: u8 = 0x01;
     pub const READ: u8 = 0x02;
+    pub const COMPARE: u8 = 0x05;
     pub const WRITE_ZEROES: u8 = 0x08;
     pub const DATASET_MANAGEMENT: u8 = 0x09;
+    pub const VERIFY: u8 = 0x0c;
+    pub const COPY: u8 = 0x19;
 }
 
 /// A run of logical blocks, which may lie outside any namespace.
@@ -66,6 +69,18 @@ pub enum Nvm {
         fua: bool,
         deallocate: bool,
     },
+    Compare {
+        blocks: Blocks,
+    },
+    Verify {
+        blocks: Blocks,
+    },
+    /// The data is `ranges` times a [`SourceRange`], which go one after the other to `sdlba`.
+    Copy {
+        sdlba: u64,
+        ranges: u16,
+        fua: bool,
+    },
     /// The data is `ranges` times a [`DatasetRange`].
     DatasetManagement {
         ranges: u16,
@@ -86,6 +101,14 @@ impl Nvm {
             opcode::FLUSH => Ok(Self::Flush),
             opcode::READ => Ok(Self::Read { blocks }),
             opcode::WRITE => Ok(Self::Write { blocks, fua }),
+            opcode::COMPARE => Ok(Self::Compare { blocks }),
+            opcode::VERIFY => Ok(Self::Verify { blocks }),
+            opcode::COPY if (cdw12 >> 8) & 0xf != 0 => Err(Status::INVALID_FIELD.at(field::CDW12)),
+            opcode::COPY => Ok(Self::Copy {
+                sdlba: blocks.slba,
+                ranges: u16::from(cdw12 as u8).saturating_add(1),
+                fua,
+            }),
             opcode::WRITE_ZEROES => Ok(Self::WriteZeroes {
                 blocks,
                 fua,
@@ -102,12 +125,29 @@ impl Nvm {
     #[inline]
     pub(super) fn data_len(&self) -> DataLen {
         match *self {
-            Self::Read { .. } | Self::Write { .. } => DataLen::Blocks,
+            Self::Read { .. } | Self::Write { .. } | Self::Compare { .. } => DataLen::Blocks,
+            Self::Verify { .. } => DataLen::Exactly(0),
             Self::Flush | Self::WriteZeroes { .. } => DataLen::Exactly(0),
             // Some hosts send a whole page whatever the number of ranges.
+            Self::Copy { ranges, .. } => {
+                DataLen::AtLeast(u64::from(ranges).saturating_mul(size_of::<SourceRange>() as u64))
+            }
             Self::DatasetManagement { ranges, .. } => {
                 DataLen::AtLeast(u64::from(ranges).saturating_mul(size_of::<DatasetRange>() as u64))
             }
+        }
+    }
+
+    /// Returns the blocks, if the command names one run of them.
+    #[inline]
+    pub fn blocks(&self) -> Option<Blocks> {
+        match *self {
+            Self::Read { blocks }
+            | Self::Write { blocks, .. }
+            | Self::Compare { blocks }
+            | Self::Verify { blocks }
+            | Self::WriteZeroes { blocks, .. } => Some(blocks),
+            _ => None,
         }
     }
 
@@ -117,6 +157,8 @@ impl Nvm {
         match *self {
             Self::Flush | Self::Read { .. } => false,
             Self::Write { .. } | Self::WriteZeroes { .. } => true,
+            Self::Compare { .. } | Self::Verify { .. } => false,
+            Self::Copy { .. } => true,
             Self::DatasetManagement { deallocate, .. } => deallocate,
         }
     }
@@ -137,6 +179,26 @@ impl DatasetRange {
         Blocks {
             slba: self.slba.get(),
             count: self.length.get(),
+        }
+    }
+}
+
+wire_struct! {
+    /// One range in the data of Copy, in descriptor format 0.
+    pub struct SourceRange: 32 {
+        unused0: [u8; 8],
+        pub slba: U64,
+        pub nlb: U16,
+        unused18: [u8; 14],
+    }
+}
+
+impl SourceRange {
+    /// Returns the blocks.
+    pub fn blocks(&self) -> Blocks {
+        Blocks {
+            slba: self.slba.get(),
+            count: u32::from(self.nlb.get()).saturating_add(1),
         }
     }
 }

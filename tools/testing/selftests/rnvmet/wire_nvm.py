@@ -191,11 +191,11 @@ def flush_of_all_namespaces_is_as_advertised(t):
 @case
 def fused_commands_are_as_advertised(t):
     association = t.host.associate()
-    equal(association.identify().fuses, 0)
+    equal(association.identify().fuses, 1)  # Compare and Write, and nothing else
     queue = association.io_queue()
-    for fuse in 1, 2, 3:
-        write = command.write(0, noise(512))
-        refuses(t, queue, write._replace(flags=write.flags | fuse), Status.INVALID_FIELD)
+    write, read = command.write(0, noise(512)), command.read(0, 512)
+    for sent, fuse in (write, 1), (write, 3), (read, 1), (read, 3), (read, 2):
+        refuses(t, queue, sent._replace(flags=sent.flags | fuse), Status.INVALID_FIELD)
 
 
 @case

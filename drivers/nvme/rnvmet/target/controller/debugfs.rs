@@ -3,6 +3,7 @@
 //! `nvmet/SUBSYSTEM/ctrlN` in debugfs, with nvmet's names and formats.
 
 use super::Controller;
+use crate::target::traffic::Counter;
 use core::fmt::{self, Formatter};
 use kernel::{
     debugfs::{Dir, Scope},
@@ -15,7 +16,7 @@ use nvme_proto::property::csts;
 
 type Shown = Arc<Controller>;
 
-/// Dropping it removes the directory, and waits for readers. They take only the controller's lock.
+/// Dropping it removes the directory, and waits for readers. They take only the controller's locks.
 pub(crate) struct DebugDirectory {
     _scope: Pin<KBox<Scope<Shown>>>,
 }
@@ -27,6 +28,7 @@ impl DebugDirectory {
             dir.read_callback_file(c"hostnqn", shown, &hostnqn);
             dir.read_callback_file(c"host_traddr", shown, &host_traddr);
             dir.read_callback_file(c"kato", shown, &kato);
+            dir.read_callback_file(c"stats", shown, &stats);
             dir.read_callback_file(c"port", shown, &port);
             dir.read_write_callback_file(c"state", shown, &state, &set_state);
             #[cfg(CONFIG_RNVMET_TCP_TLS)]
@@ -51,6 +53,16 @@ fn host_traddr(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
 fn kato(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     let seconds = controller.lock().kato.div_ceil(1000);
     writeln!(f, "{seconds}")
+}
+
+/// The errors are those of all its commands, also the ones that named no namespace.
+fn stats(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
+    let errors = controller.lock().errors.count();
+    writeln!(
+        f,
+        "{}",
+        controller.counters.total().with(Counter::Errors, errors)
+    )
 }
 
 fn port(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {

@@ -42,6 +42,12 @@ impl Admin {
         Ok(())
     }
 
+    pub(super) fn take_event_request(&mut self, cid: u16) -> Option<Request> {
+        let request = self.event_requests.remove(|r| r.sqe.cid.get() == cid)?;
+        self.event_request_count = self.event_request_count.saturating_sub(1);
+        Some(request)
+    }
+
     pub(super) fn take_event_requests(&mut self) -> List<Slot> {
         self.event_request_count = 0;
         self.event_requests.drain()

@@ -56,6 +56,7 @@ impl Buffers {
         request.stage = Stage::Received;
         request.outcome = Err(Slot::UNDECIDED);
         request.data_len = 0;
+        request.due = None;
         self.slots_in_use = self.slots_in_use.saturating_add(1);
         self.used_lately = true;
         Ok(request)
@@ -114,8 +115,8 @@ impl Buffers {
         None
     }
 
-    pub(super) fn take_starved(&mut self) -> List<Slot> {
-        self.starved.drain()
+    pub(super) fn starved(&mut self) -> &mut List<Slot> {
+        &mut self.starved
     }
 
     #[inline]

@@ -2,16 +2,20 @@
 
 //! The side of a queue that faces commands and backends.
 
-use super::Queue;
+use super::{recall::Key, Queue};
 use crate::{
     command,
     target::{
         lease::{Denied, Lease},
         request::{Request, Slot, Stage},
+        traffic::Counter,
     },
 };
 use kernel::sync::Arc;
-use kernel_ext::io::{Transfer, Wait};
+use kernel_ext::{
+    io::{Transfer, Wait},
+    trace,
+};
 use nvme_proto::{
     capsule::Sqe,
     command::fabrics::fctype,
@@ -21,15 +25,26 @@ use nvme_proto::{
 
 impl Queue {
     #[inline]
-    pub(super) fn run(&mut self, request: Request) {
+    pub(super) fn run(&mut self, mut request: Request) {
         // The state may have changed since the command arrived.
         self.heed_bell();
         if !self.life.takes_commands() {
             return self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
         }
-        match self.gate.check(&request.sqe).and(request.command) {
-            Ok(command) => command::execute(self, command, request),
-            Err(error) => self.fail(request, error),
+        if let Some(status) = self.away.untrack(&mut request) {
+            return self.fail(request, status.into());
+        }
+        if let Err(error) = self.gate.check(&request.sqe).and(request.command) {
+            return self.fail(request, error);
+        }
+        if request.sqe.half().is_some() && request.partner.is_none() {
+            match self.meet(request) {
+                Some(pair) => request = pair,
+                None => return,
+            }
+        }
+        if let Ok(command) = request.command {
+            command::execute(self, command, request);
         }
     }
 
@@ -40,10 +55,17 @@ impl Queue {
             Stage::InBackend(_) => {
                 self.in_backend = self.in_backend.saturating_sub(1);
                 if let Some(lease) = request.lease.take() {
+                    lease
+                        .account
+                        .add_latency(self.now_ns.saturating_sub(request.started));
                     command::account(&lease, &request);
                 }
             }
-            Stage::Received => {}
+            Stage::Parked if self.is_open() => {
+                request.stage = Stage::Received;
+                return self.ready.push_back(request);
+            }
+            Stage::Received | Stage::Parked => {}
             // The transport dropped it before it had asked for the completion.
             Stage::Completed | Stage::Abandoned => {
                 self.flow.complete();
@@ -65,6 +87,21 @@ impl Queue {
     /// Completes a command from the queue's own job.
     #[inline]
     pub(crate) fn finish(&mut self, mut request: Request, outcome: Outcome) {
+        self.away.untrack(&mut request);
+        request.claim = None;
+        if request.sqe.half().is_none() {
+            return self.respond(request, outcome);
+        }
+        let (key, partner) = (Key::of(&request), request.partner.take());
+        self.respond(request, outcome);
+        self.finish_other_half(key, partner);
+    }
+
+    #[inline]
+    fn respond(&mut self, mut request: Request, outcome: Outcome) {
+        let (cntlid, qid) = self.identifiers();
+        let status = outcome.map_or_else(|error| error.status.code(), |_| 0);
+        trace::completion(cntlid, qid, request.sqe.cid.get(), status);
         request.outcome = outcome;
         if !self.life.responds() {
             return self.abandon(request);
@@ -122,17 +159,23 @@ impl Queue {
     /// Starts a read or write of the request's buffer, without sleeping.
     #[inline]
     pub(crate) fn start(&mut self, mut request: Request, lease: Arc<Lease>, transfer: Transfer) {
-        self.in_backend = self.in_backend.saturating_add(1);
         let start = lease.volume.backend.starter();
-        request.stage = Stage::InBackend(Wait::No);
-        request.lease = Some(lease);
+        self.enter_backend(&mut request, lease);
         start(request, transfer, Wait::No);
     }
 
     /// Has [`command::run_blocking`] called on the namespace's own workers.
     pub(crate) fn offload(&mut self, mut request: Request, lease: Arc<Lease>) {
-        self.in_backend = self.in_backend.saturating_add(1);
-        request.lease = Some(lease);
+        self.enter_backend(&mut request, lease);
         Self::hand_over(request);
+    }
+
+    #[inline]
+    fn enter_backend(&mut self, request: &mut Slot, lease: Arc<Lease>) {
+        self.in_backend = self.in_backend.saturating_add(1);
+        lease.account.add(Counter::Started, 1);
+        request.stage = Stage::InBackend(Wait::No);
+        request.started = self.now_ns;
+        request.lease = Some(lease);
     }
 }

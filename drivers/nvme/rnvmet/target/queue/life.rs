@@ -8,8 +8,13 @@ use crate::target::{
     request::Request,
 };
 use kernel::sync::Arc;
-use kernel_ext::{task::Next, time::Millis};
-use nvme_proto::{command::QueueKind, gate::QueueState, property::Phase, status::Status};
+use kernel_ext::{owned::List, task::Next, time::Millis};
+use nvme_proto::{
+    command::{admin, Command, QueueKind},
+    gate::QueueState,
+    property::Phase,
+    status::Status,
+};
 
 /// How long a connection may go without a successful Connect.
 const CONNECT_LIMIT: Millis = 30_000;
@@ -119,15 +124,10 @@ impl Queue {
             None => {}
         }
         self.leases.release_all();
-        drop(self.buffers.take_starved());
-        for list in [
-            &mut self.fetches,
-            &mut self.ready,
-            &mut self.postponed,
-            &mut self.responses,
-        ] {
-            drop(list.drain());
-        }
+        self.waiting()
+            .into_iter()
+            .for_each(|list| drop(list.drain()));
+        drop(self.responses.drain());
     }
 
     /// Closes the queue, and ends its association with a fatal status.
@@ -153,12 +153,7 @@ impl Queue {
     /// Starts to delete an I/O queue. Its completion is the queue's last (NVMe-oF §3.4).
     pub(crate) fn disconnect(&mut self, request: Request) {
         self.life = Life::Disconnecting(request);
-        let waiting = [
-            self.buffers.take_starved(),
-            self.fetches.drain(),
-            self.postponed.drain(),
-        ];
-        for request in waiting.into_iter().flatten() {
+        for request in self.waiting().map(List::drain).into_iter().flatten() {
             self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
         }
     }
@@ -172,6 +167,17 @@ impl Queue {
         if let Err(request) = held {
             self.finish(request, Err(Status::ASYNC_EVENT_LIMIT_EXCEEDED.into()));
         }
+    }
+
+    /// Aborts the Asynchronous Event Request `cid`, and returns whether there was one.
+    pub(super) fn abort_event_request(&mut self, cid: u16) -> bool {
+        let Life::Admin(admin) = &mut self.life else {
+            return false;
+        };
+        let request = admin.take_event_request(cid);
+        request
+            .map(|r| self.finish(r, Err(Status::ABORT_REQUESTED.into())))
+            .is_some()
     }
 
     /// Restarts the keep alive timer, if this is an admin queue.
@@ -192,6 +198,7 @@ impl Queue {
     #[cold]
     pub(super) fn look_around(&mut self) {
         self.leases.release_stale();
+        self.follow_limits();
         if self.endpoint.is_closed() {
             return self.close();
         }
@@ -199,13 +206,19 @@ impl Queue {
             return;
         };
         let kind = connection.kind();
-        let state = connection.controller.lock();
+        let mut state = connection.controller.lock();
+        let aborts = state.take_aborts(&self.bell);
         let (life, phase, standing) = (
             state.life(),
             state.registers().phase(),
             state.standing(&self.bell),
         );
         drop(state);
+        for abort in aborts {
+            if let Ok(Command::Admin(admin::Admin::Abort { cid, .. })) = abort.command {
+                self.serve_abort(abort, cid);
+            }
+        }
 
         let ready = phase == Phase::Ready && standing == Standing::Live;
         let barred = self
@@ -276,6 +289,8 @@ impl Queue {
                 *standing = Standing::Retired;
                 controller.retire_io_queue(&self.bell);
             }
+            // Not only when the queue is dropped, since its transport may linger.
+            Life::Closed if self.buffers.all_returned() => controller.remove_queue(&self.bell),
             Life::Disconnecting(_) if self.in_backend == 0 => self.finish_disconnect(&controller),
             Life::Disconnected { deadline } if self.now >= *deadline => self.close(),
             _ => {}

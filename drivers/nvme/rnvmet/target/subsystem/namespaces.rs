@@ -4,25 +4,39 @@
 
 use crate::{
     refusal::{refuse, Verdict},
-    target::volume::VolumeRef,
+    target::{limit::Limiter, volume::VolumeRef},
 };
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
+use nvme_proto::nqn::Nqn;
 
 /// How many namespaces a subsystem can have. Their identifiers may be higher.
 pub(crate) const MAX_NAMESPACES: u32 = 1024;
 
 /// What an identifier stands for.
 pub(crate) enum Presence {
-    /// No namespace.
+    /// No namespace, or one that is hidden from the host.
     Absent,
     /// One that is configured, but not enabled.
     Disabled,
     Enabled(VolumeRef),
 }
 
-struct Entry {
+/// The hosts that see a namespace. With `None`, all do.
+#[derive(Default)]
+pub(crate) struct Mask(pub(crate) Option<KVVec<Nqn>>);
+
+impl Mask {
+    pub(crate) fn shows(&self, host: &Nqn) -> bool {
+        self.0.as_ref().is_none_or(|hosts| hosts.contains(host))
+    }
+}
+
+#[derive(Default)]
+pub(in crate::target) struct Entry {
     nsid: u32,
-    volume: Option<VolumeRef>,
+    pub(in crate::target) volume: Option<VolumeRef>,
+    pub(in crate::target) mask: Mask,
+    pub(in crate::target) limiter: Option<Arc<Limiter>>,
 }
 
 /// Sorted by identifier.
@@ -34,8 +48,25 @@ impl Namespaces {
         self.0.binary_search_by_key(&nsid, |entry| entry.nsid)
     }
 
-    pub(crate) fn find(&self, nsid: u32) -> Presence {
-        match self.search(nsid).ok().and_then(|index| self.0.get(index)) {
+    pub(in crate::target) fn entry(&self, nsid: u32) -> Option<&Entry> {
+        self.0.get(self.search(nsid).ok()?)
+    }
+
+    pub(in crate::target) fn entry_mut(&mut self, nsid: u32) -> Option<&mut Entry> {
+        let index = self.search(nsid).ok()?;
+        self.0.get_mut(index)
+    }
+
+    pub(in crate::target) fn limiter(&self, nsid: u32) -> Option<Arc<Limiter>> {
+        self.entry(nsid)?.limiter.clone()
+    }
+
+    pub(crate) fn shows(&self, nsid: u32, host: &Nqn) -> bool {
+        self.entry(nsid).is_some_and(|entry| entry.mask.shows(host))
+    }
+
+    pub(crate) fn find(&self, nsid: u32, host: &Nqn) -> Presence {
+        match self.entry(nsid).filter(|entry| entry.mask.shows(host)) {
             Some(entry) => entry
                 .volume
                 .clone()
@@ -44,8 +75,14 @@ impl Namespaces {
         }
     }
 
-    /// Returns the enabled namespaces, in ascending order.
-    pub(crate) fn enabled(&self) -> impl Iterator<Item = &VolumeRef> {
+    /// Returns the enabled namespaces that `host` sees, in ascending order.
+    pub(crate) fn visible<'a>(&'a self, host: &'a Nqn) -> impl Iterator<Item = &'a VolumeRef> {
+        let entries = self.0.iter().filter(|entry| entry.mask.shows(host));
+        entries.filter_map(|entry| entry.volume.as_ref())
+    }
+
+    /// Returns the enabled namespaces, whoever sees them.
+    pub(in crate::target) fn enabled(&self) -> impl Iterator<Item = &VolumeRef> {
         self.0.iter().filter_map(|entry| entry.volume.as_ref())
     }
 
@@ -64,20 +101,14 @@ impl Namespaces {
         };
         self.0.reserve(1, GFP_KERNEL)?;
         // Cannot fail: the index came from the search, and there is room.
-        let _ = self
-            .0
-            .insert_within_capacity(index, Entry { nsid, volume: None });
+        let _ = self.0.insert_within_capacity(
+            index,
+            Entry {
+                nsid,
+                ..Entry::default()
+            },
+        );
         Ok(())
-    }
-
-    pub(in crate::target) fn set_volume(&mut self, nsid: u32, volume: Option<VolumeRef>) {
-        if let Some(entry) = self
-            .search(nsid)
-            .ok()
-            .and_then(|index| self.0.get_mut(index))
-        {
-            entry.volume = volume;
-        }
     }
 
     pub(in crate::target) fn remove(&mut self, nsid: u32) {

@@ -230,7 +230,7 @@ impl Link {
         } else if !self.binding.allows_command(&unit.sqe) {
             refuse_connect(queue, exchange, request);
         } else if arrival.orphan {
-            queue.finish(request, Err(Status::ABORTED_MISSING_FUSED.into()));
+            queue.finish(request, Err(Status::MISSING_FUSED_COMMAND.into()));
         } else {
             match unit.data_len() {
                 Ok(len) => queue.submit(request, len),

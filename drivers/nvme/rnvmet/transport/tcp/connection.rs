@@ -197,6 +197,9 @@ impl Link {
             Err(Pause::Broken(error)) => return Err(End::Broken(error)),
         };
         queue.poll();
+        if queue.take_recalls() {
+            self.receiver.transfers.surrender(queue);
+        }
         if !queue.is_open() {
             return Err(End::Lost);
         }

@@ -2,7 +2,10 @@
 
 //! From the socket's buffers to commands, with one copy of their data.
 
-use super::{transfers::Transfers, MAX_H2C_DATA};
+use super::{
+    transfers::{Transfer, Transfers},
+    MAX_H2C_DATA,
+};
 use crate::target::{
     queue::{Queue, Untaken},
     request::Request,
@@ -198,9 +201,11 @@ impl Receiver {
     fn copy_data(&mut self, wire: &mut Wire<'_>) -> usize {
         let destination = match &mut self.current {
             Current::Capsule { request, offset } => Some((request, offset)),
-            Current::Transfer { tag, offset } => {
-                self.transfers.get(*tag).map(|t| (&mut t.request, offset))
-            }
+            Current::Transfer { tag, offset } => self
+                .transfers
+                .get(*tag)
+                .and_then(|t| t.request.as_mut())
+                .zip(Some(offset)),
             _ => None,
         };
         match destination.filter(|(request, _)| !request.data.is_empty()) {
@@ -230,8 +235,12 @@ impl Receiver {
                     transfer.progress.is_complete()
                 });
                 match complete.then(|| self.transfers.remove(tag)).flatten() {
-                    Some(transfer) => (transfer.request, transfer.intact),
-                    None => return,
+                    Some(Transfer {
+                        request: Some(request),
+                        intact,
+                        ..
+                    }) => (request, intact),
+                    _ => return,
                 }
             }
             _ => return,

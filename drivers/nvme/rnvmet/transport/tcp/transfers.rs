@@ -2,16 +2,21 @@
 
 //! The commands that wait for H2CData, by their transfer tags.
 
-use crate::target::request::Request;
+use crate::target::{queue::Queue, request::Request};
 use kernel::{alloc::AllocError, prelude::*};
+use kernel_ext::owned::List;
 use nvme_proto::tcp::Solicited;
 
 pub(super) struct Transfer {
-    pub(super) request: Request,
+    /// `None` once the command has been recalled; what the host still sends is discarded.
+    pub(super) request: Option<Request>,
     pub(super) progress: Solicited,
     /// Whether every data digest so far was right.
     pub(super) intact: bool,
 }
+
+/// How many recalled transfers are remembered. A host need never finish them.
+const MAX_RECALLED: usize = 1024;
 
 /// It grows to the number of transfers at a time, which the size of the queue limits.
 #[derive(Default)]
@@ -39,7 +44,7 @@ impl Transfers {
         let tag = self.free_tags.pop()?;
         *self.by_tag.get_mut(usize::from(tag))? = Some(Transfer {
             progress: Solicited::new(request.sqe.cid.get(), request.data_len),
-            request,
+            request: Some(request),
             intact: true,
         });
         Some(tag)
@@ -48,6 +53,24 @@ impl Transfers {
     #[inline]
     pub(super) fn get(&mut self, tag: u16) -> Option<&mut Transfer> {
         self.by_tag.get_mut(usize::from(tag))?.as_mut()
+    }
+
+    /// Gives the commands that `queue` has recalled back to it, without waiting for their data.
+    #[cold]
+    pub(super) fn surrender(&mut self, queue: &mut Queue) {
+        let recalled = self
+            .by_tag
+            .iter()
+            .flatten()
+            .filter(|t| t.request.is_none())
+            .count();
+        let transfers = self.by_tag.iter_mut().flatten();
+        let requests = transfers.filter_map(|t| t.request.take_if(|r| queue.is_recalled(r)));
+        let mut surrendered = List::default();
+        requests
+            .take(MAX_RECALLED.saturating_sub(recalled))
+            .for_each(|r| surrendered.push_back(r));
+        surrendered.for_each(|request| queue.execute(request));
     }
 
     pub(super) fn remove(&mut self, tag: u16) -> Option<Transfer> {

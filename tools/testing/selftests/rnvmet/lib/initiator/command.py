@@ -137,6 +137,25 @@ def write(lba: int, data: bytes, *, nsid: int = 1, block: int = 512, fua: bool =
     return Command(Nvm.WRITE, nsid, (*_halves(lba), len(data) // block - 1 | fua << 30), data)
 
 
+def compare_and_write(
+    lba: int, expected: bytes, data: bytes, *, nsid: int = 1, block: int = 512
+) -> tuple[Command, Command]:
+    """The two halves of the fused operation."""
+    first = write(lba, expected, nsid=nsid, block=block)._replace(opcode=Nvm.COMPARE)
+    second = write(lba, data, nsid=nsid, block=block)
+    return first._replace(flags=PSDT_SGL | 1), second._replace(flags=PSDT_SGL | 2)
+
+
+def copy(lba: int, *ranges: tuple[int, int], nsid: int = 1) -> Command:
+    """Each range is a first block and a number of blocks."""
+    data = b"".join(struct.pack("<8xQH14x", first, count - 1) for first, count in ranges)
+    return Command(Nvm.COPY, nsid, (*_halves(lba), len(ranges) - 1), data)
+
+
+def abort(qid: int, cid: int) -> Command:
+    return Command(Admin.ABORT, dwords=(cid << 16 | qid,))
+
+
 def write_zeroes(lba: int, blocks: int, *, nsid: int = 1) -> Command:
     return Command(Nvm.WRITE_ZEROES, nsid, (*_halves(lba), blocks - 1))
 

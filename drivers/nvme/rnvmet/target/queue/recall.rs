@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Failing a command that has not reached the backend, wherever it waits.
+
+use super::Queue;
+use crate::target::request::{self, Request, Slot};
+use kernel::prelude::*;
+use kernel_ext::owned::List;
+use nvme_proto::{capsule::Half, status::Status};
+
+/// What commands are told apart by.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    pub(super) serial: u32,
+    pub(super) cid: u16,
+    pub(super) half: Option<Half>,
+}
+
+impl Key {
+    pub(super) fn of(request: &Slot) -> Self {
+        Self {
+            serial: request.serial,
+            cid: request.sqe.cid.get(),
+            half: request.sqe.half(),
+        }
+    }
+}
+
+/// The commands that the transport may be holding for their data.
+#[derive(Default)]
+pub(super) struct Away {
+    /// Each with the status that it is to fail with, if it has been recalled.
+    records: KVVec<(Key, Option<Status>)>,
+    news: bool,
+}
+
+impl Away {
+    /// Returns whether there was memory for the record.
+    pub(super) fn track(&mut self, request: &mut Slot) -> bool {
+        if !request.tracked {
+            let record = (Key::of(request), None);
+            request.tracked = self.records.push(record, GFP_KERNEL | __GFP_NOWARN).is_ok();
+        }
+        request.tracked
+    }
+
+    /// Returns the status, if the request was recalled while it was away.
+    #[inline]
+    pub(super) fn untrack(&mut self, request: &mut Slot) -> Option<Status> {
+        if !core::mem::take(&mut request.tracked) {
+            return None;
+        }
+        let index = self
+            .records
+            .iter()
+            .position(|(key, _)| key.serial == request.serial)?;
+        self.records.remove(index).ok()?.1
+    }
+}
+
+impl Queue {
+    /// Tells whether a command that the transport holds was recalled since the last call.
+    ///
+    /// A transport whose host may take its time over the data then passes each command that
+    /// [is recalled](Self::is_recalled) to [`Self::execute`] as it is. Others need not ask.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn take_recalls(&mut self) -> bool {
+        core::mem::take(&mut self.away.news)
+    }
+
+    #[cfg(CONFIG_RNVMET_TCP)]
+    pub(crate) fn is_recalled(&self, request: &Slot) -> bool {
+        let mut records = self.away.records.iter();
+        records.any(|(key, status)| key.serial == request.serial && status.is_some())
+    }
+
+    /// Returns the lists in which commands wait for something else than the backend.
+    pub(super) fn waiting(&mut self) -> [&mut List<Slot>; 6] {
+        [
+            self.buffers.starved(),
+            &mut self.fetches,
+            &mut self.fusion.halves,
+            &mut self.throttle.delayed,
+            &mut self.postponed,
+            &mut self.ready,
+        ]
+    }
+
+    /// Fails the command that is `wanted` with `status`. Returns whether there was one that is now
+    /// sure to have no effect.
+    pub(super) fn recall(&mut self, wanted: impl Fn(Key) -> bool, status: Status) -> bool {
+        let is_it = |request: &Slot| wanted(Key::of(request));
+        let waiting = self.waiting().into_iter().find_map(|list| list.remove(is_it));
+if let Some(request) = waiting {
+            self.fail(request, status.into());
+            return true;
+        }
+        if let Some((_, verdict)) = self.away.records.iter_mut().find(|(key, _)| wanted(*key)) {
+            verdict.get_or_insert(status);
+            self.away.news = true;
+            return true;
+        }
+        let ours = |request: &Slot| request.belongs_to(&self.mailbox) && is_it(request);
+        let offloaded = self
+            .leases
+            .iter()
+            .find_map(|l| l.volume.offload.withdraw(ours));
+        offloaded
+            .map(|request| request::complete(request, Err(status.into())))
+            .is_some()
+    }
+
+    /// Carries out an Abort, from the admin queue, of one of this queue's commands.
+    pub(crate) fn serve_abort(&mut self, abort: Request, cid: u16) {
+        let status = Status::ABORT_REQUESTED;
+        let aborted = self.abort_event_request(cid) || self.recall(|key| key.cid == cid, status);
+        request::complete(abort, Ok((!aborted).into()));
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that rate limits delay. Only I/O queues have any, so Keep Alive never waits.
+
+use super::Queue;
+use crate::target::{
+    lease::Lease,
+    request::{Request, Slot},
+};
+use kernel_ext::{
+    owned::List,
+    time::{Millis, NANOS_PER_MILLI},
+};
+
+#[derive(Default)]
+pub(super) struct Throttle {
+    pub(super) delayed: List<Slot>,
+    /// When the first of them is due.
+    pub(super) next_due: Option<Millis>,
+    /// Tells the limits that they were booked under.
+    limit_changes: u64,
+}
+
+impl Throttle {
+    fn delay(&mut self, request: Request, due: Millis) {
+        self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
+        self.delayed.push_back(request);
+    }
+}
+
+impl Queue {
+    /// Returns `request` if the limits of `lease` let it start now, and else runs it again later.
+    pub(crate) fn pace(&mut self, mut request: Request, lease: &Lease) -> Option<Request> {
+        if request.due.is_some() {
+            return Some(request);
+        }
+        let fused = request.partner.as_ref().map_or(0, |second| second.data_len);
+        let bytes = u64::from(request.data_len).saturating_add(fused.into());
+        let starts = lease
+            .limiters
+            .iter()
+            .flatten()
+            .map(|l| l.book(bytes, self.now_ns));
+        let due = starts.max().unwrap_or(0) / NANOS_PER_MILLI;
+        request.due = Some(due);
+        if due <= self.now {
+            return Some(request);
+        }
+        self.throttle.delay(request, due);
+        None
+    }
+
+    #[cold]
+    pub(super) fn release_due(&mut self) {
+        self.throttle.next_due = None;
+        for request in self.throttle.delayed.drain() {
+            match request.due {
+                Some(due) if due > self.now => self.throttle.delay(request, due),
+                _ => self.ready.push_back(request),
+            }
+        }
+    }
+
+    /// Has the delayed commands booked again if a limit has changed.
+    pub(super) fn follow_limits(&mut self) {
+        let changes = self.endpoint.target.limit_changes();
+        if core::mem::replace(&mut self.throttle.limit_changes, changes) != changes {
+            for mut request in self.throttle.delayed.drain() {
+                request.due = None;
+                self.ready.push_back(request);
+            }
+        }
+    }
+}
