@@ -4,6 +4,10 @@
 //!
 //! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
+mod directory;
+
+pub use directory::Directory;
+
 use crate::{
     io::{Access, Direction, Io, Transfer, Wait},
     owned::{Node, Owned},

@@ -2,6 +2,7 @@
 
 //! Small library functions of the kernel.
 
+use core::fmt;
 use kernel::{error::to_result, prelude::*};
 
 /// The release of the kernel that the module was built for.
@@ -21,6 +22,22 @@ pub fn crc32c(crc: u32, data: &[u8]) -> u32 {
 pub fn fill_random(bytes: &mut [u8]) {
     // SAFETY: The pointer and the length are those of a mutable slice.
     unsafe { bindings::get_random_bytes(bytes.as_mut_ptr().cast(), bytes.len()) }
+}
+
+/// Shows a UUID as `%pUb` does.
+pub struct Uuid(pub [u8; 16]);
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(index, byte)| {
+            let dash = if matches!(index, 4 | 6 | 8 | 10) {
+                "-"
+            } else {
+                ""
+            };
+            write!(f, "{dash}{byte:02x}")
+        })
+    }
 }
 
 /// Returns a version 4 UUID.

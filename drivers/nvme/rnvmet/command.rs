@@ -10,6 +10,7 @@ mod features;
 mod identify;
 mod log;
 mod nvm;
+mod reservation;
 mod window;
 
 pub(crate) use nvm::{account, check_before_fetch, run_blocking};

@@ -20,6 +20,7 @@ pub(crate) mod queue;
 pub(crate) mod ranges;
 pub(crate) mod referral;
 pub(crate) mod request;
+pub(crate) mod reservation;
 pub(crate) mod subsystem;
 pub(crate) mod traffic;
 pub(crate) mod volume;

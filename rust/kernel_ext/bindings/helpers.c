@@ -21,6 +21,7 @@
 
 #include "block.c"
 #include "configfs.c"
+#include "directory.c"
 #ifdef CONFIG_RNVMET_FC
 #include "fc.c"
 #endif

@@ -13,13 +13,16 @@ pub enum Event {
     AnaChanged,
     /// The discovery log changed.
     DiscoveryChanged,
+    /// The Reservation Notification log has an entry.
+    ReservationLogged,
 }
 
 impl Event {
-    const ALL: [Self; 3] = [
+    const ALL: [Self; 4] = [
         Self::NamespaceChanged,
         Self::AnaChanged,
         Self::DiscoveryChanged,
+        Self::ReservationLogged,
     ];
 
     /// Returns its bit in the Asynchronous Event Configuration feature and in OAES.
@@ -28,6 +31,8 @@ impl Event {
             Self::NamespaceChanged => 1 << 8,
             Self::AnaChanged => 1 << 11,
             Self::DiscoveryChanged => 1 << 31,
+            // It is always enabled, so it has no bit there. This one is reserved.
+            Self::ReservationLogged => 1 << 30,
         }
     }
 
@@ -37,16 +42,19 @@ impl Event {
             Self::NamespaceChanged => Page::ChangedNamespaces,
             Self::AnaChanged => Page::Ana,
             Self::DiscoveryChanged => Page::Discovery,
+            Self::ReservationLogged => Page::ReservationNotification,
         }
     }
 
     /// Returns dword 0 of the completion that reports it.
     pub const fn result(self) -> u32 {
         const NOTICE: u32 = 2;
+        const COMMAND_SET_SPECIFIC: u32 = 6;
         let (kind, information) = match self {
             Self::NamespaceChanged => (NOTICE, 0x00),
             Self::AnaChanged => (NOTICE, 0x03),
             Self::DiscoveryChanged => (NOTICE, 0xf0),
+            Self::ReservationLogged => (COMMAND_SET_SPECIFIC, 0x00),
         };
         kind | (information << 8) | ((self.page() as u32) << 16)
     }
@@ -80,7 +88,8 @@ impl Events {
 
     /// Returns an event to report, and masks it.
     pub fn take(&mut self) -> Option<Event> {
-        let due = self.pending & self.enabled & !self.masked;
+        let enabled = self.enabled | Event::ReservationLogged.bit();
+        let due = self.pending & enabled & !self.masked;
         let event = Event::ALL.into_iter().find(|e| due & e.bit() != 0)?;
         self.pending &= !event.bit();
         self.masked |= event.bit();

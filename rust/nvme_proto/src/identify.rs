@@ -32,6 +32,7 @@ pub mod controller {
     pub const ONCS_COPY: u16 = 1 << 8;
     pub const FUSES_COMPARE_AND_WRITE: u16 = 1 << 0;
     pub const OCFS_FORMAT_0: u16 = 1 << 0;
+    pub const ONCS_RESERVATIONS: u16 = 1 << 5;
     pub const VWC_PRESENT: u8 = 1 << 0;
     pub const VWC_NO_BROADCAST_FLUSH: u8 = 0b10 << 1;
     pub const NWPC_WRITE_PROTECT: u8 = 1 << 0;

@@ -32,6 +32,7 @@ pub mod log;
 pub mod nqn;
 pub mod property;
 pub mod rdma;
+pub mod reservation;
 pub mod sgl;
 pub mod status;
 pub mod tcp;

@@ -5,6 +5,7 @@
 use crate::{
     capsule::{qword, Sqe},
     command::{admin, nvm, QueueKind},
+    reservation,
     status::{Error, Status},
     wire::{wire_struct, U128, U16, U32, U64},
 };
@@ -24,6 +25,7 @@ pub enum Page {
     FeatureEffects = 0x12,
     RotationalMedia = 0x16,
     Discovery = 0x70,
+    ReservationNotification = 0x80,
 }
 
 impl Page {
@@ -42,6 +44,7 @@ impl Page {
                 Self::Ana,
                 Self::FeatureEffects,
                 Self::RotationalMedia,
+                Self::ReservationNotification,
             ],
         };
         pages.iter().copied()
@@ -78,6 +81,10 @@ pub const NVM_EFFECTS: &[(u8, u32)] = &[
     (nvm::opcode::COPY, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::WRITE_ZEROES, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::DATASET_MANAGEMENT, SUPPORTED | CHANGES_BLOCKS),
+    (reservation::command::opcode::REGISTER, SUPPORTED),
+    (reservation::command::opcode::REPORT, SUPPORTED),
+    (reservation::command::opcode::ACQUIRE, SUPPORTED),
+    (reservation::command::opcode::RELEASE, SUPPORTED),
 ];
 
 /// How many namespaces the Changed Namespace List can name.

@@ -28,6 +28,7 @@ impl Status {
     pub const DATA_SGL_LENGTH_INVALID: Self = Self::permanent(0x0f);
     pub const SGL_DESCRIPTOR_TYPE_INVALID: Self = Self::permanent(0x11);
     pub const SGL_OFFSET_INVALID: Self = Self::permanent(0x16);
+    pub const HOST_ID_INCONSISTENT: Self = Self::permanent(0x18);
     pub const NAMESPACE_WRITE_PROTECTED: Self = Self::permanent(0x20);
     pub const COMMAND_INTERRUPTED: Self = Self(0x21);
     pub const TRANSIENT_TRANSPORT_ERROR: Self = Self(0x22);

@@ -2,7 +2,7 @@
 
 //! Get Features and Set Features.
 
-use super::identify;
+use super::{identify, reservation};
 use crate::target::{controller::Controller, queue::Queue, request::Request};
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
@@ -45,6 +45,12 @@ pub(super) fn get(
             data.write_at(0, &controller.host.id);
             0
         }
+        (Feature::ReservationNotificationMask, select) => {
+            reservation::mask(controller, command.nsid, select)?
+        }
+        (Feature::ReservationPersistence, select) => {
+            reservation::persistence(controller, command.nsid, select)?
+        }
         (Feature::WriteProtection, select) => {
             let volume = identify::find(controller, command.nsid)?;
             (select == Select::Current && volume.is_write_protected()).into()
@@ -69,6 +75,13 @@ pub(super) fn set(
             controller.lock().kato = round_kato(kato);
             Ok(0)
         }
+        SetFeature::ReservationNotificationMask { nsid, mask } => {
+            reservation::set_mask(controller, nsid, mask)
+        }
+        SetFeature::ReservationPersistence { nsid, .. } => match queue.lease(nsid) {
+            Ok(lease) => return queue.offload(request, lease),
+            Err(denied) => return queue.deny(request, denied),
+        },
         SetFeature::WriteProtection { nsid, protect } => match queue.lease(nsid) {
             Ok(lease) if lease.volume.read_only && !protect => {
                 Err(Status::FEATURE_NOT_CHANGEABLE.at(field::CDW11))

@@ -2,7 +2,7 @@
 
 //! Identify.
 
-use super::{features::KATO_GRANULARITY, nvm, window::Window};
+use super::{features::KATO_GRANULARITY, nvm, reservation, window::Window};
 use crate::target::{
     controller::{Controller, ERROR_LOG_ENTRIES},
     port::MAX_ANA_GROUP,
@@ -162,7 +162,7 @@ fn describe_controller(controller: &Controller, id: &mut identify::Controller) {
     id.nn = highest_nsid.into();
     id.mnan = MAX_NAMESPACES.into();
     id.oncs = (ONCS_DATASET_MANAGEMENT | ONCS_WRITE_ZEROES | ONCS_SAVE_AND_SELECT).into();
-    id.oncs |= ONCS_COMPARE | ONCS_VERIFY | ONCS_COPY;
+    id.oncs |= ONCS_COMPARE | ONCS_RESERVATIONS | ONCS_VERIFY | ONCS_COPY;
     id.fuses = FUSES_COMPARE_AND_WRITE.into();
     id.ocfs = OCFS_FORMAT_0.into();
     id.vwc = VWC_PRESENT | VWC_NO_BROADCAST_FLUSH;
@@ -195,6 +195,7 @@ fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identif
     id.msrc = u8::MAX;
     id.lbads = volume.block_shift;
     id.nmic = NMIC_SHARED;
+    id.rescap = reservation::capabilities(volume);
     id.anagrpid = volume.ana_group().into();
     id.nsattr = flag(volume.is_write_protected(), NSATTR_WRITE_PROTECTED);
     id.endgid = endurance_group(volume).into();
@@ -224,6 +225,7 @@ fn describe_independent(volume: &Volume, id: &mut identify::IndependentNamespace
     id.nsfeat = flag(geometry.rotational, INDEPENDENT_ROTATIONAL)
         | flag(!geometry.write_cache, INDEPENDENT_NO_WRITE_CACHE);
     id.nmic = NMIC_SHARED;
+    id.rescap = reservation::capabilities(volume);
     id.anagrpid = volume.ana_group().into();
     id.nsattr = flag(volume.is_write_protected(), NSATTR_WRITE_PROTECTED);
     id.endgid = endurance_group(volume).into();

@@ -2,7 +2,7 @@
 
 //! Get Log Page.
 
-use super::{discovery, identify, window::Window};
+use super::{discovery, identify, reservation, window::Window};
 use crate::target::{
     controller::{Controller, ERROR_LOG_ENTRIES},
     port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
@@ -52,6 +52,7 @@ pub(super) fn execute(
         Page::FeatureEffects => feature_effects(controller, log),
         Page::RotationalMedia => rotational_media(controller, command.identifier, log)?,
         Page::Discovery => discovery::log(controller, peer, log),
+        Page::ReservationNotification => reservation::log(controller, command, log),
     };
     if command.offset > len as u64 {
         return Err(Status::INVALID_FIELD.at(field::CDW12));

@@ -7,6 +7,7 @@ mod blocking;
 pub(crate) use blocking::run_blocking;
 pub(super) use blocking::MAX_COPY_LEN;
 
+use super::reservation;
 use crate::target::{
     lease::{Denied, Lease},
     queue::Queue,
@@ -38,9 +39,10 @@ pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
             None => return,
         }
     }
-    match transfer {
-        Some(transfer) => queue.start(request, lease, transfer),
-        None => queue.offload(request, lease),
+    match (transfer, command) {
+        (Some(transfer), _) => queue.start(request, lease, transfer),
+        (None, Nvm::Reservation(command)) => reservation::execute(queue, command, request, lease),
+        (None, _) => queue.offload(request, lease),
     }
 }
 
@@ -136,6 +138,9 @@ fn admit(
     let volume = &lease.volume;
     let path = queue.endpoint.port.ana_state(volume.ana_group());
     path.check().map_err(|status| status.at(field::NSID))?;
+    if !lease.rights.allow(&command) {
+        return Err(Status::RESERVATION_CONFLICT.at(field::OPCODE));
+    }
     if command.modifies() && volume.is_write_protected() {
         return Err(Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID));
     }

@@ -14,7 +14,10 @@ use crate::{
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::configfs::{Attribute, Directory, Group, Text};
+use kernel_ext::{
+    configfs::{Attribute, Directory, Group, Text},
+    util::Uuid,
+};
 use nvme_proto::command::ALL_NAMESPACES;
 
 pub(super) struct Namespaces(pub(super) Parent);
@@ -88,8 +91,21 @@ impl NamespaceDirectory {
 
     fn store_reservations(&self, value: Value<'_>) -> Verdict {
         let on = value.boolean()?;
-        let _disabled = self.0.while_disabled(EINVAL)?;
-        only_off(on, "reservations are not supported")
+        set(&mut self.0.while_disabled(EINVAL)?.reservations.enabled, on)
+    }
+
+    /// An empty line names no file.
+    fn store_state_file(&self, value: Value<'_>) -> Verdict {
+        let path = match value.line() {
+            line if line == self.0.settings().reservations.state_file_name() => return Ok(()),
+            [] => None,
+            [b'/', .., last] if *last != b'/' => Some(value.path()?),
+            _ => return refuse(EINVAL, "not the absolute path of a file"),
+        };
+        set(
+            &mut self.0.while_disabled(EBUSY)?.reservations.state_file,
+            path,
+        )
     }
 
     /// It takes a boolean or the name of a PCI device.
@@ -190,7 +206,16 @@ impl Directory for NamespaceDirectory {
         Attribute::write_only(c"revalidate_size", |dir, text| {
             store(dir, c"revalidate_size", text, Self::revalidate_size)
         }),
-        attribute!(c"resv_enable", show_off, Self::store_reservations),
+        attribute!(
+            c"resv_enable",
+            |dir, page| page.line(u8::from(dir.0.settings().reservations.enabled)),
+            Self::store_reservations,
+        ),
+        attribute!(
+            c"resv_state_file",
+            |dir, page| page.bytes_line(dir.0.settings().reservations.state_file_name()),
+            Self::store_state_file,
+        ),
         attribute!(c"p2pmem", show_off, Self::store_p2pmem),
     ];
 }
@@ -204,20 +229,5 @@ impl Drop for NamespaceDirectory {
 impl fmt::Display for NamespaceDirectory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&*self.0, f)
-    }
-}
-
-struct Uuid([u8; 16]);
-
-impl fmt::Display for Uuid {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().enumerate().try_for_each(|(index, byte)| {
-            let dash = if matches!(index, 4 | 6 | 8 | 10) {
-                "-"
-            } else {
-                ""
-            };
-            write!(f, "{dash}{byte:02x}")
-        })
     }
 }

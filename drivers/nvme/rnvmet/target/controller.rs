@@ -40,6 +40,7 @@ use nvme_proto::{
     event::{Event, Events},
     nqn::Nqn,
     property::{csts, Phase, Registers},
+    reservation::notice::{self, Notice},
     status::{self, Status},
     text::Text,
 };
@@ -121,6 +122,7 @@ pub(crate) struct State {
     /// In milliseconds; 0 if there is no timer.
     pub(crate) kato: u32,
     pub(crate) changed_namespaces: ChangedNamespaces,
+    pub(crate) reservation_notices: notice::Log,
     pub(crate) errors: ErrorLog,
     /// Set until the admin queue has authenticated, if it has to.
     pub(crate) unproven: bool,
@@ -199,6 +201,7 @@ impl Controller {
             events: Events::new(saved_events.unwrap_or(association.default_events())),
             kato: association.default_kato,
             changed_namespaces: ChangedNamespaces::default(),
+            reservation_notices: notice::Log::default(),
             errors: ErrorLog::default(),
             unproven: false,
             #[cfg(CONFIG_RNVMET_AUTH)]
@@ -386,6 +389,11 @@ impl Controller {
         state.changed_namespaces.add(nsid);
         state.events.raise(Event::NamespaceChanged);
         state.ring_all();
+    }
+
+    pub(super) fn reservation_changed(&self, notice: Notice, nsid: u32) {
+        self.lock().reservation_notices.push(notice, nsid);
+        self.raise(Event::ReservationLogged);
     }
 
     /// Keeps the association alive. It writes the shared flag once per timeout.

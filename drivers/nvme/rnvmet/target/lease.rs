@@ -16,6 +16,7 @@ use super::{
 use kernel::{alloc::AllocError, prelude::*, sync::Arc};
 use nvme_proto::{
     capsule::field,
+    reservation::{HostId, Rights},
     status::{Error, Status},
 };
 
@@ -28,6 +29,9 @@ pub(crate) struct Lease {
     /// Those of the namespace and of the host.
     pub(crate) limiters: [Option<Arc<Limiter>>; 2],
     controller: Arc<Controller>,
+    pub(crate) host_id: HostId,
+    /// What reservations leave the host.
+    pub(crate) rights: Rights,
     epoch: Arc<Epoch>,
 }
 
@@ -109,6 +113,9 @@ impl Leases {
         drop(subsystem);
         let account = Account::new()?;
         let claims_ranges = volume.ranges.are_in_use();
+        let host_id = controller.host.id;
+        let reservations = volume.reservations.as_ref();
+        let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
         let lease = Arc::new(
             Lease {
                 volume,
@@ -116,6 +123,8 @@ impl Leases {
                 claims_ranges,
                 limiters,
                 controller: controller.clone(),
+                host_id,
+                rights,
                 epoch,
             },
             GFP_KERNEL,

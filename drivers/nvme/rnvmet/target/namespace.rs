@@ -5,6 +5,7 @@
 use super::{
     limit::{Limiter, Rates},
     port::DEFAULT_ANA_GROUP,
+    reservation,
     subsystem::{Mask, Subsystem},
     traffic::Traffic,
     volume::{Volume, VolumeRef},
@@ -45,6 +46,7 @@ pub(crate) struct Settings {
     pub(crate) nguid_from_uuid: bool,
     pub(crate) backend: backend::Options,
     pub(crate) ana_group: u32,
+    pub(crate) reservations: reservation::Settings,
     /// What a host has set, which outlasts disabling.
     pub(super) write_protected: bool,
     volume: Option<Arc<Volume>>,
@@ -89,6 +91,7 @@ impl Namespace {
                 block_shift: None,
             },
             ana_group: DEFAULT_ANA_GROUP,
+            reservations: reservation::Settings::default(),
             write_protected: false,
             volume: None,
         };
@@ -127,7 +130,13 @@ impl Namespace {
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
         let backend = backend::open(path, settings.backend)
             .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
-        let volume = Volume::new(self.nsid, backend, &settings, &self.target.backend_workers)?;
+        let volume = Volume::new(
+            &self.subsystem,
+            self.nsid,
+            backend,
+            &settings,
+            &self.target.backend_workers,
+        )?;
         self.warn_of_twin(&volume);
         let group = users.insert(WaitGroup::new()?);
         self.publish(Some(VolumeRef::new(&volume, group)), settings.ana_group);

@@ -113,6 +113,17 @@ impl Slot {
         }
     }
 
+    /// Counts the command, whose outcome is final, and lets go of its namespace.
+    #[inline]
+    pub(crate) fn leave_backend(&mut self, now_ns: u64) {
+        if let Some(lease) = self.lease.take() {
+            lease
+                .account
+                .add_latency(now_ns.saturating_sub(self.started));
+            crate::command::account(&lease, self);
+        }
+    }
+
     pub(super) fn belongs_to(&self, mailbox: &Arc<Mailbox<Slot>>) -> bool {
         Arc::ptr_eq(&self.home, mailbox)
     }

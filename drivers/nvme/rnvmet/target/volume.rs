@@ -3,10 +3,16 @@
 //! A namespace while it is enabled.
 
 use super::{
-    epoch::Clock, namespace::Settings, offload::Offload, ranges::RangeLocks, request::Request,
-    subsystem::Subsystem, traffic::Ledger,
+    epoch::Clock,
+    namespace::Settings,
+    offload::Offload,
+    ranges::RangeLocks,
+    request::Request,
+    reservation::{DebugDirectory, Reservations},
+    subsystem::Subsystem,
+    traffic::Ledger,
 };
-use crate::backend::Backend;
+use crate::{backend::Backend, refusal::Verdict};
 use kernel::{
     prelude::*,
     sync::{
@@ -37,6 +43,8 @@ pub(crate) struct Volume {
     pub(crate) ranges: Arc<RangeLocks>,
     withdrawn: AtomicFlag,
     pub(super) epochs: Arc<Clock>,
+    pub(crate) reservations: Option<Arc<Reservations>>,
+    _debugfs: Option<DebugDirectory>,
     #[pin]
     pub(crate) offload: Offload,
     #[pin]
@@ -45,14 +53,17 @@ pub(crate) struct Volume {
 
 impl Volume {
     pub(super) fn new(
+        subsystem: &Arc<Subsystem>,
         nsid: u32,
         backend: KBox<dyn Backend>,
         settings: &Settings,
         workers: &Handle,
-    ) -> Result<Arc<Self>> {
+    ) -> Verdict<Arc<Self>> {
         let (block_shift, size) = (backend.geometry().block_shift, backend.size());
         let read_only = settings.backend.read_only || backend.geometry().read_only;
         let (epochs, ranges) = (Clock::new()?, RangeLocks::new()?);
+        let reservations = Reservations::open(subsystem, nsid, &settings.reservations)?;
+        let debugfs = DebugDirectory::new(subsystem, nsid, &reservations);
         let volume = pin_init!(Self {
             nsid,
             uuid: settings.uuid,
@@ -66,10 +77,13 @@ impl Volume {
             write_protected: AtomicFlag::new(settings.write_protected),
             withdrawn: AtomicFlag::new(false),
             epochs,
+            reservations,
+            _debugfs: debugfs,
             offload <- Offload::new(workers.clone()),
             traffic <- Ledger::new(),
         });
-        Arc::pin_init(volume, GFP_KERNEL)
+        let volume: Result<_> = Arc::pin_init(volume, GFP_KERNEL);
+        Ok(volume?)
     }
 
     /// Returns the size in bytes, as hosts were told.

@@ -5,6 +5,7 @@
 use super::QueueKind;
 use crate::{
     capsule::{field, Sqe},
+    reservation::notice::Notice,
     status::{Error, Status},
     wire::bit,
 };
@@ -18,6 +19,8 @@ pub enum Feature {
     AsyncEventConfiguration = 0x0b,
     KeepAliveTimer = 0x0f,
     HostIdentifier = 0x81,
+    ReservationNotificationMask = 0x82,
+    ReservationPersistence = 0x83,
     WriteProtection = 0x84,
 }
 
@@ -32,6 +35,8 @@ impl Feature {
                 Self::AsyncEventConfiguration,
                 Self::KeepAliveTimer,
                 Self::HostIdentifier,
+                Self::ReservationNotificationMask,
+                Self::ReservationPersistence,
                 Self::WriteProtection,
             ],
         };
@@ -40,7 +45,12 @@ impl Feature {
 
     /// Tells whether each namespace has a value of its own.
     pub fn is_per_namespace(self) -> bool {
-        self == Self::WriteProtection
+        matches!(
+            self,
+            Self::ReservationNotificationMask
+                | Self::ReservationPersistence
+                | Self::WriteProtection
+        )
     }
 
     /// Returns the result of Get Features for "supported capabilities". None can be saved.
@@ -117,6 +127,14 @@ pub enum SetFeature {
     AsyncEventConfiguration(u32),
     /// In milliseconds.
     KeepAliveTimer(u32),
+    ReservationNotificationMask {
+        nsid: u32,
+        mask: u32,
+    },
+    ReservationPersistence {
+        nsid: u32,
+        persist: bool,
+    },
     WriteProtection {
         nsid: u32,
         protect: bool,
@@ -142,6 +160,15 @@ impl SetFeature {
             Feature::KeepAliveTimer => Ok(Self::KeepAliveTimer(value)),
             // Connect has set it.
             Feature::HostIdentifier => Err(Status::COMMAND_SEQUENCE_ERROR.into()),
+            Feature::ReservationNotificationMask if value & !Notice::MASK_ALL != 0 => bad_value,
+            Feature::ReservationNotificationMask => Ok(Self::ReservationNotificationMask {
+                nsid: sqe.nsid.get(),
+                mask: value,
+            }),
+            Feature::ReservationPersistence => Ok(Self::ReservationPersistence {
+                nsid: sqe.nsid.get(),
+                persist: bit(value, 0),
+            }),
             Feature::WriteProtection if value & 0b111 > 1 => bad_value,
             Feature::WriteProtection => Ok(Self::WriteProtection {
                 nsid: sqe.nsid.get(),

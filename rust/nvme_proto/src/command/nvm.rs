@@ -5,6 +5,7 @@
 use super::DataLen;
 use crate::{
     capsule::{field, qword, Sqe},
+    reservation::command::Reservation,
     status::{Error, Status},
     wire::{bit, wire_struct, U16, U32, U64},
 };
@@ -86,6 +87,7 @@ pub enum Nvm {
         ranges: u16,
         deallocate: bool,
     },
+    Reservation(Reservation),
 }
 
 impl Nvm {
@@ -118,7 +120,7 @@ impl Nvm {
                 ranges: u16::from(sqe.cdw10.get() as u8).saturating_add(1),
                 deallocate: bit(sqe.cdw11.get(), 2),
             }),
-            _ => Err(Status::INVALID_OPCODE.at(field::OPCODE)),
+            _ => Reservation::decode(sqe).map(Self::Reservation),
         }
     }
 
@@ -128,6 +130,7 @@ impl Nvm {
             Self::Read { .. } | Self::Write { .. } | Self::Compare { .. } => DataLen::Blocks,
             Self::Verify { .. } => DataLen::Exactly(0),
             Self::Flush | Self::WriteZeroes { .. } => DataLen::Exactly(0),
+            Self::Reservation(command) => command.data_len(),
             // Some hosts send a whole page whatever the number of ranges.
             Self::Copy { ranges, .. } => {
                 DataLen::AtLeast(u64::from(ranges).saturating_mul(size_of::<SourceRange>() as u64))
@@ -155,7 +158,7 @@ impl Nvm {
     #[inline]
     pub fn modifies(&self) -> bool {
         match *self {
-            Self::Flush | Self::Read { .. } => false,
+            Self::Flush | Self::Read { .. } | Self::Reservation(_) => false,
             Self::Write { .. } | Self::WriteZeroes { .. } => true,
             Self::Compare { .. } | Self::Verify { .. } => false,
             Self::Copy { .. } => true,

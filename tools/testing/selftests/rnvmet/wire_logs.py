@@ -63,6 +63,8 @@ def supported_logs(t):
 
 @case
 def supported_features(t):
+    t.namespace.set(enable=0, resv_enable=1)
+    t.namespace.set(enable=1)
     association = t.host.associate()
     advertised = listed(association.log(Log.FEATURES, 1024))
     assert advertised >= set(Feature) - {Feature.VOLATILE_WRITE_CACHE}
@@ -73,6 +75,8 @@ def supported_features(t):
 
 @case
 def command_effects(t):
+    t.namespace.set(enable=0, resv_enable=1)
+    t.namespace.set(enable=1)
     association = t.host.associate()
     log = association.log(Log.EFFECTS, 4096)
     opcodes = set(range(256)) - {FABRICS_OPCODE}

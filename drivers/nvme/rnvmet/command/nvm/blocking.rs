@@ -4,6 +4,7 @@
 
 use crate::{
     backend,
+    command::reservation,
     target::{
         queue::MEMORY_RETRY,
         request::{self, Request, Slot},
@@ -19,9 +20,12 @@ use kernel_ext::{
 use nvme_proto::{
     capsule::field,
     command::{
+        admin::Admin,
+        feature::SetFeature,
         nvm::{Blocks, DatasetRange, Nvm, SourceRange},
         Command,
     },
+    reservation::command::Reservation,
     status::{Error, Status},
 };
 use zerocopy::{FromBytes, IntoBytes};
@@ -36,12 +40,21 @@ type Done = Result<(), Error>;
 /// Runs an offloaded command.
 pub(crate) fn run_blocking(volume: &Volume, mut request: Request) {
     let done = match request.command {
+        Ok(Command::Nvm(Nvm::Reservation(Reservation::Change(action)))) => {
+            return reservation::change(volume, action, request);
+        }
+        Ok(Command::Admin(Admin::SetFeatures(SetFeature::ReservationPersistence {
+            persist,
+            ..
+        }))) => {
+            return reservation::set_persistence(volume, persist, request);
+        }
         Ok(Command::Nvm(command)) => match super::transfer(volume, command, request.data_len) {
             Ok(Some(transfer)) => return volume.backend.starter()(request, transfer, Wait::Yes),
             Ok(None) => Worker::new(volume).run(command, &mut request),
             Err(error) => Err(error),
         },
-        // The one admin command that is offloaded write-protects the namespace.
+        // The other admin command that is offloaded write-protects the namespace.
         _ => Worker::new(volume).flush(),
     };
     request::complete(request, done.map(|()| 0));

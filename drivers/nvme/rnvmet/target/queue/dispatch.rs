@@ -54,12 +54,7 @@ impl Queue {
             Stage::WouldBlock => return Self::hand_over(request),
             Stage::InBackend(_) => {
                 self.in_backend = self.in_backend.saturating_sub(1);
-                if let Some(lease) = request.lease.take() {
-                    lease
-                        .account
-                        .add_latency(self.now_ns.saturating_sub(request.started));
-                    command::account(&lease, &request);
-                }
+                request.leave_backend(self.now_ns);
             }
             Stage::Parked if self.is_open() => {
                 request.stage = Stage::Received;

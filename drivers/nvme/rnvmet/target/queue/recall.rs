@@ -91,8 +91,11 @@ impl Queue {
     /// sure to have no effect.
     pub(super) fn recall(&mut self, wanted: impl Fn(Key) -> bool, status: Status) -> bool {
         let is_it = |request: &Slot| wanted(Key::of(request));
-        let waiting = self.waiting().into_iter().find_map(|list| list.remove(is_it));
-if let Some(request) = waiting {
+        let waiting = self
+            .waiting()
+            .into_iter()
+            .find_map(|list| list.remove(is_it));
+        if let Some(request) = waiting {
             self.fail(request, status.into());
             return true;
         }

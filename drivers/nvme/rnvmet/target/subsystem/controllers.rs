@@ -142,6 +142,11 @@ impl Controllers {
         }
     }
 
+    /// Returns the subsystem's directory.
+    pub(in crate::target) fn debugfs(&self) -> Option<&Dir> {
+        self.debugfs.as_ref()
+    }
+
     pub(super) fn remove_from_debugfs(&mut self) {
         self.present.values_mut().for_each(|e| e.debugfs = None);
         self.debugfs = None;

@@ -13,6 +13,7 @@ both. From the wire upwards:
     structures  Identify data and log pages
     dhchap      authentication, one message at a time
     tls         handshakes, records and keys
+    reservation the commands and structures of reservations
 
 and around it:
 

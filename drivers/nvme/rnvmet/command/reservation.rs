@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands, features and log of reservations.
+
+use super::{identify, window::Window};
+use crate::target::{
+    controller::Controller,
+    lease::Lease,
+    queue::Queue,
+    request::{self, Request},
+    reservation::Reservations,
+    volume::Volume,
+};
+use kernel::sync::Arc;
+use kernel_ext::time;
+use nvme_proto::{
+    capsule::field,
+    command::{admin::GetLogPage, feature::Select, ALL_NAMESPACES},
+    event::Event,
+    reservation::{
+        command::{Action, Keys, Reservation},
+        notice::{self, Notices},
+        report,
+    },
+    status::{Error, Status},
+};
+use zerocopy::{FromZeros, IntoBytes};
+
+/// For a command on a namespace without reservations.
+const NO_SUCH_COMMAND: Error = Status::INVALID_OPCODE.at(field::OPCODE);
+/// For a feature of a namespace without reservations.
+const NO_SUCH_FEATURE: Error = Status::INVALID_FIELD.at(field::NSID);
+
+/// Returns RESCAP.
+pub(super) fn capabilities(volume: &Volume) -> u8 {
+    volume.reservations.as_ref().map_or(0, |r| r.capabilities)
+}
+
+#[inline(never)]
+pub(super) fn execute(
+    queue: &mut Queue,
+    command: Reservation,
+    mut request: Request,
+    lease: Arc<Lease>,
+) {
+    let outcome = match (&lease.volume.reservations, command) {
+        (None, _) => Err(NO_SUCH_COMMAND),
+        (Some(_), Reservation::Change(_)) => return queue.offload(request, lease),
+        (Some(reservations), Reservation::Report { .. }) => {
+            request.data.zero();
+            write_report(reservations, Window::new(&mut request.data, 0));
+            Ok(0)
+        }
+    };
+    queue.finish(request, outcome);
+}
+
+fn write_report(reservations: &Reservations, mut window: Window<'_>) {
+    let table = reservations.table();
+    let mut position = window.put(0, &report::header(&table));
+    for entry in report::entries(&table) {
+        position = window.put(position, &entry);
+    }
+}
+
+/// Runs on a worker of the namespace. The new rights are in force, and nothing that the old ones
+/// admitted is in the backend, by the time that the host hears of success.
+pub(super) fn change(volume: &Volume, action: Action, mut request: Request) {
+    let (Some(reservations), Some(lease)) = (&volume.reservations, &request.lease) else {
+        return;
+    };
+    let (host, mut keys) = (lease.host_id, Keys::new_zeroed());
+    request.data.read_at(0, keys.as_mut_bytes());
+    let changed = reservations.change(&host, |table| table.apply(&host, action, &keys));
+    request.outcome = changed.map(|_| 0);
+    let aborts = matches!(action, Action::Preempt { abort: true, .. });
+    if changed.is_ok_and(|affects_rights| affects_rights || aborts) {
+        request.leave_backend(time::now_ns());
+        volume.renew_leases(&reservations.subsystem, Some(request));
+    }
+}
+
+/// Sets the Reservation Persistence feature, on a worker of the namespace.
+pub(super) fn set_persistence(volume: &Volume, persist: bool, request: Request) {
+    let (Some(reservations), Some(lease)) = (&volume.reservations, &request.lease) else {
+        return request::complete(request, Err(NO_SUCH_FEATURE));
+    };
+    let changed = reservations.change(&lease.host_id, |table| {
+        table.persistent = persist;
+        Ok(Notices::default())
+    });
+    request::complete(request, changed.map(|_| 0));
+}
+
+pub(super) fn persistence(
+    controller: &Controller,
+    nsid: u32,
+    select: Select,
+) -> Result<u32, Error> {
+    let persistent = find(controller, nsid)?.table().persistent;
+    Ok((select == Select::Current && persistent).into())
+}
+
+pub(super) fn set_mask(controller: &Controller, nsid: u32, mask: u32) -> Result<u32, Error> {
+    if nsid == ALL_NAMESPACES {
+        let subsystem = controller.subsystem.lock();
+        let volumes = subsystem.namespaces.visible(&controller.host.nqn);
+        for reservations in volumes.filter_map(|volume| volume.reservations.as_ref()) {
+            reservations.set_notice_mask(mask);
+        }
+    } else {
+        find(controller, nsid)?.set_notice_mask(mask);
+    }
+    Ok(mask)
+}
+
+pub(super) fn mask(controller: &Controller, nsid: u32, select: Select) -> Result<u32, Error> {
+    let mask = find(controller, nsid)?.notice_mask();
+    Ok(if select == Select::Current { mask } else { 0 })
+}
+
+fn find(controller: &Controller, nsid: u32) -> Result<Arc<Reservations>, Error> {
+    let volume = identify::find(controller, nsid)?;
+    volume.reservations.clone().ok_or(NO_SUCH_FEATURE)
+}
+
+/// Shows the oldest notice, and returns the length of the log.
+pub(super) fn log(controller: &Controller, command: &GetLogPage, log: &mut Window<'_>) -> usize {
+    let mut state = controller.lock();
+    if let Some(entry) = state.reservation_notices.first() {
+        let end = log.put(0, &entry);
+        // A host that reads in pieces keeps the notice until it gets to its last field.
+        if command.offset < end as u64 && log.end() >= end {
+            state.reservation_notices.remove_first();
+        }
+    }
+    let more = state.reservation_notices.first().is_some();
+    drop(state);
+    if more {
+        controller.raise(Event::ReservationLogged);
+    }
+    notice::PAGE_LEN
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The reservations of an enabled namespace.
+//!
+//! A change is made to a copy of the table, which is saved and only then put in force. So one that
+//! fails changes nothing, and nobody acts on a state that a crash could take back. Reads and writes
+//! never look here: their [lease](super::lease) has a copy of the host's rights.
+
+mod debugfs;
+mod state_file;
+
+pub(super) use debugfs::DebugDirectory;
+
+use super::subsystem::Subsystem;
+use crate::refusal::Verdict;
+use kernel::{
+    alloc::AllocError,
+    new_mutex,
+    prelude::*,
+    str::CString,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, Mutex, MutexGuard,
+    },
+};
+use nvme_proto::{
+    capsule::field,
+    reservation::{self, notice::Notices, table, HostId, Registrant},
+    status::{self, Status},
+};
+use state_file::StateFile;
+
+pub(crate) type Table = table::Table<KVVec<Registrant>>;
+
+/// What the administrator sets.
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub(crate) enabled: bool,
+    /// An absolute path.
+    pub(crate) state_file: Option<CString>,
+}
+
+impl Settings {
+    /// It is empty if there is no file.
+    pub(crate) fn state_file_name(&self) -> &[u8] {
+        self.state_file.as_deref().unwrap_or(c"").to_bytes()
+    }
+}
+
+#[pin_data]
+pub(crate) struct Reservations {
+    nsid: u32,
+    pub(crate) subsystem: Arc<Subsystem>,
+    /// RESCAP.
+    pub(crate) capabilities: u8,
+    /// The Reservation Notification Mask feature.
+    notice_mask: Atomic<u32>,
+    /// Held for the whole of a change, which may wait for the file. Only the namespace's own
+    /// workers take it, and before any other lock.
+    #[pin]
+    file: Mutex<Option<StateFile>>,
+    /// Comes before the subsystem's lock.
+    #[pin]
+    table: Mutex<Table>,
+}
+
+impl Reservations {
+    /// Returns `None` if the namespace has no reservations, and else starts from its file.
+    pub(super) fn open(
+        subsystem: &Arc<Subsystem>,
+        nsid: u32,
+        settings: &Settings,
+    ) -> Verdict<Option<Arc<Self>>> {
+        if !settings.enabled {
+            return Ok(None);
+        }
+        let (file, table) = match settings.state_file.as_deref() {
+            Some(path) => StateFile::open(path, subsystem, nsid)
+                .map(|(file, table)| (Some(file), table))
+                .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?,
+            None => (None, Table::default()),
+        };
+        let capabilities = reservation::capabilities(file.is_some());
+        let reservations = pin_init!(Self {
+            nsid,
+            subsystem: subsystem.clone(),
+            capabilities,
+            notice_mask: Atomic::new(0),
+            file <- new_mutex!(file),
+            table <- new_mutex!(table),
+        });
+        let reservations: Result<_> = Arc::pin_init(reservations, GFP_KERNEL);
+        Ok(Some(reservations?))
+    }
+
+    /// Returns the table that is in force.
+    pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock()
+    }
+
+    pub(crate) fn notice_mask(&self) -> u32 {
+        self.notice_mask.load(Relaxed)
+    }
+
+    pub(crate) fn set_notice_mask(&self, mask: u32) {
+        self.notice_mask.store(mask, Relaxed);
+    }
+
+    /// Makes a change for `host`, sleeps until it is durable if it has to be, and tells the others.
+    ///
+    /// Returns whether there was or is a reservation, so that rights may have changed.
+    pub(crate) fn change(
+        &self,
+        host: &HostId,
+        change: impl FnOnce(&mut Table) -> Result<Notices, status::Error>,
+    ) -> Result<bool, status::Error> {
+        let mut file = self.file.lock();
+        let draft = self.table().draft(slots);
+        let mut draft = draft.map_err(|_| Status::INTERNAL_ERROR.retryable())?;
+        let notices = change(&mut draft)?;
+        match &mut *file {
+            Some(file) => file.save(&draft).map_err(|error| {
+                let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
+                host_warn!(
+                    "namespace {nsid} of {subsystem}: cannot write resv_state_file ({error:?})"
+                );
+                Status::INTERNAL_ERROR
+            })?,
+            None if draft.persistent => {
+                let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
+                host_warn!(
+                    "namespace {nsid} of {subsystem}: a host asked for reservations to persist, \
+                     but resv_state_file is not set"
+                );
+                return Err(Status::INVALID_FIELD.at(field::CDW10));
+            }
+            None => {}
+        }
+
+        let mut table = self.table();
+        let old = core::mem::replace(&mut *table, draft);
+        let subsystem = self.subsystem.lock();
+        let others = subsystem.controllers().filter(|c| c.host.id != *host);
+        for controller in others.filter(|c| subsystem.namespaces.shows(self.nsid, &c.host.nqn)) {
+            let notice = notices.to(&controller.host.id, &old, &table);
+            if let Some(notice) = notice.filter(|notice| !notice.is_masked(self.notice_mask())) {
+                controller.reservation_changed(notice, self.nsid);
+            }
+        }
+        Ok(old.kind().or(table.kind()).is_some())
+    }
+}
+
+fn slots(count: usize) -> Result<KVVec<Registrant>, AllocError> {
+    KVVec::from_elem(Registrant::default(), count, GFP_KERNEL)
+}
