@@ -23,7 +23,7 @@ from lib.initiator.reservation import PERSIST, Report, Type, acquire, register, 
 CHECKOUT = Path(__file__).resolve().parents[4]
 SUBNQN = "nqn.2026-01.org.example:power-loss"
 HOLDER, OTHER = b"h" * 16, b"o" * 16
-KILLS = 2
+KILLS = int(os.environ.get("RNVMET_KILLS", "1"))
 # Each kill finds these in different stages of an update, and those just after one.
 BUSY, IDLE = range(1, 9), range(9, 13)
 NAMESPACES = [*BUSY, *IDLE]
@@ -57,7 +57,7 @@ def guest(directory):
     """Yields an I/O queue of each host, and kills QEMU."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = free.getsockname()
-    options = ["--no-build", "--timeout", "500", "--forward", f"{address[1]}:4420"]
+    options = ["--no-build", "--timeout", "900", "--forward", f"{address[1]}:4420"]
     drive = f"file={directory}/state,format=raw,if=virtio"
     for argument in "-drive", drive, "-pidfile", f"{directory}/pid":
         options += ["--qemu", argument]

@@ -11,11 +11,12 @@ CONFLICT=0x83
 
 # Both hosts are paths of one disk here, so commands go to their controllers, A and B.
 connect_hosts() {
+	local options=(--nr-io-queues 1 --keep-alive-tmo 120)
 	export_disk "$DISK" resv_enable=1 "$@"
-	connect 1 "$NQN" "${HOST_A[@]}" --nr-io-queues 1
+	connect 1 "$NQN" "${HOST_A[@]}" "${options[@]}"
 	A=("/dev/$CTRL" --namespace-id 1)
 	wait_for_namespace 1
-	connect 1 "$NQN" "${HOST_B[@]}" --nr-io-queues 1
+	connect 1 "$NQN" "${HOST_B[@]}" "${options[@]}"
 	B=("/dev/$CTRL" --namespace-id 1)
 	wait_until compgen -G "/sys/class/nvme/$CTRL/nvme*n*"
 	head -c 4096 /dev/urandom >"$SCRATCH/data"
