@@ -104,11 +104,10 @@ impl<'a> Value<'a> {
             .ok_or(Refusal::new(EINVAL, "not a value that it takes"))
     }
 
-    /// Returns the first word.
+    /// Returns the first word, which is empty if the value is blank.
     pub(super) fn word<const N: usize>(self) -> Verdict<Text<N>> {
         let word = self.bytes().split(is_space).find(|word| !word.is_empty());
-        word.and_then(Text::new)
-            .ok_or(Refusal::new(EINVAL, "empty or too long"))
+        Text::new(word.unwrap_or_default()).ok_or(Refusal::new(EINVAL, "too long"))
     }
 
     /// Returns the first line, which must be fit for a string field of Identify.
