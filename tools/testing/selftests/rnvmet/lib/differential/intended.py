@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Where rnvmet means to differ from nvmet. Documentation/migration.rst has the same lists.
+
+Each entry has regular expressions for a path and for values. rnvmet must refuse what matches,
+and nvmet is spared it.
+"""
+
+import os
+import re
+
+ON = r"[1yYtT].*|[oO][nN].*"
+
+# Features that rnvmet lacks, and refuses with EOPNOTSUPP.
+MISSING = {
+    "passthru": (r".*/passthru/enable", ON),
+    "passthru's device": (r".*/passthru/device_path", r"(?!\(null\)$).*"),
+    "passthru's settings": (r".*/passthru/(\w+_timeout|clear_ids)", r"(?!0$).*"),
+    "protection information": (r".*/(attr|param)_pi_enable", ON),
+    "peer-to-peer memory": (r".*/p2pmem", ON),
+    "loop and PCI ports": (r"ports/\w+/addr_trtype", r"(loop|pci)\n?"),
+    "reservations": (r".*/resv_enable", ON),
+}
+
+# What nvmet takes and then cuts short, and rnvmet refuses with EINVAL.
+INVALID = {
+    "numbers beyond 16 bits": (r".*/attr_(cntlid_min|cntlid_max|qid_max)", r"6553[6-9]\n|9{20}"),
+}
+
+# What nvmet gets wrong, and so is tried on rnvmet alone: a path, a value and the result.
+CORRECTED = [
+    ("discovery_nqn", "s", "ok"),
+    ("subsystems/s1/namespaces/1/ana_grpid", "128", "ok"),
+    ("subsystems/s1/namespaces/1/device_path", "/dev/null", "ok"),
+    ("subsystems/s1/namespaces/1/buffered_io", "1", "ok"),
+    ("subsystems/s1/namespaces/1/enable", "1", "EINVAL"),
+]
+
+# Attributes with a mode of their own.
+MODES = {"dhchap_key": "100600", "dhchap_ctrl_key": "100600"}
+
+RULES = [
+    (re.compile(path), re.compile(value, re.DOTALL), errno)
+    for table, errno in ((MISSING, "EOPNOTSUPP"), (INVALID, "EINVAL"))
+    for path, value in table.values()
+]
+
+
+def refusal(op, before):
+    """The errno with which rnvmet alone refuses an operation, given the texts that it watches."""
+    port = {os.path.basename(path): text for path, text in before.items()}
+    if op.verb == "link" and port.get("addr_treq") == "required\n":
+        return None if port["addr_tsas"] == "tls1.3\n" else "EOPNOTSUPP"
+    for path, value, errno in RULES:
+        if path.fullmatch(op.path) and value.fullmatch(op.value):
+            return errno
+    return None

@@ -1,0 +1,138 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Operations on the configfs tree of whichever target is loaded, and what they leave behind."""
+
+import errno
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = "/sys/kernel/config/nvmet"
+DISCOVERY_NQN = "nqn.2014-08.org.nvmexpress.discovery"
+HOST_ID = "64696666-6572-456e-b469-616c00000000"
+
+# Defaults that are drawn at random, of which only the form can be compared.
+RANDOM = {
+    "attr_serial": r"[0-9a-f]{20}\n",
+    "device_uuid": r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\n",
+}
+SET_TOGETHER = ["addr_trtype", "addr_tsas", "addr_treq"]
+SET_BY_EXPORT = ["param_inline_data_size", "param_max_queue_size", "param_mdts"]
+DECIDE_EXPORT = ["addr_tsas", "addr_treq"]
+# Children before their parents, links before what they point to.
+LINKS = ["ports/*/subsystems/*", "subsystems/*/allowed_hosts/*"]
+OBJECTS = ["ports/*/referrals/*", "ports/*/ana_groups/*", "ports/*"]
+OBJECTS += ["subsystems/*/namespaces/*", "subsystems/*", "hosts/*"]
+
+
+class Op(NamedTuple):
+    """verb names a method of Tree. path is relative to ROOT."""
+
+    verb: str
+    path: str
+    value: str = ""
+
+    def __str__(self):
+        value = self.value if len(self.value) < 70 else f"{self.value[:9]}... ({len(self.value)})"
+        return f"{self.verb} {self.path[:70]} {value!r}"
+
+    def watched(self):
+        """The attributes that bear on it. Reading them all at every step takes too long."""
+        directory, name = os.path.split(self.path)
+        if self.verb == "link" and directory.endswith("/subsystems"):
+            port = os.path.dirname(directory)
+            return [f"{port}/{name}" for name in (*SET_BY_EXPORT, *DECIDE_EXPORT)]
+        if self.verb == "write" and name in SET_TOGETHER:
+            return [f"{directory}/{name}" for name in SET_TOGETHER]
+        return [self.path] if self.verb == "write" else []
+
+
+def read(path):
+    fd = os.open(f"{ROOT}/{path}", os.O_RDONLY)
+    try:
+        return os.read(fd, 4096).decode("latin-1")
+    finally:
+        os.close(fd)
+
+
+class Tree:
+    def __init__(self):
+        self._random_values = set()
+
+    def apply(self, op):
+        """Returns "ok" or the name of an errno."""
+        try:
+            getattr(self, op.verb)(f"{ROOT}/{op.path}", op.value)
+        except OSError as error:
+            # Two names share this number.
+            return "EOPNOTSUPP" if error.errno == errno.EOPNOTSUPP else errno.errorcode[error.errno]
+        return "ok"
+
+    def write(self, path, value):
+        fd = os.open(path, os.O_WRONLY)
+        try:
+            os.write(fd, value.encode("latin-1"))
+        finally:
+            os.close(fd)
+
+    def mkdir(self, path, _):
+        os.mkdir(path)
+        for name, form in RANDOM.items():
+            file = Path(path, name)
+            if file.exists() and re.fullmatch(form, value := file.read_text()):
+                self._random_values.add(value)
+
+    def rmdir(self, path, _):
+        os.rmdir(path)
+
+    def link(self, path, target):
+        os.symlink(f"{ROOT}/{target}", path)
+
+    def unlink(self, path, _):
+        os.unlink(path)
+
+    def visit(self, subsystem, port):
+        """Lets the Linux host connect to a subsystem and leave again."""
+        with open("/dev/nvme-fabrics", "r+b", buffering=0) as fabrics:
+            fabrics.write(
+                f"transport=tcp,traddr=127.0.0.1,trsvcid={port},nqn={Path(subsystem).name},"
+                f"hostnqn=h1,hostid={HOST_ID},nr_io_queues=1".encode()
+            )
+            instance = re.match(rb"instance=(\d+)", fabrics.read(100))[1].decode()
+        Path(f"/sys/class/nvme/nvme{instance}/delete_controller").write_text("1")
+
+    def texts(self, paths):
+        return {path: self._text(path) for path in paths}
+
+    def listing(self, directory=""):
+        """The type, mode and content of everything below a directory."""
+        found = {}
+        for entry in list(os.scandir(f"{ROOT}/{directory}")):
+            path = os.path.join(directory, entry.name)
+            if entry.is_symlink():
+                content = os.readlink(entry.path)
+            elif entry.is_dir():
+                content = ""
+                found |= self.listing(path)
+            else:
+                content = self._text(path)
+            found[path] = (f"{entry.stat(follow_symlinks=False).st_mode:o}", content)
+        return found
+
+    def clear(self):
+        root = Path(ROOT)
+        for pattern in LINKS:
+            for link in list(root.glob(pattern)):
+                link.unlink()
+        for pattern in OBJECTS:
+            for directory in list(root.glob(pattern)):
+                if not directory.match("ana_groups/1"):
+                    directory.rmdir()
+        self.write(f"{ROOT}/discovery_nqn", DISCOVERY_NQN)
+
+    def _text(self, path):
+        try:
+            text = read(path)
+        except OSError as error:
+            return f"<{errno.errorcode[error.errno]}>"
+        return "<random>" if text in self._random_values else text
