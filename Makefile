@@ -4,7 +4,7 @@
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: modules modules_install clean check-kernel demo serve test lint selftests bench setup \
+.PHONY: modules modules_install clean check-kernel demo serve test test-long lint selftests bench setup \
 	remove-cache help
 
 modules modules_install: check-kernel
@@ -28,6 +28,9 @@ serve:
 # make reports a failure after the last line of the command; .ci/run avoids that.
 test:
 	@tools/vm/enter tools/testing/all
+
+test-long:
+	@tools/testing/selftests/rnvmet/run --long
 
 lint:
 	@tools/vm/enter tools/testing/lint
@@ -54,8 +57,9 @@ help:
 	@echo '  make demo              export a disk, keep a file system on it and check it'
 	@echo '  make serve DISK=IMAGE  export IMAGE on 127.0.0.1:4420 until interrupted'
 	@echo '  make test              run the linters, the native tests and the selftests'
+	@echo '  make test-long         run the selftests that make test has no time for'
 	@echo '  make lint              run the linters alone'
-	@echo '  make selftests [TESTS=NAMES]  run all selftests, or those named'
+	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make bench             compare rnvmet with nvmet'
 	@echo '  make setup             make the cache now, and not on first use'
 	@echo '  make remove-cache      remove it ($(or $(RNVMET_CACHE),/var/cache/rnvmet))'

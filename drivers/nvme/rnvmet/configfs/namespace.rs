@@ -65,7 +65,7 @@ impl NamespaceDirectory {
         match value.small::<u32>()? {
             0 => set(&mut backend.block_shift, None),
             size @ (512 | 1024 | 2048 | 4096) => {
-                set(&mut backend.block_shift, Some(size.ilog2() as u8))
+                set(&mut backend.block_shift, Some(size.trailing_zeros() as u8))
             }
             _ => refuse(EINVAL, "not 0, 512, 1024, 2048 or 4096"),
         }

@@ -185,14 +185,14 @@ impl<'a> Worker<'a> {
 
     /// Nothing is deallocated unless every range is valid.
     fn deallocate(&self, data: &PageBuffer, count: u16) -> Done {
-        let ranges = || {
-            let blocks = entries::<DatasetRange>(data, count).map(|range| range.blocks());
-            blocks
-                .filter(|blocks| blocks.count != 0)
-                .map(|blocks| self.bytes(blocks))
-        };
-        ranges().try_for_each(|range| range.map(drop))?;
-        ranges().try_for_each(|range| writing(self.volume.backend.discard(range?)))
+        let ranges = || entries::<DatasetRange>(data, count).filter(|r| r.blocks().count != 0);
+        for range in ranges() {
+            self.bytes(range.blocks())?;
+        }
+        for range in ranges() {
+            writing(self.volume.backend.discard(self.bytes(range.blocks())?))?;
+        }
+        Ok(())
     }
 
     /// Nothing is copied unless every range is valid.

@@ -70,7 +70,13 @@ def matches(job: Job, pattern: str) -> bool:
     return any(fnmatch(name, pattern) for name in (job.name, job.program.stem, job.program.name))
 
 
-def select(patterns: list[str]) -> list[Job]:
+def is_long(job: Job) -> bool:
+    lines = (SUITE / "long").read_text().splitlines()
+    return any(matches(job, line) for line in lines if not line.startswith("#"))
+
+
+def select(patterns: list[str], long: bool) -> list[Job]:
+    """The jobs that match a pattern; without any, the long ones or the others."""
     programs = sorted([*SUITE.glob("*.sh"), *SUITE.glob("*.py")])
     jobs = [job for program in programs for job in jobs_of(program)]
     if len({job.name for job in jobs}) != len(jobs):
@@ -78,4 +84,6 @@ def select(patterns: list[str]) -> list[Job]:
     for pattern in patterns:
         if not any(matches(job, pattern) for job in jobs):
             raise SystemExit(f"no test matches {pattern}; try --list")
-    return [job for job in jobs if any(matches(job, pattern) for pattern in patterns or ["*"])]
+    if not patterns:
+        return [job for job in jobs if is_long(job) == long]
+    return [job for job in jobs if any(matches(job, pattern) for pattern in patterns)]

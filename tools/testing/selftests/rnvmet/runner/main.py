@@ -118,6 +118,7 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="run", description=__doc__)
     parser.add_argument("tests", nargs="*", help="PROGRAM or PROGRAM:TRANSPORT, with wildcards")
     parser.add_argument("--list", action="store_true", help="name the tests and run none")
+    parser.add_argument("--long", action="store_true", help="those named in the file long")
     parser.add_argument("--cases", default="", metavar="REGEX", help="only cases that match")
     parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
     parser.add_argument("--guests", type=int, choices=range(1, 17), default=2, metavar="N")
@@ -127,7 +128,7 @@ def parse_options() -> argparse.Namespace:
 
 def main() -> int:
     options = parse_options()
-    jobs = select(options.tests)
+    jobs = select(options.tests, options.long)
     if options.list:
         print("\n".join(job.name for job in jobs))
         return 0

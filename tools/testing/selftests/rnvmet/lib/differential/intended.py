@@ -18,7 +18,6 @@ MISSING = {
     "protection information": (r".*/(attr|param)_pi_enable", ON),
     "peer-to-peer memory": (r".*/p2pmem", ON),
     "loop and PCI ports": (r"ports/\w+/addr_trtype", r"(loop|pci)\n?"),
-    "reservations": (r".*/resv_enable", ON),
 }
 
 # What nvmet takes and then cuts short, and rnvmet refuses with EINVAL.
