@@ -47,6 +47,19 @@ test_reset_then_port_removal_then_disconnect() {
 	assert_nothing_is_held
 }
 
+# A command that an ending controller answers at all must be one that the host may retry.
+test_repeated_port_removal_shows_the_application_no_error() {
+	start_load_on_a_slow_disk
+	for _ in {1..4}; do
+		unlink_subsystem 1 "$NQN"
+		wait_for_loss "$CTRL"
+		link_subsystem 1 "$NQN"
+		wait_for_state "$CTRL" live
+		wait_for_io
+	done
+	finish_io
+}
+
 test_namespace_removal() {
 	start_load_on_a_slow_disk
 	rmdir "$SUBSYSTEM/namespaces/1"

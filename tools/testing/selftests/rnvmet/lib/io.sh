@@ -48,8 +48,10 @@ verify_mixed() {
 
 # start_io PATH: writes and verifies 2 MiB of it over and over, until finish_io or abandon_io.
 start_io() {
-	"${FIO[@]}" --name=load --filename="$1" --size=2m --rw=randwrite --bs=16k --iodepth=16 \
-		--verify_backlog=32 --time_based --runtime=10m &>"$SCRATCH/fio" &
+	# nvme-tcp may send from the submitting task, without MSG_NOSIGNAL. A broken connection then
+	# raises SIGPIPE in fio, although its I/O is retried and succeeds.
+	env --ignore-signal=PIPE "${FIO[@]}" --name=load --filename="$1" --size=2m --rw=randwrite \
+		--bs=16k --iodepth=16 --verify_backlog=32 --time_based --runtime=10m &>"$SCRATCH/fio" &
 	io_pid=$!
 	wait_for_io
 }
