@@ -62,7 +62,7 @@ fn valid_requests_keep_their_fields() {
         let (id, qid, sqsize) = (
             rng.u64(..),
             rng.u16(1..),
-            rng.u16(1..) >> rng.u32(0..16) | 1,
+            (rng.u16(1..) >> rng.u32(0..16)) | 1,
         );
         let ratio = rng.u16(..sqsize);
         let ersp_ratio = ratio.max(1);

@@ -22,6 +22,7 @@ SCRATCH=/tmp/selftest
 
 # The hooks that a transport may leave out; transport_tcp.sh describes them all.
 transport_add_port() { :; }
+transport_end_case() { :; }
 transport_cleanup() { :; }
 # shellcheck source=tools/testing/selftests/rnvmet/lib/transport_tcp.sh
 . "$LIB/transport_$RNVMET_TRANSPORT.sh"
@@ -29,6 +30,7 @@ transport_cleanup() { :; }
 # Removes every controller, the configuration and the disks, and reloads the target if need be.
 reset_state() {
 	resume_disks
+	transport_end_case
 	disconnect_all
 	clear_target
 	remove_stacked_disks

@@ -52,14 +52,25 @@ transport_add_port() {
 	[[ -e $FC_PORTS/remote-$1 ]] || fc_add_remote_port "$1"
 }
 
-transport_cleanup() {
+# fc_delete_ports target|remote
+fc_delete_ports() {
 	local port
-	[[ -d $FCLOOP ]] || return 0
-	for port in "$FC_PORTS"/target-* "$FC_PORTS"/remote-*; do
-		[[ -e $port ]] || continue
-		port=${port##*/}
-		"fc_delete_${port%-*}_port" "${port#*-}"
+	for port in "$FC_PORTS/$1"-*; do
+		[[ ! -e $port ]] || "fc_delete_$1_port" "${port##*-}"
 	done
+}
+
+# After a notice, nvme-fc can mark its next Asynchronous Event Request as idle. It then frees that
+# at a disconnect without aborting it, and nvme-fcloop oopses when the target gives the exchange
+# back. So the target gives all back first.
+transport_end_case() {
+	[[ ! -d $FCLOOP ]] || fc_delete_ports target
+}
+
+transport_cleanup() {
+	[[ -d $FCLOOP ]] || return 0
+	fc_delete_ports target
+	fc_delete_ports remote
 	wait_until rmmod nvme_fcloop
 }
 

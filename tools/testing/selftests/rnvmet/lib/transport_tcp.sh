@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
-# NVMe/TCP on loopback. Every transport_NAME.sh gives these functions, and may give two more:
+# NVMe/TCP on loopback. Every transport_NAME.sh gives these functions, and may give three more:
 #
 #   transport_add_port ID   makes whatever must exist for port ID; may be called again
+#   transport_end_case      runs after each case, before the hosts are disconnected
 #   transport_cleanup       undoes it all, after each program and before the target is unloaded
 #
 # Transport-neutral tests use the port IDs 1, 2, 3 and 65535.
