@@ -26,7 +26,7 @@ pub use algorithm::{Group, Hash};
 pub(crate) use command::transfer_len;
 pub use command::MAX_TRANSFER;
 pub use identity::{PskIdentity, PskKind};
-pub use message::{Failure, SecureChannel, MAX_ANSWER};
+pub use message::{starts_transaction, Failure, SecureChannel, MAX_ANSWER};
 pub use secret::SecretText;
 pub use session::{Channel, Keyholder, Policy, Progress, ReceiveError, Role, Session};
 

@@ -66,6 +66,11 @@ pub enum SecureChannel {
     ReplacePsk = 3,
 }
 
+/// Tells whether `message` claims to be AUTH_Negotiate.
+pub fn starts_transaction(message: &[u8]) -> bool {
+    message.starts_with(&NEGOTIATE)
+}
+
 /// Which message a host sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {

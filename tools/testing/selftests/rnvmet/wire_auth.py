@@ -263,8 +263,8 @@ def an_unfinished_transaction_times_out(target):
     member = Member(target)
     association = member.associate(kato=3000)
     established = member.io_queue(association, 1)
-    member.transaction(established).run(0, 2)
-    stalled = []
+    late = member.transaction(established).run(0, 2)
+    stalled = [member.connect(kato=500)[1].queue]
     for step in (0, 1, 2, 3):
         association.admin.ok(command.keep_alive())
         stalled.append(member.connect_io(association, 2).run(0, step).queue)
@@ -275,9 +275,29 @@ def an_unfinished_transaction_times_out(target):
             equal(time.monotonic() < deadline, True)
         queue.connection.wait_closed()
     # A re-authentication that stalls is only forgotten.
-    established.fails(dhchap.receive(), Status.COMMAND_SEQUENCE_ERROR)
+    for belated in (dhchap.send(late.reply()), dhchap.send(late.failure2()), dhchap.receive()):
+        established.fails(belated, Status.COMMAND_SEQUENCE_ERROR)
     member.transaction(established).run()
     established.ok(command.read(0, 512))
+
+
+@case
+def the_keep_alive_timer_waits_for_authentication(target):
+    association, transaction = Member(target).connect(kato=3000)
+    equal(association.admin.connection.has_input(3.5), False)
+    transaction.run()
+    association.enable()
+
+
+@case
+def authenticating_io_queues_keep_the_association_alive(target):
+    member = Member(target)
+    association = member.associate(kato=3000)
+    transaction = member.connect_io(association)
+    for step in range(4):
+        transaction.run(step, step + 1)
+        equal(association.admin.connection.has_input(1), False)
+    transaction.queue.ok(command.read(0, 512))
 
 
 @case

@@ -22,13 +22,16 @@ use kernel_ext::{
     time::Millis,
 };
 use nvme_proto::{
-    auth::{Channel, Progress, MAX_TRANSFER},
+    auth::{starts_transaction, Channel, Progress, MAX_TRANSFER},
     capsule::Direction,
     gate::QueueState,
     status::Status,
 };
 
-/// The longest that a host may take over a message, whatever its keep alive timeout.
+/// How many keep alive timeouts a host may take over a message. It may have a DH computation to do
+/// for each of its queues at once.
+const TIMEOUT_FACTOR: Millis = 4;
+/// The longest that it may take, whatever its keep alive timeout.
 const MAX_TIMEOUT: Millis = 120_000;
 /// A queue that has not authenticated gets no further buffer once it holds this many bytes.
 const STRANGER_BUDGET: u32 = 2 * MAX_TRANSFER;
@@ -62,13 +65,15 @@ pub(super) struct Authentication {
     waiting: List<Slot>,
     /// When the host's next message is due.
     deadline: Option<Millis>,
+    /// Set from the timeout of a re-authentication until the next one starts.
+    overdue: bool,
 }
 
 impl Authentication {
     fn allow_time(&mut self, now: Millis) {
         let timeout = match self.controller.lock().kato {
             0 => MAX_TIMEOUT,
-            kato => MAX_TIMEOUT.min(kato.into()),
+            kato => MAX_TIMEOUT.min(TIMEOUT_FACTOR.saturating_mul(kato.into())),
         };
         self.deadline = Some(now.saturating_add(timeout));
     }
@@ -121,6 +126,7 @@ impl Queue {
             home: Home::new(self.bell.waker().clone())?,
             waiting: List::default(),
             deadline: None,
+            overdue: false,
         };
         if !vouched_for {
             authentication.allow_time(self.now);
@@ -148,10 +154,13 @@ impl Queue {
             return self.finish(request, Err(Status::COMMAND_SEQUENCE_ERROR.into()));
         };
         let sends = request.sqe.direction() == Direction::ToController;
+        // A host that was only slow must not lose its queue for what it sends too late.
+        auth.overdue &= !(sends && starts_transaction(request.data.chunk(0)));
+        let may_start = sends && !auth.overdue;
         let transaction = match core::mem::replace(&mut auth.custody, Custody::Worker) {
             Custody::Worker => return auth.waiting.push_back(request),
             Custody::Queue(transaction) => Ok(transaction),
-            Custody::Nobody if sends => Transaction::new(&auth.controller, auth.qid, channel)
+            Custody::Nobody if may_start => Transaction::new(&auth.controller, auth.qid, channel)
                 .map_err(|_| Status::COMMAND_INTERRUPTED),
             Custody::Nobody => Err(Status::COMMAND_SEQUENCE_ERROR),
         };
@@ -198,7 +207,7 @@ impl Queue {
             }
         } else if auth.deadline.take_if(|due| self.now >= *due).is_some() {
             host_warn!("{auth} did not finish authentication in time");
-            auth.custody = Custody::Nobody;
+            (auth.custody, auth.overdue) = (Custody::Nobody, true);
             if auth.bars_commands() {
                 self.close();
             }
@@ -216,6 +225,10 @@ impl Queue {
             return;
         };
         let was_lost = auth.trust == Trust::Lost;
+        if auth.joining.is_some() && !was_lost {
+            // The host counts this as traffic (TBKAS), and sends no Keep Alive meanwhile.
+            auth.controller.note_traffic();
+        }
         auth.custody = Custody::Nobody;
         let cause = match progress {
             // Nothing that follows a failure buys more time.
@@ -226,7 +239,6 @@ impl Queue {
             Progress::Continues => {
                 auth.custody = Custody::Queue(transaction);
                 auth.allow_time(self.now);
-                self.restart_timer();
                 return self.finish(request, Ok(0));
             }
             Progress::Succeeded(_) => {

@@ -282,6 +282,10 @@ impl Queue {
         };
         match &mut self.life {
             Life::Admin(admin) => {
+                // No Keep Alive could get through, and authentication has a deadline of its own.
+                if self.gate == QueueState::Unauthenticated {
+                    admin.restart_timer(&controller, self.now);
+                }
                 admin.watch(&controller, self.now);
                 self.report_events(&controller);
             }
