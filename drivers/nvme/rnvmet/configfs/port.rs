@@ -74,6 +74,8 @@ impl PortDirectory {
                     return refuse(EINVAL, "the module was built without TLS");
                 }
                 address.secure_channel = match (tls, address.secure_channel) {
+                    // nvmet forgets this too, so that restoring a saved port changes it.
+                    (false, SecureChannel::NotRequired) if !address.tls => SecureChannel::NotRequired,
                     (false, _) => SecureChannel::NotSpecified,
                     (true, SecureChannel::NotSpecified) => SecureChannel::Required,
                     (true, chosen) => chosen,

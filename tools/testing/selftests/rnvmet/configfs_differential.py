@@ -66,9 +66,9 @@ def play_on_nvmet(tree, rnvmet_steps):
 
 def compare_steps(ours, theirs):
     for step in ours:
-        if step.refusal and step.result == "ok":
+        if step.refusal not in (None, "ok") and step.result == "ok":
             yield f"{step.op}: rnvmet accepts it; see lib/differential/intended.py"
-        if step.result != "ok" and step.changes:
+        if (step.result != "ok" or step.refusal) and step.changes:
             yield f"{step.op}: rnvmet refuses it, and yet changes {step.changes}"
     for our, their in zip(filter(Step.is_for_nvmet_too, ours), theirs, strict=True):
         if our.result != their.result:

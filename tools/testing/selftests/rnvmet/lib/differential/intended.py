@@ -45,10 +45,16 @@ RULES = [
 
 
 def refusal(op, before):
-    """The errno with which rnvmet alone refuses an operation, given the texts that it watches."""
+    """The errno with which rnvmet alone refuses an operation, given the texts that it watches.
+
+    "ok" stands for one that changes nothing on rnvmet, and would on nvmet.
+    """
     port = {os.path.basename(path): text for path, text in before.items()}
     if op.verb == "link" and port.get("addr_treq") == "required\n":
         return None if port["addr_tsas"] == "tls1.3\n" else "EOPNOTSUPP"
+    plain = (port.get("addr_tsas"), port.get("addr_treq")) == ("none\n", "not required\n")
+    if plain and op.path.endswith("/addr_tsas") and op.value in ("none", "none\n"):
+        return "ok"
     for path, value, errno in RULES:
         if path.fullmatch(op.path) and value.fullmatch(op.value):
             return errno

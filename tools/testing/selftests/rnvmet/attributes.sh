@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# A namespace's NGUID and block size, and the attributes that list hosts.
+# Settings that nvmet does not have or does not keep: NGUID, block size, lists of hosts.
 
 . "$(dirname "$0")/lib/lib.sh"
 
@@ -70,6 +70,12 @@ test_lists_take_what_they_print_and_refuse_the_rest() {
 	for value in '' a a=1 =1/1 a=1/x a=-1/0 'a=1/1 a=2/2'; do
 		refuses "$limits" "$value"
 	done
+}
+
+test_a_restored_port_keeps_its_requirement() {
+	add_port 1
+	set_attrs /sys/kernel/config/nvmet/ports/1 "addr_treq=not required" addr_trtype=tcp addr_tsas=none
+	assert_eq addr_treq "$(</sys/kernel/config/nvmet/ports/1/addr_treq)" "not required"
 }
 
 run_tests
