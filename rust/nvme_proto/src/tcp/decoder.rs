@@ -4,7 +4,7 @@
 
 use super::{
     pdu::{self, field, kind, CapsuleCmd, Common, Crc32c, Parameters, DIGEST_LEN},
-    DataHeader, Fatal,
+    DataHeader, Fatal, ADMIN_IN_CAPSULE_LEN,
 };
 use crate::{capsule::Sqe, wire::FromBytes};
 
@@ -234,7 +234,9 @@ impl Decoder {
         }
         let data = self.check_lengths(&common)?;
         let event = if common.kind == kind::CAPSULE_CMD {
-            if data > limits.in_capsule {
+            // A Fabrics command has the admin queue's allowance on every queue (§3.3.1).
+            let is_fabrics = || self.sqe().is_ok_and(|sqe| sqe.fctype().is_some());
+            if data > limits.in_capsule && !(data <= ADMIN_IN_CAPSULE_LEN && is_fabrics()) {
                 return Err(Fatal::InvalidField(field::PLEN));
             }
             Event::Capsule(data)

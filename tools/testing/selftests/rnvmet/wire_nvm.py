@@ -8,6 +8,7 @@ from lib.initiator.codes import (
     SGL_IN_CAPSULE,
     SGL_TRANSPORT,
     Cns,
+    Fabrics,
     Feature,
     Nvm,
     Status,
@@ -196,6 +197,16 @@ def fused_commands_are_as_advertised(t):
     write, read = command.write(0, noise(512)), command.read(0, 512)
     for sent, fuse in (write, 1), (write, 3), (read, 1), (read, 3), (read, 2):
         refuses(t, queue, sent._replace(flags=sent.flags | fuse), Status.INVALID_FIELD)
+
+
+@case
+def fabrics_commands_may_carry_more_than_ioccsz(t):
+    address = "127.0.0.1", 4471
+    t.new_port(address, param_inline_data_size=0)
+    queue = t.new_host(address=address).associate().io_queue()
+    sent = command.fabrics(Fabrics.AUTHENTICATION_SEND, data=noise(8192))
+    assert queue.execute(sent, in_capsule=True).status != Status.SUCCESS
+    queue.ok(command.read(0, 512))
 
 
 @case
