@@ -15,7 +15,6 @@ from lib.initiator.fc_fixture import Target, main
 from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, noise
 from lib.initiator.tap import case, equal, trying
 
-MISSING_FUSED_COMMAND = 0x0A
 KIB = 1024
 
 
@@ -149,7 +148,7 @@ def a_half_next_to_another_command_is_missing_its_partner(target: Target):
     assert not first.operations
     equal(status(queue.send(command.flush(), csn=11)), 0)
     for exchange in (first, queue.send(half(2), csn=21), queue.send(half(1), csn=19)):
-        equal(status(exchange), MISSING_FUSED_COMMAND)
+        equal(status(exchange), Status.MISSING_FUSED_COMMAND)
         equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
 
 
@@ -157,7 +156,7 @@ def a_half_next_to_another_command_is_missing_its_partner(target: Target):
 def halves_that_are_not_adjacent_time_out(target: Target):
     queue = target.associate().queue(ratio=30)
     for exchange in [queue.send(half(1), csn=10), queue.send(half(2), csn=12)]:
-        equal(status(exchange), MISSING_FUSED_COMMAND)
+        equal(status(exchange), Status.MISSING_FUSED_COMMAND)
 
 
 @case
@@ -167,9 +166,35 @@ def adjacent_halves_reach_the_queue_in_their_order(target: Target):
     second = queue.send(half(2), csn=0)
     equal(status(queue.send(command.flush(), csn=5)), 0)
     first = queue.send(half(1), csn=0xFFFFFFFF)
-    assert status(first) not in (0, MISSING_FUSED_COMMAND)
+    assert status(first) not in (0, Status.MISSING_FUSED_COMMAND)
     assert status(second)
     assert extended(first).rsn < extended(second).rsn
+
+
+@case
+def compare_and_write_pairs_by_sequence_number(target: Target):
+    queue, old, new = target.associate().queue(ratio=30), noise(KIB), noise(KIB)
+    queue.run(command.write(0, old))
+    lost = [Status.COMPARE_FAILURE, Status.FAILED_FUSED_COMMAND]
+    for csn, data, expected in (20, new, [0, 0]), (30, noise(KIB), lost):
+        first, second = command.compare_and_write(0, old, data)
+        late = queue.send(second, csn=csn + 1)
+        queue.send(command.flush(), csn=csn + 2).wait()
+        equal([status(queue.send(first, csn=csn)), status(late)], expected)
+        equal(target.disk.read(0, KIB), new)
+
+
+@case
+def abort_stops_a_delayed_command(target: Target):
+    association, old = target.associate(), noise(KIB)
+    queue = association.queue()
+    target.subsystem.child("namespaces/1").set(device_bps_limit=1)
+    queue.run(command.write(0, old))
+    delayed = queue.send(command.write(0, noise(KIB)), csn=40)
+    queue.run(command.flush())
+    equal(association.admin.result(command.abort(1, 40)) & 1, 0)
+    equal(status(delayed), Status.ABORT_REQUESTED)
+    equal(target.disk.read(0, KIB), old)
 
 
 @case

@@ -94,6 +94,37 @@ def acceptance(target):
 
 
 @case
+def compare_and_write(target):
+    queue, old, new = target.host.io_queue(), noise(KIB), noise(KIB)
+    queue.ok(command.write(0, old))
+    lost = [Status.COMPARE_FAILURE, Status.FAILED_FUSED_COMMAND]
+    for data, expected in (new, [Status.SUCCESS] * 2), (noise(KIB), lost):
+        first, second = command.compare_and_write(0, old, data)
+        # The second half has its data before the first.
+        pointers = whole(queue.endpoint.register(first.data)), in_capsule(second.data)
+        cids = [queue.submit(*pair) for pair in zip((first, second), pointers, strict=True)]
+        equal([queue.wait(cid).status for cid in cids], expected)
+        equal(target.disk.read(0, KIB), new)
+    orphan = queue.submit(first, pointers[0])
+    queue.ok(command.flush())
+    queue.wait(orphan).expect(Status.MISSING_FUSED_COMMAND)
+
+
+@case
+def abort_stops_a_delayed_command(target):
+    association, old = target.host.associate(), noise(KIB)
+    queue = target.host.io_queue(association, 1)
+    target.subsystem.child("namespaces/1").set(device_bps_limit=1)
+    queue.ok(command.write(0, old))
+    delayed = command.write(0, noise(KIB))
+    cid = queue.submit(delayed, in_capsule(delayed.data))
+    queue.ok(command.flush())
+    equal(association.admin.ok(command.abort(1, cid)).result & 1, 0)
+    queue.wait(cid).expect(Status.ABORT_REQUESTED)
+    equal(target.disk.read(0, KIB), old)
+
+
+@case
 def rejections(target):
     for data, ird, status in [
         (private_data(recfmt=1), 16, 2),
