@@ -35,9 +35,11 @@ impl Device {
 
 impl Clone for Device {
     fn clone(&self) -> Self {
-        // SAFETY: We hold a reference.
-        self.get()
-            .map_or(Self(None), |raw| unsafe { Self::new(raw) })
+        match self.get() {
+            // SAFETY: We hold a reference.
+            Some(raw) => unsafe { Self::new(raw) },
+            None => Self(None),
+        }
     }
 }
 

@@ -380,9 +380,8 @@ impl Inlet {
         };
         let mut state = inlet.state.lock();
         // SAFETY: As above. Only under the lock does the answer stay true.
-        let Some((_, index)) =
-            unsafe { Self::find(exchange, &rcu) }.filter(|f| ptr::eq(f.0, inlet))
-        else {
+        let found = unsafe { Self::find(exchange, &rcu) };
+        let Some((_, index)) = found.filter(|f| ptr::eq(f.0, inlet)) else {
             return;
         };
         match state.cell(index) {

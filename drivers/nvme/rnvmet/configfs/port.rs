@@ -75,7 +75,9 @@ impl PortDirectory {
                 }
                 address.secure_channel = match (tls, address.secure_channel) {
                     // nvmet forgets this too, so that restoring a saved port changes it.
-                    (false, SecureChannel::NotRequired) if !address.tls => SecureChannel::NotRequired,
+                    (false, SecureChannel::NotRequired) if !address.tls => {
+                        SecureChannel::NotRequired
+                    }
                     (false, _) => SecureChannel::NotSpecified,
                     (true, SecureChannel::NotSpecified) => SecureChannel::Required,
                     (true, chosen) => chosen,

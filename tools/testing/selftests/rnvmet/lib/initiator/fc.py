@@ -3,7 +3,7 @@
 
 import struct
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from . import command as commands
 from .codes import CC_ENABLE, CC_ENTRY_SIZES, CSTS_READY, Property
@@ -129,8 +129,8 @@ class Connection:
         return response.result if response else 0
 
     def connect_command(self, **changes: object) -> Command:
-        fields = {**self.association.identity, "qid": self.qid, "sqsize": self.sqsize, **changes}
-        return commands.connect(**fields)
+        fields: dict[str, Any] = {"qid": self.qid, "sqsize": self.sqsize}
+        return commands.connect(**{**self.association.identity, **fields, **changes})
 
 
 class Association:

@@ -4,6 +4,7 @@
 import os
 import sys
 from contextlib import ExitStack, closing
+from typing import Any
 
 from . import tap
 from .configfs import Node, Tree
@@ -46,7 +47,7 @@ class Target:
         attributes = {"addr_trtype": "fc", "addr_adrfam": family, "addr_traddr": address}
         return self.tree.make(f"ports/{portid}", **attributes)
 
-    def attach(self, **features: int) -> Port:
+    def attach(self, **features: Any) -> Port:
         self.port.register(**features)
         return self.port
 
