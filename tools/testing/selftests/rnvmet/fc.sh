@@ -33,7 +33,9 @@ test_io_outlasts_the_target_port_and_the_link() {
 	wait_for_io
 
 	fc_delete_remote_port 1
-	wait_for_loss "$CTRL"
+	# Not sooner: nvme-fcloop leaks a port that returns while the host still has an association
+	# on it, and then spins when it is unloaded.
+	wait_for_state "$CTRL" connecting
 	fc_add_remote_port 1
 	wait_until has_one_controller
 	finish_io
