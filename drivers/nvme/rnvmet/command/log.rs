@@ -46,7 +46,7 @@ pub(super) fn execute(
         Page::Smart => smart(controller, command.nsid, log)?,
         Page::FirmwareSlots => firmware(controller, log),
         Page::ChangedNamespaces => changed_namespaces(controller, command, log),
-        Page::CommandEffects => command_effects(log),
+        Page::CommandEffects => command_effects(command.nvm_command_set, log),
         Page::EnduranceGroup => endurance_group(controller, command.identifier, log)?,
         Page::Ana => ana(controller, command.parameter, log),
         Page::FeatureEffects => feature_effects(controller, log),
@@ -77,8 +77,13 @@ fn feature_effects(controller: &Controller, log: &mut Window<'_>) -> usize {
     LIST_LEN
 }
 
-fn command_effects(log: &mut Window<'_>) -> usize {
-    for (first, list) in [(0, log::ADMIN_EFFECTS), (0x100, log::NVM_EFFECTS)] {
+fn command_effects(nvm_command_set: bool, log: &mut Window<'_>) -> usize {
+    let io_effects = if nvm_command_set {
+        log::NVM_EFFECTS
+    } else {
+        &[]
+    };
+    for (first, list) in [(0, log::ADMIN_EFFECTS), (0x100, io_effects)] {
         for &(opcode, effects) in list {
             log.put_dword(first | usize::from(opcode), effects);
         }

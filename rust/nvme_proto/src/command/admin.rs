@@ -28,6 +28,8 @@ pub mod opcode {
 
 /// The identifier of the NVM command set, the only I/O command set here.
 const CSI_NVM: u32 = 0;
+/// nvme-cli asks for the effects of the zoned command set without checking that there is one.
+const CSI_ZONED: u32 = 2;
 
 /// An admin command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +89,8 @@ pub struct GetLogPage {
     pub identifier: u16,
     /// The namespace, for logs that have one.
     pub nsid: u32,
+    /// Whether it is about the NVM command set, and not about one that has no commands here.
+    pub nvm_command_set: bool,
 }
 
 impl GetLogPage {
@@ -99,7 +103,8 @@ impl GetLogPage {
             return Err(Status::INVALID_FIELD.at(field::CDW12));
         }
         let offset_is_index = bit(cdw14, 23);
-        if offset_is_index || (page == Page::CommandEffects && cdw14 >> 24 != CSI_NVM) {
+        let unknown_set = !matches!(cdw14 >> 24, CSI_NVM | CSI_ZONED);
+        if offset_is_index || (page == Page::CommandEffects && unknown_set) {
             return Err(Status::INVALID_FIELD.at(field::CDW14));
         }
         let dwords = u64::from((cdw11 << 16) | (cdw10 >> 16)).saturating_add(1);
@@ -111,6 +116,7 @@ impl GetLogPage {
             parameter: (cdw10 >> 8) as u8 & 0x7f,
             identifier: (cdw11 >> 16) as u16,
             nsid: sqe.nsid.get(),
+            nvm_command_set: cdw14 >> 24 == CSI_NVM,
         })
     }
 }

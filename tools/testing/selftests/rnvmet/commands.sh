@@ -26,6 +26,11 @@ test_identify_shows_the_configuration() {
 	assert_eq "the port ID" "$(discover 65535 | jq '[.records[].portid] | unique[]')" 65535
 }
 
+test_nvme_cli_reads_the_effects_of_each_command_set_it_knows() {
+	export_and_connect
+	assert_eq "the command sets with Write" "$(nvme effects-log "/dev/$CTRL" | grep -c '^IOCS1 ')" 1
+}
+
 test_transfers_have_a_limit() {
 	export_and_connect
 	assert_match MDTS "$(query .mdts id-ctrl "/dev/$CTRL")" '^[1-8]$'
