@@ -1,15 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
 """Counts the instructions that the guest spends on a row."""
 
+import secrets
 import time
 from collections.abc import Callable
 
 import initiator
-from machine import GUEST_ADDRESS, Machine
+from machine import GUEST_ADDRESS, HOST_ADDRESS, Machine
 from rows import Row
 from sample import BenchError, Sample
 
 NQN = "nqn.2014-08.org.nvmexpress:uuid:62656e63-682d-4461-b267-657400000000"
+# The initiator's own name.
+HOST_NQN = "nqn.2014-08.org.nvmexpress:uuid:62656e63-682d-496e-a974-6961746f7200"
+TLS_IDENTITY = f"NVMe0R01 {HOST_NQN} {NQN}"
 PORT = 4420
 YARDSTICK = "yardstick"
 YARDSTICK_PORT = 4419
@@ -40,8 +44,8 @@ def measure(
         on_mark()
         marks.append((machine.instructions(), time.monotonic()))
 
-    def drive(port: int) -> Sample:
-        options = ["--address", f"{GUEST_ADDRESS}:{port}", "--nqn", NQN]
+    def drive(port: int, *more: str) -> Sample:
+        options = ["--address", f"{GUEST_ADDRESS}:{port}", "--nqn", NQN, *more]
         return initiator.drive(row, seconds, options, mark)
 
     if target == YARDSTICK:
@@ -54,6 +58,11 @@ def measure(
         if len(marks) != 2:
             raise BenchError(f"{row.name}: fio did not mark its start and end")
         sample = Sample(ios, marks[1][1] - marks[0][1])
+    elif row.tls:
+        key = secrets.token_hex(16)
+        machine.call("export_backend", NQN, row.backend)
+        machine.call("listen_with_tls", NQN, PORT, HOST_ADDRESS, TLS_IDENTITY, key)
+        sample = drive(PORT, "--tls-identity", TLS_IDENTITY, "--tls-key", key)
     else:
         machine.call("export_backend", NQN, row.backend)
         machine.call("listen", NQN, PORT)

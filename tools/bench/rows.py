@@ -16,6 +16,7 @@ class Row:
     size: int = 4 * KIB
     depth: int = 32
     digests: bool = False
+    tls: bool = False
     # Names a backend_* function of guest/agent.
     backend: str = "null"
     # Names a lib/transport_*.sh of the selftests. If set, fio drives the Linux host in the
@@ -25,7 +26,7 @@ class Row:
     @property
     def is_wire_only(self) -> bool:
         """Whether it asks nothing of the machine on which the target runs."""
-        return self.backend == "null" and not self.fio_over
+        return self.backend == "null" and not self.fio_over and not self.tls
 
 
 ROWS = [
@@ -39,6 +40,8 @@ ROWS = [
     Row("read-4k-timer", "read", backend="timer"),
     Row("read-4k-file", "read", backend="file"),
     Row("write-4k-file", "write", backend="file"),
+    Row("read-4k-tls", "read", tls=True),
+    Row("write-4k-tls", "write", tls=True),
     Row("fio-tcp-read", "read", fio_over="tcp"),
     Row("fio-tcp-write", "write", fio_over="tcp"),
     Row("fio-fc-read", "read", fio_over="fc"),

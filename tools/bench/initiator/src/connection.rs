@@ -3,11 +3,10 @@
 //! The PDUs of one NVMe/TCP connection (NVMe/TCP 1.1 §3.6.2).
 
 use crate::command::{le16, le32, Command, Completion};
+use crate::stream::Stream;
 use anyhow::{bail, ensure, Context, Result};
 use crc32c::crc32c;
 use std::io::{BufReader, Read, Write};
-use std::net::TcpStream;
-use std::time::Duration;
 
 const ICREQ: u8 = 0x00;
 const ICRESP: u8 = 0x01;
@@ -29,7 +28,6 @@ const IC_LEN: usize = 128;
 const DIGEST_LEN: usize = 4;
 
 const RECEIVE_BUFFER_LEN: usize = 256 << 10;
-const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Default)]
 pub struct Digests {
@@ -52,24 +50,13 @@ pub enum Pdu {
     ReadyToTransfer(Extent, u16),
 }
 
-pub struct Connection<S = TcpStream> {
+pub struct Connection<S = Box<dyn Stream>> {
     stream: BufReader<S>,
     digests: Digests,
     data_alignment: usize,
     max_h2c_data: usize,
     outgoing: Vec<u8>,
     incoming: Vec<u8>,
-}
-
-impl Connection {
-    pub fn open(address: &str, digests: Digests) -> Result<Self> {
-        let stream =
-            TcpStream::connect(address).with_context(|| format!("connecting to {address}"))?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(STALL_LIMIT))?;
-        stream.set_write_timeout(Some(STALL_LIMIT))?;
-        Self::initialize(stream, digests)
-    }
 }
 
 impl<S: Read + Write> Connection<S> {

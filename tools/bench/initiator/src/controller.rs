@@ -4,6 +4,7 @@
 
 use crate::command::{le32, le64, Command};
 use crate::connection::{Connection, Digests, Pdu};
+use crate::stream::{self, Psk};
 use anyhow::{bail, ensure, Context, Result};
 use std::thread::sleep;
 use std::time::Duration;
@@ -31,6 +32,7 @@ pub struct Endpoint {
     pub address: String,
     pub nqn: String,
     pub digests: Digests,
+    pub psk: Option<Psk>,
 }
 
 #[derive(Clone, Copy)]
@@ -121,7 +123,8 @@ fn connect_queue(
     data[256..][..endpoint.nqn.len()].copy_from_slice(endpoint.nqn.as_bytes());
     data[512..][..HOST_NQN.len()].copy_from_slice(HOST_NQN.as_bytes());
 
-    let mut connection = Connection::open(&endpoint.address, endpoint.digests)?;
+    let stream = stream::open(&endpoint.address, endpoint.psk.as_ref())?;
+    let mut connection = Connection::initialize(stream, endpoint.digests)?;
     let command = Command::connect(qid, entries).in_capsule_data(data.len());
     let (result, _) = execute(&mut connection, command, &data)
         .with_context(|| format!("connecting queue {qid} of {}", endpoint.nqn))?;

@@ -10,15 +10,16 @@ mod command;
 mod connection;
 mod controller;
 mod load;
+mod stream;
 
 use anyhow::{ensure, Context, Result};
 use connection::Digests;
 use controller::{Controller, Endpoint};
 use load::{Queue, Workload};
 use pico_args::Arguments;
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 use std::{io, panic, thread};
+use stream::{Psk, Stream};
 
 const USAGE: &str = "\
 Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
@@ -30,6 +31,8 @@ Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
   --queues N        I/O queues, each with its own thread (1)
   --header-digest   use and check header digests
   --data-digest     use and check data digests
+  --tls-identity S  use TLS with the PSK of this identity
+  --tls-key S       that PSK, as 32 characters
   --warm-up S       seconds of I/O before the measurement (0.5)
   --seconds S       length of the measurement (2)
   --pause           print \"ready\" before the measurement, and wait for a line of
@@ -62,6 +65,13 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
                 header: arguments.contains("--header-digest"),
                 data: arguments.contains("--data-digest"),
             },
+            psk: match arguments.opt_value_from_str("--tls-identity")? {
+                Some(identity) => Some(Psk {
+                    identity,
+                    key: arguments.value_from_str("--tls-key")?,
+                }),
+                None => None,
+            },
         },
         nsid: arguments.opt_value_from_str("--nsid")?.unwrap_or(1),
         workload: Workload {
@@ -80,7 +90,7 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
 }
 
 /// Runs all queues side by side, and returns the latency of every command.
-fn run_queues(queues: &mut [Queue<TcpStream>], duration: Duration) -> Result<Vec<Duration>> {
+fn run_queues(queues: &mut [Queue<Box<dyn Stream>>], duration: Duration) -> Result<Vec<Duration>> {
     thread::scope(|scope| {
         let threads: Vec<_> = queues
             .iter_mut()
