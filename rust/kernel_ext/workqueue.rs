@@ -12,6 +12,8 @@ use kernel::prelude::*;
 /// What a workqueue is for.
 pub enum Kind {
     /// Short work that sleeps rarely, at high priority on a chosen CPU.
+    Urgent,
+    /// Short work that sleeps rarely, on a chosen CPU, taking turns with that CPU's other work.
     PerCpu,
     /// Work that may sleep for long, on any CPU.
     Blocking,
@@ -35,13 +37,14 @@ impl Workqueue {
     pub fn new(name: &CStr, kind: Kind) -> Result<(Self, Handle)> {
         let flags = bindings::wq_flags_WQ_MEM_RECLAIM
             | match kind {
-                Kind::PerCpu => bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
+                Kind::Urgent => bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
+                Kind::PerCpu => bindings::wq_flags_WQ_PERCPU,
                 Kind::Blocking | Kind::Computing => bindings::wq_flags_WQ_UNBOUND,
             };
         let most = bindings::wq_consts_WQ_MAX_ACTIVE;
         let max_active = match kind {
             Kind::Computing => kernel::cpu::nr_cpu_ids().div_ceil(2).min(most),
-            Kind::PerCpu | Kind::Blocking => most,
+            Kind::Urgent | Kind::PerCpu | Kind::Blocking => most,
         } as c_int;
         let handles = WaitGroup::new()?;
         // SAFETY: `name` is terminated, and is copied.

@@ -43,6 +43,8 @@ struct Rnvmet {
     #[cfg(CONFIG_RNVMET_FC)]
     _fc_adapters: kernel_ext::fc::Registration,
     _queue_workers: Workqueue,
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    _rdma_workers: Workqueue,
     _backend_workers: Workqueue,
     #[cfg(CONFIG_RNVMET_AUTH)]
     _auth_workers: Workqueue,
@@ -50,12 +52,16 @@ struct Rnvmet {
 
 impl kernel::Module for Rnvmet {
     fn init(_module: &'static ThisModule) -> Result<Self> {
-        let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::PerCpu)?;
+        let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::Urgent)?;
+        #[cfg(CONFIG_RNVMET_RDMA)]
+        let (_rdma_workers, for_rdma) = Workqueue::new(c"rnvmet_rdma", Kind::PerCpu)?;
         let (_backend_workers, for_backends) = Workqueue::new(c"rnvmet_backend", Kind::Blocking)?;
         #[cfg(CONFIG_RNVMET_AUTH)]
         let (_auth_workers, for_auth) = Workqueue::new(c"rnvmet_auth", Kind::Computing)?;
         let target = Target::new(
             for_queues,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            for_rdma,
             for_backends,
             #[cfg(CONFIG_RNVMET_AUTH)]
             for_auth,
@@ -68,6 +74,8 @@ impl kernel::Module for Rnvmet {
             #[cfg(CONFIG_RNVMET_FC)]
             _fc_adapters,
             _queue_workers,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            _rdma_workers,
             _backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             _auth_workers,

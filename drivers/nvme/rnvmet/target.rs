@@ -50,6 +50,10 @@ use subsystem::Subsystem;
 pub(crate) struct Target {
     /// Runs the queues, each on the CPU that receives its traffic.
     pub(crate) queue_workers: Handle,
+    /// Runs the queues of RDMA, below the priority at which completions are polled, so that
+    /// these gather into batches.
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    pub(crate) rdma_workers: Handle,
     /// Runs what has to wait for a backend.
     pub(crate) backend_workers: Handle,
     /// Runs the cryptography of authentication.
@@ -85,6 +89,7 @@ impl Topology {
 impl Target {
     pub(crate) fn new(
         queue_workers: Handle,
+        #[cfg(CONFIG_RNVMET_RDMA)] rdma_workers: Handle,
         backend_workers: Handle,
         #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,
     ) -> Result<Arc<Self>> {
@@ -97,6 +102,8 @@ impl Target {
         };
         let target = pin_init!(Self {
             queue_workers,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            rdma_workers,
             backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             auth_workers,

@@ -43,7 +43,7 @@ impl Connection {
     ) -> Result {
         let no_resources = Rejection::NoResources.encode();
         let prepare = || {
-            let task = Task::new(&endpoint.target.queue_workers)?;
+            let task = Task::new(&endpoint.target.rdma_workers)?;
             let mut queue = Queue::new(endpoint, peer, task.waker())?;
             queue.announced = Some(Announced {
                 qid: request.qid,
