@@ -4,6 +4,7 @@
 
 import os
 import time
+from glob import glob
 
 from lib.initiator import command, dhchap
 from lib.initiator.codes import FABRICS_OPCODE, Fabrics, Log, Property, Status
@@ -226,8 +227,8 @@ def a_dh_computation_does_not_hold_up_the_queue(target):
         transaction = member.connect()[1]
         transaction.queue.submit(dhchap.send(transaction.negotiate()))
         transaction.queue.connection.reset()
-    controllers = f"/sys/kernel/debug/nvmet/{member.host.subnqn}"
-    wait_until(lambda: len(os.listdir(controllers)) == 1, "the controllers to go")
+    controllers = f"/sys/kernel/debug/nvmet/{member.host.subnqn}/ctrl*"
+    wait_until(lambda: len(glob(controllers)) == 1, "the controllers to go")
 
 
 @case
@@ -242,12 +243,12 @@ def a_stranger_gets_few_buffers(target):
 def a_stranger_keeps_no_static_controller(target):
     member = Member(target)
     target.subsystem.set(attr_static_controllers=1)
-    controllers = f"/sys/kernel/debug/nvmet/{member.host.subnqn}"
+    controllers = f"/sys/kernel/debug/nvmet/{member.host.subnqn}/ctrl*"
     stranger = command.connect(*reversed(member.names), noise(16), cntlid=7)
 
     def leave(queue):
         queue.close()
-        wait_until(lambda: not os.listdir(controllers), "the controller to go")
+        wait_until(lambda: not glob(controllers), "the controller to go")
 
     queue = member.host.open()
     queue.ok(stranger)
