@@ -244,7 +244,12 @@ fn no_descriptor_reaches_outside_its_capsule() {
     for _ in 0..ROUNDS {
         let tail_len = rng.choice([0, 16, 256, 4096]).unwrap();
         let edges = [0, 16, 256, 4096, 1 << 32];
-        let (address, length) = (near(&mut rng, &edges), near(&mut rng, &edges) as u32);
+        // Only exact values make a valid list.
+        let mut pick = || match rng.bool() {
+            true => rng.choice(edges).unwrap(),
+            false => near(&mut rng, &edges),
+        };
+        let (address, length) = (pick(), pick() as u32);
         let identifier = rng.choice([0x01, 0x31]).unwrap();
         let fits = u128::from(address) + u128::from(length) <= tail_len as u128;
         match decode(WRITE, &plain(identifier, address, length), tail_len) {
