@@ -354,8 +354,10 @@ class Aes256Host(TlsHost):
             agent.await_request()
             with agent.accept() as stream:
                 equal(stream.recv(1), bytes([tls.HANDSHAKE]))
+                tls.attach_kernel_tls(stream)
                 tls.install_keys(stream, suite, {tls.RECEIVE: up, tls.TRANSMIT: down})
                 agent.done(stream, self.psk.serial)
+        tls.attach_kernel_tls(connection.socket)
         tls.install_keys(connection.socket, suite, {tls.TRANSMIT: up, tls.RECEIVE: down})
         return connection
 

@@ -117,6 +117,8 @@ class Handshake:
 
     def run(self, directions: tuple[int, ...] = (TRANSMIT, RECEIVE)) -> "Handshake":
         """Completes the handshake. A direction that is left out stays in the clear."""
+        # Now, because the target may close as soon as the handshake is over.
+        attach_kernel_tls(self.connection.socket)
         while not self.suite:
             self.connection.send(self.flight())
         with self._log:
@@ -157,10 +159,14 @@ def psk_only_hello(psk: Psk) -> bytes:
     return bytes([HANDSHAKE, 3, 1]) + vector(hello[:-32] + binder)
 
 
+def attach_kernel_tls(stream: socket.socket) -> None:
+    """Needs an established connection, which stays in the clear until it has keys."""
+    stream.setsockopt(socket.IPPROTO_TCP, _TCP_ULP, b"tls")
+
+
 def install_keys(stream: socket.socket, suite: str, traffic_secrets: dict[int, bytes]) -> None:
     cipher, digest, length = _SUITES[suite]
     salt = 0 if "CHACHA20" in suite else 4
-    stream.setsockopt(socket.IPPROTO_TCP, _TCP_ULP, b"tls")
     for direction, secret in traffic_secrets.items():
         key = _expand(secret, "key", b"", length, digest)
         nonce = _expand(secret, "iv", b"", 12, digest)
