@@ -43,7 +43,9 @@ use crate::command;
 use auth::Authentication;
 use buffers::Buffers;
 use fusion::Fusion;
-use kernel::{alloc::AllocError, prelude::*, sync::Arc};
+#[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+use kernel::alloc::AllocError;
+use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     block,
     mailbox::Mailbox,
@@ -215,6 +217,7 @@ impl Queue {
     ///
     /// If the command is going to fail, the buffer stays empty and the data is to be discarded.
     /// After an error, call it again after [`MEMORY_RETRY`].
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[inline]
     pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
         match self.check_length(request, len) {
@@ -280,6 +283,7 @@ impl Queue {
     }
 
     /// Tells whether [`Self::next_fetch`] would return a command.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[inline]
     pub(crate) fn has_fetches(&self) -> bool {
         !self.fetches.is_empty()
@@ -295,6 +299,7 @@ impl Queue {
     }
 
     /// Returns the command that [`Self::next_response`] would.
+    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn peek_response(&self) -> Option<&Slot> {
         self.responses.front()
@@ -355,6 +360,7 @@ impl Queue {
     }
 
     /// Tells whether completions go without a queue head, so that a transport may leave them out.
+    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn flow_control_disabled(&self) -> bool {
         self.flow.flow_control_disabled()
