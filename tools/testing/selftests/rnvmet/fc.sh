@@ -18,27 +18,52 @@ test_stock_drivers_load_rnvmet_and_bind_to_it() {
 	rmmod lpfc nvme_fcloop
 }
 
-test_io_outlasts_the_target_port_and_the_link() {
+start_io_on_a_slow_disk() {
 	make_disk irqmode=2 completion_nsec=20000000
 	export_disk "$DISK"
 	connect 1 "$NQN"
 	wait_for_namespace 1
-	assert_eq "the host's address" "$(cat /sys/kernel/debug/nvmet/"$NQN"/ctrl*/host_traddr)" \
-		"nn-$FC_HOST_NODE:pn-$FC_HOST_PORT"
 	start_io "$DEV"
+}
 
+# The load may end: until the host has noticed, nvme-fcloop refuses its commands without showing
+# them to any target, and nvme-fc fails those for good.
+test_the_host_returns_to_a_target_port_that_left_under_io() {
+	start_io_on_a_slow_disk
 	fc_delete_target_port 1
 	wait_for_loss "$CTRL"
 	fc_add_target_port 1
+	wait_for_state "$CTRL" live
+	wait_until has_one_controller
+	abandon_io
+	round_trip "$DEV" "$DISK"
+}
+
+test_io_outlasts_the_link_and_the_target_port() {
+	start_io_on_a_slow_disk
+	assert_eq "the host's address" "$(cat /sys/kernel/debug/nvmet/"$NQN"/ctrl*/host_traddr)" \
+		"nn-$FC_HOST_NODE:pn-$FC_HOST_PORT"
+
+	lose_the_link
+	fc_add_remote_port 1
+	wait_for_state "$CTRL" live
+	wait_until has_one_controller
 	wait_for_io
 
-	fc_delete_remote_port 1
-	# Not sooner: nvme-fcloop leaks a port that returns while the host still has an association
-	# on it, and then spins when it is unloaded.
-	wait_for_state "$CTRL" connecting
+	lose_the_link
+	fc_delete_target_port 1
+	fc_add_target_port 1
 	fc_add_remote_port 1
+	wait_for_state "$CTRL" live
 	wait_until has_one_controller
 	finish_io
+}
+
+lose_the_link() {
+	fc_delete_remote_port 1
+	# nvme-fcloop leaks a port that returns while the host still has an association on it, and
+	# then spins when it is unloaded.
+	wait_for_state "$CTRL" connecting
 }
 
 has_one_controller() {
