@@ -10,7 +10,20 @@ pub use kernel::page::PAGE_SIZE;
 pub use pool::PagePool;
 
 use core::{mem::ManuallyDrop, ptr::NonNull};
-use kernel::{alloc::AllocError, sync::barrier};
+use kernel::{
+    alloc::AllocError,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        barrier,
+    },
+};
+
+static COUNT: Atomic<usize> = Atomic::new(0);
+
+/// Returns how many pages all buffers and pools hold.
+pub fn count() -> usize {
+    COUNT.load(Relaxed)
+}
 
 /// A reference to a page that is always mapped and never holds uninitialised bytes.
 ///
@@ -30,7 +43,9 @@ impl Page {
             | bindings::__GFP_NOWARN;
         // SAFETY: The flags are valid.
         let page = unsafe { bindings::alloc_page(flags) };
-        NonNull::new(page).map(Self).ok_or(AllocError)
+        let page = NonNull::new(page).ok_or(AllocError)?;
+        COUNT.add(1, Relaxed);
+        Ok(Self(page))
     }
 
     /// Tells whether everybody else has let go of the page.
@@ -71,6 +86,7 @@ impl Page {
 
 impl Drop for Page {
     fn drop(&mut self) {
+        COUNT.fetch_sub(1, Relaxed);
         // SAFETY: We hold a reference.
         unsafe { bindings::put_page(self.as_ptr()) };
     }

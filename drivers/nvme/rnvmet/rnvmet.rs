@@ -20,6 +20,7 @@
 mod log;
 
 mod backend;
+mod census;
 mod command;
 mod configfs;
 mod refusal;
@@ -48,6 +49,7 @@ struct Rnvmet {
     _backend_workers: Workqueue,
     #[cfg(CONFIG_RNVMET_AUTH)]
     _auth_workers: Workqueue,
+    _census: census::Census,
 }
 
 impl kernel::Module for Rnvmet {
@@ -68,6 +70,7 @@ impl kernel::Module for Rnvmet {
         )?;
         #[cfg(CONFIG_RNVMET_FC)]
         let _fc_adapters = transport::fc::register(&target)?;
+        let _census = census::Census::new()?;
         let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,
@@ -79,6 +82,7 @@ impl kernel::Module for Rnvmet {
             _backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             _auth_workers,
+            _census,
         })
     }
 }

@@ -18,6 +18,7 @@ use super::{
     subsystem::Subsystem,
     traffic::Ledger,
 };
+use crate::census::{Counted, Kind};
 use changed::ChangedNamespaces;
 use core::fmt;
 use errors::ErrorLog;
@@ -84,6 +85,7 @@ pub(crate) struct Controller {
     gone: Completion,
     #[pin]
     state: Mutex<State>,
+    _counted: Counted,
 }
 
 /// It only moves forward.
@@ -220,6 +222,7 @@ impl Controller {
             counters <- Ledger::new(),
             gone <- Completion::new(),
             state <- new_mutex!(state),
+            _counted: Counted::new(Kind::Controller),
         });
         Arc::pin_init(controller, GFP_KERNEL)
     }

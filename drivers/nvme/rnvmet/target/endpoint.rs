@@ -7,7 +7,10 @@ use super::{
     port::{Port, Settings},
     Target,
 };
-use crate::transport::Capabilities;
+use crate::{
+    census::{Counted, Kind},
+    transport::Capabilities,
+};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -44,6 +47,7 @@ pub(crate) struct Endpoint {
     /// Every queue, connected or not, by the address of its bell.
     #[pin]
     queues: Mutex<RBTree<usize, Arc<Bell>>>,
+    _counted: Counted,
 }
 
 impl Endpoint {
@@ -70,6 +74,7 @@ impl Endpoint {
             capabilities,
             closed: AtomicFlag::new(false),
             queues <- new_mutex!(RBTree::new()),
+            _counted: Counted::new(Kind::Endpoint),
         });
         Arc::pin_init(endpoint, GFP_KERNEL)
     }

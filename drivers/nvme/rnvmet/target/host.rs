@@ -8,6 +8,7 @@ mod secrets;
 #[cfg(CONFIG_RNVMET_AUTH)]
 pub(crate) use secrets::{Credentials, Key, Secrets};
 
+use crate::census::{Counted, Kind};
 use kernel::{prelude::*, sync::Arc};
 use nvme_proto::nqn::Nqn;
 
@@ -16,6 +17,7 @@ pub(crate) struct Host {
     /// No other lock of ours is taken under this one.
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) secrets: Pin<KBox<kernel::sync::Mutex<Secrets>>>,
+    _counted: Counted,
 }
 
 impl Host {
@@ -24,6 +26,7 @@ impl Host {
             nqn,
             #[cfg(CONFIG_RNVMET_AUTH)]
             secrets: KBox::pin_init(kernel::new_mutex!(Secrets::default()), GFP_KERNEL)?,
+            _counted: Counted::new(Kind::Host),
         };
         Ok(Arc::new(host, GFP_KERNEL)?)
     }

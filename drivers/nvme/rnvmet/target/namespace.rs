@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     backend,
+    census::{Counted, Kind},
     refusal::{refuse, Refusal, Verdict},
 };
 use core::fmt;
@@ -36,6 +37,7 @@ pub(crate) struct Namespace {
     users: Mutex<Option<WaitGroup>>,
     #[pin]
     settings: Mutex<Settings>,
+    _counted: Counted,
 }
 
 pub(crate) struct Settings {
@@ -102,6 +104,7 @@ impl Namespace {
             subsystem: subsystem.clone(),
             users <- new_mutex!(None),
             settings <- new_mutex!(settings),
+            _counted: Counted::new(Kind::Namespace),
         });
         let namespace = Arc::pin_init(namespace, GFP_KERNEL);
         Ok(namespace.inspect_err(|_: &Error| subsystem.lock().namespaces.remove(nsid))?)

@@ -4,6 +4,7 @@
 
 use super::{address::Address, endpoint::Endpoint, subsystem::Subsystem, Target};
 use crate::{
+    census::{Counted, Kind},
     refusal::{refuse, Refusal, Verdict},
     transport::{self, Listener},
 };
@@ -31,6 +32,7 @@ pub(crate) struct Port {
     #[pin]
     members: Mutex<Members>,
     ana_states: [Atomic<u32>; ANA_SLOTS],
+    _counted: Counted,
 }
 
 /// What can be changed only while the port does not listen.
@@ -87,6 +89,7 @@ impl Port {
             id,
             settings <- new_mutex!(settings),
             members <- new_mutex!(members),
+            _counted: Counted::new(Kind::Port),
             ana_states <- pin_init::init_array_from_fn(|group| {
                 Atomic::new(match group as u32 {
                     DEFAULT_ANA_GROUP => AnaState::Optimized as u32,

@@ -3,7 +3,10 @@
 //! An entry in a port's discovery log that points to another discovery service.
 
 use super::{address::Address, port::Port, Target};
-use crate::refusal::{refuse, Verdict};
+use crate::{
+    census::{Counted, Kind},
+    refusal::{refuse, Verdict},
+};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -15,6 +18,7 @@ use nvme_proto::discovery::AddressFamily;
 pub(crate) struct Referral {
     #[pin]
     settings: Mutex<Settings>,
+    _counted: Counted,
 }
 
 struct Settings {
@@ -32,6 +36,7 @@ impl Referral {
         let listed = None;
         let referral = pin_init!(Self {
             settings <- new_mutex!(Settings { address, listed }),
+            _counted: Counted::new(Kind::Referral),
         });
         Arc::pin_init(referral, GFP_KERNEL)
     }

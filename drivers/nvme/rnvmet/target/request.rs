@@ -3,6 +3,7 @@
 //! A command on its way through the target.
 
 use super::{lease::Lease, ranges::Claim};
+use crate::census::{Counted, Kind};
 use kernel::sync::Arc;
 use kernel_ext::{
     io::Wait,
@@ -79,6 +80,7 @@ pub(crate) struct Slot {
     /// While it is parked, the last epoch that has to go first.
     pub(super) awaited_epoch: u64,
     home: Arc<Mailbox<Slot>>,
+    _counted: Counted,
 }
 
 impl Slot {
@@ -110,6 +112,7 @@ impl Slot {
             started: 0,
             awaited_epoch: 0,
             home,
+            _counted: Counted::new(Kind::Request),
         }
     }
 

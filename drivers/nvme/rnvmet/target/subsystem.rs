@@ -12,6 +12,7 @@ pub(crate) use identity::Identity;
 pub(crate) use namespaces::{Mask, Presence, MAX_NAMESPACES};
 
 use super::{controller::Controller, limit::Limiter, port::Port};
+use crate::census::{Counted, Kind};
 use access::Access;
 use controllers::Controllers;
 use kernel::{
@@ -29,6 +30,8 @@ pub(crate) struct Subsystem {
     pub(crate) nqn: Nqn,
     #[pin]
     state: Mutex<State>,
+    /// The discovery service is not counted, since it is always there.
+    _counted: Option<Counted>,
 }
 
 pub(crate) struct State {
@@ -53,9 +56,11 @@ impl Subsystem {
             host_limiters: KVVec::new(),
             ports: KVec::new(),
         };
+        let _counted = (nqn != Nqn::discovery()).then(|| Counted::new(Kind::Subsystem));
         let subsystem = pin_init!(Self {
             nqn,
             state <- new_mutex!(state),
+            _counted,
         });
         Arc::pin_init(subsystem, GFP_KERNEL)
     }

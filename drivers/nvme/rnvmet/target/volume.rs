@@ -12,7 +12,11 @@ use super::{
     subsystem::Subsystem,
     traffic::Ledger,
 };
-use crate::{backend::Backend, refusal::Verdict};
+use crate::{
+    backend::Backend,
+    census::{Counted, Kind},
+    refusal::Verdict,
+};
 use kernel::{
     prelude::*,
     sync::{
@@ -49,6 +53,7 @@ pub(crate) struct Volume {
     pub(crate) offload: Offload,
     #[pin]
     pub(crate) traffic: Ledger,
+    _counted: Counted,
 }
 
 impl Volume {
@@ -81,6 +86,7 @@ impl Volume {
             _debugfs: debugfs,
             offload <- Offload::new(workers.clone()),
             traffic <- Ledger::new(),
+            _counted: Counted::new(Kind::Volume),
         });
         let volume: Result<_> = Arc::pin_init(volume, GFP_KERNEL);
         Ok(volume?)

@@ -49,4 +49,23 @@ test_an_open_file_outlives_its_controller() {
 	assert_fails 'Input/output error' cat <&$descriptor
 }
 
+test_objects_are_counted() {
+	local name
+	no_object_is_left
+	export_and_connect --nr-io-queues 1
+	add_referral 1 other 2
+	mkdir $CONFIG/hosts/someone
+	for name in ports listeners referrals hosts subsystems namespaces backends controllers; do
+		assert_eq "$name" "$(object_count "$name")" 1
+	done
+	assert_eq queues "$(object_count queues)" 2
+	start_io "$DEV"
+	wait_until grep -q '^requests [1-9]' $OBJECTS
+	wait_until grep -q '^pages [1-9]' $OBJECTS
+	finish_io
+	disconnect "$CTRL"
+	clear_target
+	assert_no_leak
+}
+
 run_tests

@@ -33,6 +33,7 @@ reset_state() {
 	transport_end_case
 	disconnect_all
 	clear_target
+	assert_no_leak
 	remove_stacked_disks
 	unmount_scratch
 	remove_disks

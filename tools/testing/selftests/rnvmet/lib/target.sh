@@ -71,6 +71,26 @@ clear_target() {
 	[[ ! -d $CONFIG ]] || "$CHECKOUT/samples/clear.sh"
 }
 
+OBJECTS=/sys/kernel/debug/rnvmet/objects
+
+# object_count NAME
+object_count() {
+	sed -n "s/^$1 //p" $OBJECTS
+}
+
+no_object_is_left() {
+	local count
+	[[ -d /sys/module/rnvmet ]] || return 0
+	while read -r _ count; do
+		((count == 0)) || return 1
+	done <$OBJECTS
+}
+
+# The configuration must be gone. Connections end in their own time.
+assert_no_leak() {
+	(WAIT_SECONDS=60 wait_until no_object_is_left) || fail "objects are left: $(grep -v ' 0$' $OBJECTS)"
+}
+
 # swap_target rnvmet|nvmet|none: the configuration must be gone. The end of the case swaps back.
 swap_target() {
 	transport_cleanup

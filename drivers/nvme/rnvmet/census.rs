@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts of what is alive, in `rnvmet/objects` in debugfs, so that a leak shows.
+//!
+//! A count changes when memory is allocated or freed, and so not for a command that a queue serves
+//! from its pools.
+
+use core::{
+    convert::Infallible,
+    fmt::{self, Formatter},
+};
+use kernel::{
+    debugfs::{Dir, File},
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+/// In the order of [`COUNTS`].
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Port,
+    Endpoint,
+    Referral,
+    Host,
+    Subsystem,
+    Namespace,
+    Volume,
+    Controller,
+    Queue,
+    Request,
+}
+
+static COUNTS: [(&str, Atomic<u64>); 10] = [
+    ("ports", Atomic::new(0)),
+    ("listeners", Atomic::new(0)),
+    ("referrals", Atomic::new(0)),
+    ("hosts", Atomic::new(0)),
+    ("subsystems", Atomic::new(0)),
+    ("namespaces", Atomic::new(0)),
+    ("backends", Atomic::new(0)),
+    ("controllers", Atomic::new(0)),
+    ("queues", Atomic::new(0)),
+    ("requests", Atomic::new(0)),
+];
+
+/// Counts the object that it is a field of. It may be dropped in any context.
+pub(crate) struct Counted(Kind);
+
+impl Counted {
+    pub(crate) fn new(kind: Kind) -> Self {
+        if let Some((_, count)) = COUNTS.get(kind as usize) {
+            count.add(1, Relaxed);
+        }
+        Self(kind)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        if let Some((_, count)) = COUNTS.get(self.0 as usize) {
+            count.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+/// Dropping it removes the file and its directory.
+pub(crate) struct Census {
+    _file: Pin<KBox<File<()>>>,
+}
+
+impl Census {
+    /// The directory is not `nvmet`, where every name could be a subsystem's.
+    pub(crate) fn new() -> Result<Self> {
+        let directory = Dir::new(c"rnvmet");
+        let file = directory.read_callback_file(c"objects", (), &show);
+        let _file = KBox::pin_init::<Infallible>(file, GFP_KERNEL)?;
+        Ok(Self { _file })
+    }
+}
+
+fn show(_: &(), f: &mut Formatter<'_>) -> fmt::Result {
+    for (name, count) in &COUNTS {
+        writeln!(f, "{name} {}", count.load(Relaxed))?;
+    }
+    writeln!(f, "pages {}", kernel_ext::page::count())
+}
