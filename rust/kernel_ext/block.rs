@@ -5,7 +5,8 @@
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
 use crate::{
-    io::{Access, Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Payload, Transfer, Wait},
+    net::Scatter,
     owned::{Node, Owned},
     page::PageBuffer,
 };
@@ -51,6 +52,7 @@ pub struct Limits {
 pub struct Device {
     file: NonNull<bindings::file>,
     bdev: *mut bindings::block_device,
+    access: Access,
 }
 
 // SAFETY: An open block device is not tied to a thread.
@@ -73,7 +75,7 @@ impl Device {
         let file = NonNull::new(file).ok_or(ENODEV)?;
         // SAFETY: It is the file of a block device.
         let bdev = unsafe { bindings::file_bdev(file.as_ptr()) };
-        Ok(Self { file, bdev })
+        Ok(Self { file, bdev, access })
     }
 
     /// Returns the present size in bytes.
@@ -100,13 +102,30 @@ impl Device {
         }
     }
 
+    /// Returns how scattered the memory of a write may be, if it need not be whole blocks.
+    pub fn scatter(&self) -> Option<Scatter> {
+        // SAFETY: The device is open, and these only read its queue's limits.
+        unsafe {
+            let alignment_mask = bindings::bdev_dma_alignment(self.bdev);
+            // Drivers that take bios, and integrity code, walk the data a block at a time.
+            let suited = bindings::bdev_is_mq(self.bdev)
+                && !bindings::bdev_has_integrity(self.bdev)
+                && bindings::bdev_virt_boundary(self.bdev) == 0
+                && alignment_mask < (1 << SECTOR_SHIFT) - 1;
+            suited.then(|| Scatter {
+                alignment_mask,
+                max_pieces: bindings::bdev_max_segments(self.bdev),
+            })
+        }
+    }
+
     /// Reads or writes the whole of `buffer`, and sleeps until that is done.
     pub fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
         let mut bio = MaybeUninit::uninit();
         // SAFETY: The bio stays in place until it has ended, and the device and the buffer are
         // borrowed for as long.
         to_result(unsafe {
-            self.init_bio(bio.as_mut_ptr(), buffer, transfer, Wait::Yes)?;
+            self.init_bio(bio.as_mut_ptr(), buffer.into(), transfer, Wait::Yes)?;
             let result = bindings::submit_bio_wait(bio.as_mut_ptr());
             bindings::bio_uninit(bio.as_mut_ptr());
             result
@@ -117,17 +136,18 @@ impl Device {
     ///
     /// # Safety
     ///
-    /// `bio` is valid for writes. Nothing else uses the buffer, and it and the device stay as they
+    /// `bio` is valid for writes. Nothing else uses the payload, and it and the device stay as they
     /// are, until the bio has ended.
     #[inline]
     unsafe fn init_bio(
         &self,
         bio: *mut bindings::bio,
-        buffer: &mut PageBuffer,
+        payload: Payload<'_>,
         transfer: Transfer,
         wait: Wait,
     ) -> Result {
-        let len = u32::try_from(buffer.len())?;
+        payload.check(transfer.direction, self.access)?;
+        let len = u32::try_from(payload.len)?;
         let flags = self.prepare(transfer, len, wait)?;
         // SAFETY: The segments describe `len` bytes of pages. `BIO_CLONED` marks the table as
         // borrowed, as for any `ITER_BVEC` direct I/O, so drivers do not write to it and it may
@@ -136,7 +156,7 @@ impl Device {
             bindings::bio_init(
                 bio,
                 self.bdev,
-                buffer.segments().as_ptr().cast_mut(),
+                payload.segments.as_ptr().cast_mut(),
                 0,
                 flags,
             );
@@ -181,6 +201,7 @@ impl Device {
     }
 
     fn writable_sectors(&self, bytes: Range<u64>) -> Result<(u64, u64)> {
+        self.access.check_write()?;
         let len = bytes.end.saturating_sub(bytes.start);
         self.check(bytes.start, len, true)?;
         Ok((bytes.start >> SECTOR_SHIFT, len >> SECTOR_SHIFT))
@@ -238,8 +259,7 @@ pub fn submit<T: Io<Device>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
     let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
     let bio: *mut bindings::bio = node.cast();
     // SAFETY: A node starts with room for a bio, and the parts stay valid as argued above.
-    match parts.and_then(|(device, buffer)| unsafe { device.init_bio(bio, buffer, transfer, wait) })
-    {
+    match parts.and_then(|(device, data)| unsafe { device.init_bio(bio, data, transfer, wait) }) {
         // SAFETY: The bio is initialised, and `end_io` takes the node back.
         Ok(()) => unsafe {
             (*bio).bi_end_io = Some(end_io::<T>);
@@ -268,11 +288,19 @@ unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
 }
 
 /// Runs `submit` with the task's block I/O plugged, so that its bios go down as one batch.
+///
+/// The device's tags for the `expected` number of bios are taken at once.
 #[inline]
-pub fn plugged(submit: impl FnOnce()) {
-    let mut plug = MaybeUninit::uninit();
+pub fn plugged(expected: usize, submit: impl FnOnce()) {
+    /// `BLK_MAX_REQUEST_COUNT`, which is private to the block layer.
+    const MAX_BATCH: usize = 32;
+    let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
     // SAFETY: The function initialises the plug, which stays in place until it is finished.
-    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    // `blk_start_plug_nr_ios` is not exported, and does no more than this.
+    unsafe {
+        bindings::blk_start_plug(plug.as_mut_ptr());
+        (*plug.as_mut_ptr()).nr_ios = expected.clamp(1, MAX_BATCH) as u16;
+    }
     submit();
     // SAFETY: This task started the plug above.
     unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };

@@ -9,7 +9,7 @@ mod directory;
 pub use directory::Directory;
 
 use crate::{
-    io::{Access, Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Payload, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,
 };
@@ -85,6 +85,15 @@ impl File {
         self.file.as_ptr()
     }
 
+    #[inline]
+    fn access(&self) -> Access {
+        // SAFETY: The file is open, and this bit of its mode never changes.
+        match unsafe { (*self.as_ptr()).f_mode } & bindings::FMODE_WRITE {
+            0 => Access::ReadOnly,
+            _ => Access::ReadWrite,
+        }
+    }
+
     /// Returns the present size in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: An open file has a mapping, and that has a host.
@@ -139,7 +148,7 @@ impl File {
     /// Fills `buffer` from `offset`, and sleeps until that is done. The end gives `ERANGE`.
     pub fn read_exact(&self, buffer: &mut PageBuffer, offset: u64) -> Result {
         let mut position = i64::try_from(offset)?;
-        let mut iter = iterate(buffer, Direction::Read);
+        let mut iter = iterate(buffer.segments(), buffer.len(), Direction::Read);
         // SAFETY: The file is open, and the buffer is borrowed for the length of the call.
         let read = unsafe { bindings::vfs_iter_read(self.as_ptr(), &mut iter, &mut position, 0) };
         whole(read, buffer.len(), ERANGE)
@@ -167,7 +176,7 @@ impl File {
     /// Writes the whole of `buffer` at `offset`, and sleeps until that is done.
     pub fn write_all(&self, buffer: &PageBuffer, offset: u64) -> Result {
         let mut position = i64::try_from(offset)?;
-        let mut iter = iterate(buffer, Direction::Write);
+        let mut iter = iterate(buffer.segments(), buffer.len(), Direction::Write);
         // SAFETY: The file is open, and the buffer outlives the call, which only reads it.
         let written =
             unsafe { bindings::vfs_iter_write(self.as_ptr(), &mut iter, &mut position, 0) };
@@ -228,14 +237,13 @@ impl Drop for File {
     }
 }
 
-fn iterate(buffer: &PageBuffer, direction: Direction) -> bindings::iov_iter {
-    let segments = buffer.segments();
+fn iterate(segments: &[bindings::bio_vec], len: usize, direction: Direction) -> bindings::iov_iter {
     let source = u32::from(direction != Direction::Read);
     let mut iter = MaybeUninit::uninit();
     // SAFETY: The function initialises the iterator, and only stores the pointer.
     unsafe {
         let (table, count) = (segments.as_ptr(), segments.len());
-        bindings::iov_iter_bvec(iter.as_mut_ptr(), source, table, count, buffer.len());
+        bindings::iov_iter_bvec(iter.as_mut_ptr(), source, table, count, len);
         iter.assume_init()
     }
 }
@@ -273,7 +281,8 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
     // SAFETY: The node is ours, and nobody touches its value again before `release` gives it back,
     // so what it lends here stays valid until then.
     let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
-    let prepared = parts.and_then(|(file, buffer)| {
+    let prepared = parts.and_then(|(file, payload): (_, Payload<'_>)| {
+        payload.check(transfer.direction, file.access())?;
         // SAFETY: An open file has operations.
         let ops = unsafe { &*(*file.as_ptr()).f_op };
         let call = match transfer.direction {
@@ -282,9 +291,9 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         };
         let call = call.ok_or(EOPNOTSUPP)?;
         // SAFETY: A node starts with room for an `Operation`.
-        let protected = unsafe { file.prepare(iocb, transfer, buffer.len(), wait) }?;
-        let iter = iterate(buffer, transfer.direction);
-        Ok((call, iter, buffer.len(), protected))
+        let protected = unsafe { file.prepare(iocb, transfer, payload.len, wait) }?;
+        let iter = iterate(payload.segments, payload.len, transfer.direction);
+        Ok((call, iter, payload.len, protected))
     });
     let (call, mut iter, len, protected) = match prepared {
         Ok(prepared) => prepared,

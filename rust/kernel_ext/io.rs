@@ -3,6 +3,7 @@
 //! What reads and writes of block devices and of files have in common.
 
 use crate::{
+    net::Loan,
     owned::{Item, Owned},
     page::PageBuffer,
 };
@@ -28,6 +29,16 @@ pub enum Access {
     ReadWrite,
 }
 
+impl Access {
+    #[inline]
+    pub(crate) fn check_write(self) -> Result {
+        match self {
+            Self::ReadOnly => Err(EROFS),
+            Self::ReadWrite => Ok(()),
+        }
+    }
+}
+
 /// Whether submission may sleep until storage can take the I/O.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Wait {
@@ -46,12 +57,54 @@ pub struct Transfer {
     pub offset: u64,
 }
 
+/// The memory of a read or write.
+pub struct Payload<'a> {
+    pub(crate) segments: &'a [bindings::bio_vec],
+    pub(crate) len: usize,
+    writable: bool,
+}
+
+impl Payload<'_> {
+    /// Refuses a transfer that the memory, or storage opened for `access`, does not allow.
+    #[inline]
+    pub(crate) fn check(&self, direction: Direction, access: Access) -> Result {
+        match direction {
+            Direction::Read if !self.writable => Err(EFAULT),
+            Direction::Read => Ok(()),
+            Direction::Write | Direction::WriteThrough => access.check_write(),
+        }
+    }
+}
+
+impl<'a> From<&'a mut PageBuffer> for Payload<'a> {
+    #[inline]
+    fn from(buffer: &'a mut PageBuffer) -> Self {
+        Self {
+            len: buffer.len(),
+            segments: buffer.segments(),
+            writable: true,
+        }
+    }
+}
+
+impl<'a> From<&'a Loan> for Payload<'a> {
+    #[inline]
+    fn from(loan: &'a Loan) -> Self {
+        let (segments, len) = loan.pieces();
+        Self {
+            segments,
+            len,
+            writable: false,
+        }
+    }
+}
+
 /// An object that holds a buffer and keeps storage of type `S` open.
 ///
 /// The I/O owns the object from submission to completion, so neither can go away under it.
 pub trait Io<S>: Item {
-    /// Returns the storage and the buffer. `None` fails the I/O with `ENODEV`.
-    fn parts(&mut self) -> Option<(&S, &mut PageBuffer)>;
+    /// Returns the storage and the memory. `None` fails the I/O with `ENODEV`.
+    fn parts(&mut self) -> Option<(&S, Payload<'_>)>;
 
     /// Called once, in any context, possibly before submission returns.
     fn complete(this: Owned<Self>, result: Result);

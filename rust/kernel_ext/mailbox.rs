@@ -12,11 +12,14 @@ use kernel::{
     sync::atomic::{Acquire, Atomic, Relaxed, Release},
 };
 
+/// Ends the chain, in place of null, while the consumer needs no wake-up.
+const HUSHED: usize = 1;
+
 /// A lock-free list with many producers, as C's `llist`, that wakes its consumer.
 ///
 /// # Invariants
 ///
-/// `newest` is null or a `Node<T>` that the mailbox owns, as it owns those that follow.
+/// `newest` starts a chain of `Node<T>`s that the mailbox owns, which ends in null or `HUSHED`.
 pub struct Mailbox<T: Item> {
     newest: Atomic<*mut c_void>,
     waker: Waker,
@@ -34,6 +37,7 @@ impl<T: Item> Mailbox<T> {
     }
 
     /// Adds `item` and wakes the consumer. Never sleeps.
+    #[inline]
     pub fn post(&self, item: Owned<T>) {
         let node = item.into_raw();
         let mut older = self.newest.load(Relaxed);
@@ -51,6 +55,14 @@ impl<T: Item> Mailbox<T> {
         }
     }
 
+    /// Lets posts wake nobody until the next [`Self::collect`], which the consumer then owes.
+    #[inline]
+    pub fn hush(&self) {
+        // If it is not empty, the wake-up has been made already.
+        let hushed = ptr::without_provenance_mut(HUSHED);
+        let _ = self.newest.cmpxchg(ptr::null_mut(), hushed, Relaxed);
+    }
+
     /// Takes everything that was posted, oldest first.
     pub fn collect(&self) -> List<T> {
         let mut items = List::default();
@@ -58,7 +70,7 @@ impl<T: Item> Mailbox<T> {
             return items;
         }
         let mut node: *mut Node<T> = self.newest.xchg(ptr::null_mut(), Acquire).cast();
-        while !node.is_null() {
+        while node.addr() > HUSHED {
             // SAFETY: By the invariant, the exchange made the whole chain ours.
             let (older, item) = unsafe { ((*node).next, Owned::from_raw(node)) };
             items.push_front(item);

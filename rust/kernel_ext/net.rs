@@ -5,11 +5,15 @@
 //! C header: [`include/linux/net.h`](srctree/include/linux/net.h)
 
 mod address;
+mod loan;
 mod receive;
+mod segment;
 mod send;
 mod socket;
 
 pub use address::Address;
-pub use receive::{Received, Segment};
+pub use loan::{Loan, Scatter, Terms};
+pub use receive::Received;
+pub use segment::Segment;
 pub use send::{SendQueue, Sent};
 pub use socket::{Listener, Stream};

@@ -67,6 +67,8 @@ const ROUNDS: usize = 4;
 
 struct Started {
     job: KBox<dyn Job>,
+    /// The deadline for which the timer was last set.
+    deadline: Millis,
     _shell: Arc<Shell>,
     _workqueue: Handle,
 }
@@ -108,7 +110,12 @@ impl Shell {
         unsafe { bindings::queue_work_on(self.cpu.load(Relaxed), self.workqueue, self.work.get()) };
     }
 
-    fn wake_at(&self, deadline: Millis) {
+    fn wake_at(&self, deadline: Millis, last: &mut Millis) {
+        // SAFETY: The timer is initialised.
+        if *last <= deadline && unsafe { bindings::timer_pending(self.timer.get()) } {
+            return;
+        }
+        *last = deadline;
         const HOUR: Millis = 3_600_000;
         let delay = deadline.saturating_sub(time::now()).clamp(1, HOUR) as u32;
         // SAFETY: The timer is initialised, and is shut down before the job ends.
@@ -152,9 +159,12 @@ impl Shell {
             self.state.xchg(RUNNING, Full);
             // SAFETY: By the invariants it is ours until the state is `IDLE` or the work queued.
             let started = unsafe { &mut *self.started.get() };
-            match started.as_mut().map_or(Next::Done, |s| s.job.run()) {
+            let Some(running) = started else {
+                return;
+            };
+            match running.job.run() {
                 Next::OnWake => {}
-                Next::At(deadline) => self.wake_at(deadline),
+                Next::At(deadline) => self.wake_at(deadline, &mut running.deadline),
                 Next::Soon => break,
                 Next::Done => {
                     // SAFETY: The timer is initialised, and we hold no lock.
@@ -232,6 +242,7 @@ impl Task {
     pub fn start(self, job: KBox<dyn Job>) {
         let started = Started {
             job,
+            deadline: 0,
             _shell: self.shell.clone(),
             _workqueue: self.workqueue.clone(),
         };

@@ -12,7 +12,8 @@ use crate::{
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
-    io::{Access, Transfer, Wait},
+    io::{Access, Payload, Transfer, Wait},
+    net::Scatter,
     page::PageBuffer,
 };
 use nvme_proto::{
@@ -66,6 +67,9 @@ pub(crate) trait Backend: Send + Sync {
 
     fn starter(&self) -> Start;
 
+    /// Tells how scattered the data of a write may be, if it can stay in the packets that it came in.
+    fn scatter(&self) -> Option<Scatter>;
+
     /// Sleeps until the whole of `buffer` has been read or written.
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result;
 
@@ -105,11 +109,16 @@ fn open_with_access<T>(
     open(Access::ReadOnly).map(|storage| (storage, Access::ReadOnly))
 }
 
-/// Returns the backend of the request's lease, if it is a `B`, with the request's buffer.
+/// Returns the backend of the request's lease, if it is a `B`, with the request's data.
 #[inline]
-fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, &mut PageBuffer)> {
+fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, Payload<'_>)> {
     let backend = slot.lease.as_ref()?.volume.backend.as_any();
-    Some((backend.downcast_ref()?, &mut slot.data))
+    let payload = if slot.loan.is_empty() {
+        (&mut slot.data).into()
+    } else {
+        (&slot.loan).into()
+    };
+    Some((backend.downcast_ref()?, payload))
 }
 
 /// Completes a request that was in a backend. Any context will do.
@@ -120,6 +129,8 @@ pub(crate) fn complete(mut request: Request, result: Result) {
         Err(EAGAIN) if request.stage == Stage::InBackend(Wait::No) => {
             request.stage = Stage::WouldBlock;
         }
+        // The device's limits may have changed since they were read.
+        Err(EINVAL) if !request.loan.is_empty() => request.stage = Stage::WantsCopy,
         Err(error) => {
             let reads = request.sqe.direction() == Direction::ToHost;
             request::complete(request, Err(status_of(error, reads)));

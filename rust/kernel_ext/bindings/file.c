@@ -6,6 +6,7 @@
 #include <linux/uio.h>
 
 CONSTANT(fmode_t, FMODE_NOWAIT);
+CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(int, IOCB_DSYNC);
 CONSTANT(int, IOCB_NOWAIT);
 

@@ -31,6 +31,7 @@
 #ifdef CONFIG_RNVMET_RDMA
 #include "rdma.c"
 #endif
+#include "skbuff.c"
 #include "util.c"
 #include "workqueue.c"
 

@@ -12,4 +12,5 @@ CONSTANT(gfp_t, __GFP_ZERO);
 struct page *HELPER(alloc_page)(gfp_t gfp) { return alloc_page(gfp); }
 void *HELPER(page_address)(struct page *page) { return page_address(page); }
 int HELPER(page_ref_count)(struct page *page) { return page_ref_count(page); }
+struct page *HELPER(virt_to_page)(const void *address) { return virt_to_page(address); }
 void HELPER(put_page)(struct page *page) { put_page(page); }

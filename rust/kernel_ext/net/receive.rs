@@ -2,56 +2,9 @@
 
 //! Reading straight from a socket's buffers.
 
-use super::Stream;
+use super::{Segment, Stream};
 use core::ops::ControlFlow;
 use kernel::{error::to_result, prelude::*};
-
-/// Received bytes that are still in a socket buffer.
-///
-/// # Invariants
-///
-/// `skb` is valid, and has `remaining` bytes from `offset` on.
-pub struct Segment {
-    skb: *const bindings::sk_buff,
-    offset: usize,
-    remaining: usize,
-    faulted: bool,
-}
-
-impl Segment {
-    /// Returns how many bytes are left.
-    #[inline]
-    pub fn remaining(&self) -> usize {
-        self.remaining
-    }
-
-    /// Moves bytes to `out` until either ends, and returns their number.
-    #[inline]
-    pub fn read(&mut self, out: &mut [u8]) -> usize {
-        let len = out.len().min(self.remaining);
-        if len == 0 {
-            return 0;
-        }
-        let (from, to) = (self.offset as c_int, out.as_mut_ptr().cast());
-        // SAFETY: By the invariant the buffer has these bytes, and `out` has room for them.
-        if unsafe { bindings::skb_copy_bits(self.skb, from, to, len as c_int) } != 0 {
-            // The payload is in device memory.
-            self.faulted = true;
-            self.remaining = 0;
-            return 0;
-        }
-        self.skip(len)
-    }
-
-    /// Discards up to `len` bytes, and returns their number.
-    #[inline]
-    pub fn skip(&mut self, len: usize) -> usize {
-        let len = len.min(self.remaining);
-        self.offset = self.offset.wrapping_add(len);
-        self.remaining = self.remaining.wrapping_sub(len);
-        len
-    }
-}
 
 /// Why [`Stream::receive`] returned.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +25,7 @@ struct Reader<F> {
 /// # Safety
 ///
 /// `descriptor` points to a `Reader<F>`, and `skb` has `len` bytes from `offset` on.
-unsafe extern "C" fn actor<F: FnMut(&mut Segment) -> ControlFlow<()>>(
+unsafe extern "C" fn actor<F: FnMut(&mut Segment<'_>) -> ControlFlow<()>>(
     descriptor: *mut bindings::read_descriptor_t,
     skb: *mut bindings::sk_buff,
     offset: c_uint,
@@ -83,15 +36,11 @@ unsafe extern "C" fn actor<F: FnMut(&mut Segment) -> ControlFlow<()>>(
     if reader.outcome != Ok(Received::Everything) {
         return 0;
     }
-    let mut segment = Segment {
-        skb,
-        offset: offset as usize,
-        remaining: len,
-        faulted: false,
-    };
-    let stopped = (reader.consume)(&mut segment).is_break() || segment.remaining != 0;
-    if stopped || segment.faulted {
-        reader.outcome = if segment.faulted {
+    // SAFETY: The socket's lock keeps the buffer as it is until we return.
+    let mut segment = unsafe { Segment::new(skb, offset as usize, len) };
+    let stopped = (reader.consume)(&mut segment).is_break() || segment.remaining() != 0;
+    if stopped || segment.faulted() {
+        reader.outcome = if segment.faulted() {
             Err(EFAULT)
         } else {
             Ok(Received::Stopped)
@@ -99,7 +48,7 @@ unsafe extern "C" fn actor<F: FnMut(&mut Segment) -> ControlFlow<()>>(
         // SAFETY: The descriptor is valid for the length of the call.
         unsafe { (*descriptor).count = 0 };
     }
-    len.wrapping_sub(segment.remaining) as c_int
+    len.wrapping_sub(segment.remaining()) as c_int
 }
 
 impl Stream {
@@ -108,7 +57,7 @@ impl Stream {
     #[inline]
     pub fn receive<F>(&mut self, consume: F) -> Result<Received>
     where
-        F: FnMut(&mut Segment) -> ControlFlow<()>,
+        F: FnMut(&mut Segment<'_>) -> ControlFlow<()>,
     {
         if !self.take_readable() {
             return Ok(Received::Everything);
@@ -121,18 +70,20 @@ impl Stream {
         let mut descriptor: bindings::read_descriptor_t = unsafe { core::mem::zeroed() };
         descriptor.arg.data = (&raw mut reader).cast();
         descriptor.count = 1;
-        // SAFETY: We own the socket, whose operations are static.
-        let read_sock = unsafe { (*bindings::socket_ops(self.as_ptr())).read_sock };
-        let read_sock = read_sock.ok_or(EOPNOTSUPP)?;
-        // SAFETY: We own the socket, and hold its lock as `read_sock` requires. The descriptor is
-        // what `actor::<F>` expects.
+        // SAFETY: We own the socket, and hold its lock, under which its operations stay the same
+        // and which `read_sock` requires. The descriptor is what `actor::<F>` expects.
         let (ended, result) = unsafe {
             bindings::lock_sock(self.sk());
             let ended = bindings::sk_receive_ended(self.sk());
-            let mut result = read_sock(self.sk(), &mut descriptor, Some(actor::<F>));
+            let read_sock = (*bindings::socket_ops(self.as_ptr())).read_sock;
+            let read = |descriptor: &mut bindings::read_descriptor_t| match read_sock {
+                Some(read_sock) => read_sock(self.sk(), descriptor, Some(actor::<F>)),
+                None => EOPNOTSUPP.to_errno(),
+            };
+            let mut result = read(&mut descriptor);
             // Kernel TLS stops at a control record, and says so only if it has read nothing before.
             while self.may_have_tls() && result > 0 && descriptor.count != 0 {
-                result = read_sock(self.sk(), &mut descriptor, Some(actor::<F>));
+                result = read(&mut descriptor);
             }
             bindings::release_sock(self.sk());
             (ended, result)

@@ -148,9 +148,9 @@ impl SendQueue {
             };
             match usize::try_from(result) {
                 Ok(sent) if sent >= self.len => break,
-                Ok(0) => return Ok(Sent::Blocked),
+                Ok(0) => return refused(stream),
                 Ok(sent) => self.advance(sent),
-                Err(_) if result == EAGAIN.to_errno() => return Ok(Sent::Blocked),
+                Err(_) if result == EAGAIN.to_errno() => return refused(stream),
                 Err(_) => return Err(Error::from_errno(result)),
             }
         }
@@ -173,6 +173,16 @@ impl SendQueue {
                 }
             }
         }
+    }
+}
+
+/// A socket that has room takes nothing only for want of memory, and no wake-up ends that.
+fn refused(stream: &Stream) -> Result<Sent> {
+    // SAFETY: The stream owns the socket.
+    if unsafe { bindings::sk_stream_is_writeable(stream.sk()) } {
+        Err(ENOMEM)
+    } else {
+        Ok(Sent::Blocked)
     }
 }
 

@@ -11,7 +11,8 @@ use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     block::{self, Device},
-    io::{Access, Io, Transfer},
+    io::{Access, Io, Payload, Transfer},
+    net::Scatter,
     page::PageBuffer,
 };
 
@@ -71,6 +72,10 @@ impl Backend for BlockBackend {
         block::submit
     }
 
+    fn scatter(&self) -> Option<Scatter> {
+        self.device.scatter()
+    }
+
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
         self.device.transfer(buffer, transfer)
     }
@@ -93,7 +98,7 @@ impl Backend for BlockBackend {
 
 impl Io<Device> for Slot {
     #[inline]
-    fn parts(&mut self) -> Option<(&Device, &mut PageBuffer)> {
+    fn parts(&mut self) -> Option<(&Device, Payload<'_>)> {
         super::parts::<BlockBackend>(self).map(|(backend, data)| (&backend.device, data))
     }
 

@@ -11,7 +11,8 @@ use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     file::{self, Caching, File, Zeroing},
-    io::{Access, Direction, Io, Transfer, Wait},
+    io::{Access, Direction, Io, Payload, Transfer, Wait},
+    net::Scatter,
     page::{PageBuffer, PagePool},
 };
 
@@ -112,6 +113,14 @@ impl Backend for FileBackend {
         }
     }
 
+    fn scatter(&self) -> Option<Scatter> {
+        // The page cache copies from anywhere.
+        (self.caching == Caching::Buffered).then_some(Scatter {
+            alignment_mask: 0,
+            max_pieces: u32::MAX,
+        })
+    }
+
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
         match transfer.direction {
             Direction::Read => self.file.read_exact(buffer, transfer.offset),
@@ -160,7 +169,7 @@ impl Backend for FileBackend {
 
 impl Io<File> for Slot {
     #[inline]
-    fn parts(&mut self) -> Option<(&File, &mut PageBuffer)> {
+    fn parts(&mut self) -> Option<(&File, Payload<'_>)> {
         super::parts::<FileBackend>(self).map(|(backend, data)| (&backend.file, data))
     }
 

@@ -180,6 +180,9 @@ pub(crate) fn account(lease: &Lease, request: &Slot) {
         lease.account.add(bytes, request.data_len.into());
     };
     count(request);
+    if !request.loan.is_empty() && request.outcome.is_ok() {
+        lease.account.add(Counter::UncopiedWrites, 1);
+    }
     if let Some(second) = &request.partner {
         count(second);
     }

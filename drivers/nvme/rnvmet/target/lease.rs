@@ -146,6 +146,6 @@ impl Leases {
     }
 
     pub(super) fn release_all(&mut self) {
-        self.0.clear();
+        self.0 = Default::default();
     }
 }

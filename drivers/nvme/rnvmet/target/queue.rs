@@ -26,6 +26,7 @@ mod buffers;
 mod dispatch;
 mod fusion;
 mod life;
+mod loans;
 mod recall;
 mod throttle;
 
@@ -263,7 +264,9 @@ impl Queue {
             if let Some(connection) = self.connection.as_ref().filter(|c| c.qid != 0) {
                 connection.controller.note_traffic();
             }
-            block::plugged(|| {
+            self.mailbox.hush();
+            let expected = self.buffers.slots_in_use().saturating_sub(self.in_backend);
+            block::plugged(expected as usize, || {
                 while let Some(request) = self.ready.pop_front() {
                     self.run(request);
                 }
@@ -279,7 +282,9 @@ impl Queue {
             returned.for_each(|request| self.take_back(request));
         }
         self.advance_life();
-        self.buffers.trim(self.now);
+        if self.buffers.trim(self.now) && self.buffers.all_returned() {
+            self.leases.release_all();
+        }
     }
 
     /// Tells whether [`Self::next_fetch`] would return a command.
@@ -357,6 +362,20 @@ impl Queue {
     #[inline]
     pub(crate) fn pages(&mut self) -> &mut PagePool {
         &mut self.buffers.pages
+    }
+
+    /// Returns the means to leave the data of a Write in its packets.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn loans(&mut self) -> &mut loans::Loans {
+        &mut self.buffers.loans
+    }
+
+    /// Tells whether no command has come or gone for so long that memory should be given back.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.buffers.is_idle()
     }
 
     /// Tells whether completions go without a queue head, so that a transport may leave them out.

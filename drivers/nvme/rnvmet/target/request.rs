@@ -8,6 +8,7 @@ use kernel::sync::Arc;
 use kernel_ext::{
     io::Wait,
     mailbox::Mailbox,
+    net::Loan,
     owned::{Item, Owned},
     page::PageBuffer,
     time::Millis,
@@ -38,6 +39,8 @@ pub(crate) enum Stage {
     InBackend(Wait),
     /// The backend could not take it without sleeping.
     WouldBlock,
+    /// The backend could not write from its loan.
+    WantsCopy,
     /// Its outcome is final, and the host is to be told.
     Completed,
     /// It is over, and the host is not to be told.
@@ -52,6 +55,8 @@ pub(crate) struct Slot {
     /// The checked form of `sqe`, or why there is none.
     pub(crate) command: Result<Command, Error>,
     pub(crate) data: PageBuffer,
+    /// Unless it is empty, the data of a Write is here, and `data` is only room for a copy.
+    pub(crate) loan: Loan,
     /// The length of the data, as the host's SGL gives it.
     pub(crate) data_len: u32,
     /// Where the data is in the host's memory.
@@ -95,6 +100,7 @@ impl Slot {
             sqe: Sqe::new_zeroed(),
             command: Err(Self::UNDECIDED),
             data: PageBuffer::default(),
+            loan: Loan::default(),
             data_len: 0,
             #[cfg(CONFIG_RNVMET_RDMA)]
             host_buffers: kernel::alloc::KVec::new(),

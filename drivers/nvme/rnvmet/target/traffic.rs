@@ -26,6 +26,8 @@ pub(crate) enum Counter {
     /// Successful commands of other kinds.
     Others,
     Errors,
+    /// Successful Writes whose data the backend took from the packets that it came in.
+    UncopiedWrites,
     /// Commands that were given to the backend.
     Started,
 }
@@ -90,7 +92,7 @@ impl fmt::Display for Traffic {
                 )?;
             }
         }
-        Ok(())
+        write!(f, "\nuncopied_writes {}", self.get(Counter::UncopiedWrites))
     }
 }
 

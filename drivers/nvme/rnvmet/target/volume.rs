@@ -25,6 +25,7 @@ use kernel::{
     },
 };
 use kernel_ext::{
+    net::Scatter,
     wait_group::{Member, WaitGroup},
     workqueue::Handle,
 };
@@ -38,6 +39,8 @@ pub(crate) struct Volume {
     pub(crate) backend: KBox<dyn Backend>,
     /// The base 2 logarithm of the logical block size.
     pub(crate) block_shift: u8,
+    /// What the backend's `scatter` said.
+    pub(super) scatter: Option<Scatter>,
     size: Atomic<u64>,
     ana_group: Atomic<u32>,
     /// Whether it is protected by the administrator or the backend, which no host can lift.
@@ -75,6 +78,7 @@ impl Volume {
             nguid: settings.effective_nguid(),
             read_only,
             ranges,
+            scatter: backend.scatter(),
             backend,
             block_shift,
             size: Atomic::new(size),

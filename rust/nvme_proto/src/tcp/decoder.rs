@@ -9,6 +9,7 @@ use super::{
 use crate::{capsule::Sqe, wire::FromBytes};
 
 const COMMON_LEN: usize = size_of::<Common>();
+const CAPSULE_LEN: usize = size_of::<CapsuleCmd>();
 const LONGEST_HEADER: usize = size_of::<pdu::Initialize>();
 
 /// Bytes that have arrived.
@@ -96,10 +97,12 @@ impl Decoder {
         loop {
             match self.stage {
                 Stage::Common => {
-                    if self.header_len > COMMON_LEN {
-                        self.header_len = 0;
+                    if self.header_len > COMMON_LEN || self.header_len == 0 {
+                        self.fill_span::<0, COMMON_LEN>(source);
+                    } else {
+                        self.fill_header(source, COMMON_LEN);
                     }
-                    if !self.fill_header(source, COMMON_LEN) {
+                    if self.header_len < COMMON_LEN {
                         return Ok(None);
                     }
                     let common = self.view::<Common>()?;
@@ -116,7 +119,10 @@ impl Decoder {
                     }
                 }
                 Stage::Header(len) => {
-                    if !self.fill_header(source, len) {
+                    if self.header_len == COMMON_LEN && len >= CAPSULE_LEN {
+                        self.fill_span::<COMMON_LEN, CAPSULE_LEN>(source);
+                    }
+                    if self.header_len < len && !self.fill_header(source, len) {
                         return Ok(None);
                     }
                     return self.check_header(limits).map(Some);
@@ -146,16 +152,30 @@ impl Decoder {
     /// Moves data of the current PDU to `out`, and returns the number of bytes.
     #[inline]
     pub fn read_data(&mut self, source: &mut impl Source, out: &mut [u8]) -> usize {
-        let Stage::Data(remaining) = self.stage else {
-            return 0;
-        };
-        let wanted = out.len().min(remaining as usize);
+        let wanted = out.len().min(self.data_left());
         let len = source.read(out.get_mut(..wanted).unwrap_or_default());
-        if self.digests().data_digest {
-            self.data_crc = (self.crc32c)(self.data_crc, out.get(..len).unwrap_or_default());
-        }
-        self.stage = Stage::Data(remaining.saturating_sub(len as u32));
+        self.pass_data(out.get(..len).unwrap_or_default());
         len
+    }
+
+    /// Returns how many bytes of the current PDU's data are to come.
+    #[inline]
+    pub fn data_left(&self) -> usize {
+        match self.stage {
+            Stage::Data(left) => left as usize,
+            _ => 0,
+        }
+    }
+
+    /// Counts data of the current PDU that the caller has taken from the source by itself.
+    #[inline]
+    pub fn pass_data(&mut self, data: &[u8]) {
+        if let Stage::Data(left) = &mut self.stage {
+            *left = left.saturating_sub(data.len() as u32);
+            if self.digests().data_digest {
+                self.data_crc = (self.crc32c)(self.data_crc, data);
+            }
+        }
     }
 
     /// Returns the command of the last [`Event::Capsule`].
@@ -194,6 +214,13 @@ impl Decoder {
         fill(source, &mut self.header, &mut self.header_len, len)
     }
 
+    /// Reads a part of the header whose length is constant, which takes no call to `memcpy`.
+    #[inline(always)]
+    fn fill_span<const START: usize, const END: usize>(&mut self, source: &mut impl Source) {
+        let span = self.header.get_mut(START..END).unwrap_or_default();
+        self.header_len = START.wrapping_add(source.read(span));
+    }
+
     #[inline]
     fn end_data(&mut self, intact: bool) -> Event {
         self.stage = Stage::Common;
@@ -204,7 +231,7 @@ impl Decoder {
     #[inline]
     fn check_common(&self, common: &Common) -> Result<usize, Fatal> {
         let hlen = match (common.kind, self.parameters) {
-            (kind::CAPSULE_CMD, Some(_)) => size_of::<CapsuleCmd>(),
+            (kind::CAPSULE_CMD, Some(_)) => CAPSULE_LEN,
             (kind::H2C_DATA, Some(_)) => size_of::<pdu::Data>(),
             (kind::IC_REQ, None) => return check_initialize_common(common),
             (kind::IC_REQ | kind::CAPSULE_CMD | kind::H2C_DATA, _) => return Err(Fatal::Sequence),

@@ -2,7 +2,7 @@
 
 //! The memory of a queue: slots and pages that grow with use, and go when the queue is idle.
 
-use super::MEMORY_RETRY;
+use super::{loans::Loans, MEMORY_RETRY};
 use crate::target::request::{Request, Slot, Stage};
 use kernel::{alloc::AllocError, sync::Arc};
 use kernel_ext::{
@@ -23,6 +23,7 @@ const IDLE_PERIOD: Millis = 2000;
 
 pub(super) struct Buffers {
     pub(super) pages: PagePool,
+    pub(super) loans: Loans,
     free_slots: List<Slot>,
     slots_in_use: u32,
     charged: u32,
@@ -37,6 +38,7 @@ impl Buffers {
     pub(super) fn new() -> Self {
         Self {
             pages: PagePool::new(POOL_LIMIT / PAGE_SIZE),
+            loans: Loans::new(),
             free_slots: List::default(),
             slots_in_use: 0,
             charged: 0,
@@ -65,6 +67,9 @@ impl Buffers {
     #[inline]
     pub(super) fn recycle(&mut self, mut request: Request) {
         self.pages.reclaim(&mut request.data);
+        if !request.loan.is_empty() {
+            self.loans.repay(&mut request);
+        }
         self.charged = self
             .charged
             .saturating_sub(core::mem::take(&mut request.charge));
@@ -133,11 +138,11 @@ impl Buffers {
         self.charged.saturating_add(request.data_len) <= BUDGET
     }
 
-    /// Frees what has not been needed for a while.
+    /// Frees what has not been needed for a while, and tells whether the queue is that idle.
     #[inline]
-    pub(super) fn trim(&mut self, now: Millis) {
+    pub(super) fn trim(&mut self, now: Millis) -> bool {
         if self.trim_at.is_some_and(|at| now < at) {
-            return;
+            return false;
         }
         self.trim_at =
             core::mem::take(&mut self.used_lately).then(|| now.saturating_add(IDLE_PERIOD));
@@ -145,6 +150,19 @@ impl Buffers {
             self.pages.shrink();
             drop(self.free_slots.drain());
         }
+        self.trim_at.is_none()
+    }
+
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(super) fn is_idle(&self) -> bool {
+        self.trim_at.is_none() && !self.used_lately
+    }
+
+    /// Returns how many commands have arrived and not been answered.
+    #[inline]
+    pub(super) fn slots_in_use(&self) -> u32 {
+        self.slots_in_use
     }
 
     #[inline]

@@ -13,7 +13,7 @@ use crate::{
 };
 use kernel::sync::Arc;
 use kernel_ext::{
-    io::{Transfer, Wait},
+    io::{Direction, Transfer, Wait},
     trace,
 };
 use nvme_proto::{
@@ -52,6 +52,10 @@ impl Queue {
     pub(super) fn take_back(&mut self, mut request: Request) {
         match request.stage {
             Stage::WouldBlock => return Self::hand_over(request),
+            Stage::WantsCopy => {
+                self.buffers.loans.settle(&mut request);
+                return Self::hand_over(request);
+            }
             Stage::InBackend(_) => {
                 self.in_backend = self.in_backend.saturating_sub(1);
                 request.leave_backend(self.now_ns);
@@ -154,6 +158,9 @@ impl Queue {
     /// Starts a read or write of the request's buffer, without sleeping.
     #[inline]
     pub(crate) fn start(&mut self, mut request: Request, lease: Arc<Lease>, transfer: Transfer) {
+        if transfer.direction != Direction::Read {
+            self.buffers.loans.adapt(&mut request, lease.volume.scatter);
+        }
         let start = lease.volume.backend.starter();
         self.enter_backend(&mut request, lease);
         start(request, transfer, Wait::No);

@@ -211,6 +211,10 @@ impl Link {
             Progress::More => Next::Soon,
             Progress::NoMemory => after_memory_retry(),
         };
+        if queue.is_idle() {
+            self.sender.shrink();
+            self.receiver.transfers.shrink();
+        }
         Ok(receiving.earliest(sending).earliest(queue.next_run()))
     }
 }

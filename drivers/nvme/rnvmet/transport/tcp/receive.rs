@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From the socket's buffers to commands, with one copy of their data.
+//! From the socket's buffers to commands, with one copy of their data at most.
 
 use super::{
     transfers::{Transfer, Transfers},
@@ -59,10 +59,10 @@ enum Current {
     Discard,
 }
 
-struct Wire<'a>(&'a mut Segment);
+struct Wire<'a, 'b>(&'a mut Segment<'b>);
 
-impl Source for Wire<'_> {
-    #[inline]
+impl Source for Wire<'_, '_> {
+    #[inline(always)]
     fn read(&mut self, out: &mut [u8]) -> usize {
         self.0.read(out)
     }
@@ -135,7 +135,7 @@ impl Receiver {
     #[inline]
     fn consume(
         &mut self,
-        wire: &mut Wire<'_>,
+        wire: &mut Wire<'_, '_>,
         queue: &mut Queue,
         limits: Limits,
     ) -> Result<(), Pause> {
@@ -143,7 +143,7 @@ impl Receiver {
             match event {
                 Event::Capsule(len) => self.capsule(queue, len)?,
                 Event::Data(header) => self.data(&header)?,
-                Event::DataWaiting if self.copy_data(wire) == 0 => break,
+                Event::DataWaiting if self.take_data(wire, queue) == 0 => break,
                 Event::DataWaiting => {}
                 Event::DataEnd { intact } => self.end_data(queue, intact),
                 Event::Initialize(parameters) => return Err(Pause::Initialized(parameters)),
@@ -198,7 +198,7 @@ impl Receiver {
 
     /// Returns the number of bytes that were taken.
     #[inline]
-    fn copy_data(&mut self, wire: &mut Wire<'_>) -> usize {
+    fn take_data(&mut self, wire: &mut Wire<'_, '_>, queue: &mut Queue) -> usize {
         let destination = match &mut self.current {
             Current::Capsule { request, offset } => Some((request, offset)),
             Current::Transfer { tag, offset } => self
@@ -208,20 +208,33 @@ impl Receiver {
                 .zip(Some(offset)),
             _ => None,
         };
-        match destination.filter(|(request, _)| !request.data.is_empty()) {
-            Some((request, offset)) => {
-                let len = self
-                    .decoder
-                    .read_data(wire, request.data.chunk_mut(*offset));
-                *offset = offset.saturating_add(len);
-                len
+        let Some((request, offset)) = destination.filter(|(r, _)| !r.data.is_empty()) else {
+            return self.discard_data(wire);
+        };
+        let start = *offset;
+        // The data is borrowed from its first byte to its last, or else all of it is copied.
+        if start == 0 || !request.loan.is_empty() {
+            if let Some(mut terms) = queue.loans().terms(request) {
+                let (loan, decoder) = (&mut request.loan, &mut self.decoder);
+                while let Some(piece) = wire.0.lend(decoder.data_left(), loan, &mut terms) {
+                    *offset = offset.wrapping_add(piece.len());
+                    decoder.pass_data(piece);
+                    if piece.is_empty() || decoder.data_left() == 0 {
+                        return offset.wrapping_sub(start);
+                    }
+                }
             }
-            None => self.discard_data(wire),
+            if !request.loan.is_empty() {
+                queue.loans().settle(request);
+            }
         }
+        let chunk = request.data.chunk_mut(*offset);
+        *offset = offset.wrapping_add(self.decoder.read_data(wire, chunk));
+        offset.wrapping_sub(start)
     }
 
     #[cold]
-    fn discard_data(&mut self, wire: &mut Wire<'_>) -> usize {
+    fn discard_data(&mut self, wire: &mut Wire<'_, '_>) -> usize {
         self.decoder.read_data(wire, &mut [0; 256])
     }
 

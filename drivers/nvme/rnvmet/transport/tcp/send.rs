@@ -54,6 +54,14 @@ impl Sender {
         self.out.push_bytes(header)
     }
 
+    /// Frees its memory, unless something waits to be sent.
+    #[cold]
+    pub(super) fn shrink(&mut self) {
+        if self.out.is_empty() {
+            self.out = SendQueue::default();
+        }
+    }
+
     /// Sends what has been added, and nothing else.
     #[inline]
     pub(super) fn flush(&mut self, stream: &mut Stream, queue: &mut Queue) -> Result<Progress> {

@@ -73,6 +73,14 @@ impl Transfers {
         surrendered.for_each(|request| queue.execute(request));
     }
 
+    /// Frees its memory, unless a transfer is under way.
+    #[cold]
+    pub(super) fn shrink(&mut self) {
+        if self.free_tags.len() == self.by_tag.len() {
+            *self = Self::default();
+        }
+    }
+
     pub(super) fn remove(&mut self, tag: u16) -> Option<Transfer> {
         let transfer = self.by_tag.get_mut(usize::from(tag))?.take()?;
         // Cannot fail: there is room for every tag.
