@@ -11,6 +11,7 @@ use crate::{
     page::PageBuffer,
 };
 use core::{
+    marker::PhantomData,
     mem::MaybeUninit,
     ops::Range,
     ptr::{self, NonNull},
@@ -53,6 +54,7 @@ pub struct Device {
     file: NonNull<bindings::file>,
     bdev: *mut bindings::block_device,
     access: Access,
+    rotational: bool,
 }
 
 // SAFETY: An open block device is not tied to a thread.
@@ -75,7 +77,14 @@ impl Device {
         let file = NonNull::new(file).ok_or(ENODEV)?;
         // SAFETY: It is the file of a block device.
         let bdev = unsafe { bindings::file_bdev(file.as_ptr()) };
-        Ok(Self { file, bdev, access })
+        // SAFETY: The device is open.
+        let rotational = unsafe { bindings::bdev_rot(bdev) };
+        Ok(Self {
+            file,
+            bdev,
+            access,
+            rotational,
+        })
     }
 
     /// Returns the present size in bytes.
@@ -160,7 +169,7 @@ impl Device {
                 0,
                 flags,
             );
-            bindings::bio_set_flag(bio, bindings::BIO_CLONED);
+            (*bio).bi_flags |= 1 << bindings::BIO_CLONED;
             (*bio).bi_iter.bi_sector = transfer.offset >> SECTOR_SHIFT;
             (*bio).bi_iter.bi_size = len;
         }
@@ -228,11 +237,15 @@ impl Device {
         const WRITE: u32 = bindings::req_op_REQ_OP_WRITE | bindings::REQ_SYNC | bindings::REQ_IDLE;
         let writes = transfer.direction != Direction::Read;
         self.check(transfer.offset, len.into(), writes)?;
-        let operation = match transfer.direction {
+        let mut operation = match transfer.direction {
             Direction::Read => bindings::req_op_REQ_OP_READ,
             Direction::Write => WRITE,
             Direction::WriteThrough => WRITE | bindings::REQ_FUA,
         };
+        // A merge that saves a seek is worth any search.
+        if transfer.isolated && !self.rotational {
+            operation |= bindings::REQ_NOMERGE;
+        }
         match wait {
             Wait::Yes => Ok(operation),
             // SAFETY: The device is open.
@@ -287,21 +300,39 @@ unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
     T::complete(io, result);
 }
 
-/// Runs `submit` with the task's block I/O plugged, so that its bios go down as one batch.
+/// The plug of the current task.
 ///
-/// The device's tags for the `expected` number of bios are taken at once.
-#[inline]
-pub fn plugged(expected: usize, submit: impl FnOnce()) {
-    /// `BLK_MAX_REQUEST_COUNT`, which is private to the block layer.
-    const MAX_BATCH: usize = 32;
-    let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
-    // SAFETY: The function initialises the plug, which stays in place until it is finished.
-    // `blk_start_plug_nr_ios` is not exported, and does no more than this.
-    unsafe {
-        bindings::blk_start_plug(plug.as_mut_ptr());
-        (*plug.as_mut_ptr()).nr_ios = expected.clamp(1, MAX_BATCH) as u16;
+/// # Invariants
+///
+/// The pointer is that of an initialised plug, which only this task uses.
+pub struct Plug<'a>(*mut bindings::blk_plug, PhantomData<&'a ()>);
+
+impl Plug<'_> {
+    /// Has the next bio take the device's tags for up to `bios` at once, unless some are left.
+    ///
+    /// `blk_start_plug_nr_ios` does that for the first bio alone, and is not exported.
+    #[inline]
+    pub fn expect(&mut self, bios: u32) {
+        /// The tags have to be adjacent, and a small device has no long runs of them.
+        const MAX_BATCH: u32 = 8;
+        // SAFETY: By the invariant. Only this task's own calls and its sleeping change the fields.
+        unsafe {
+            if (*self.0).cached_rqs.head.is_null() {
+                (*self.0).nr_ios = bios.clamp(1, MAX_BATCH) as u16;
+            }
+        }
     }
-    submit();
+}
+
+/// Runs `submit` with the task's block I/O plugged, so that its bios go down as one batch.
+#[inline]
+pub fn plugged(submit: impl FnOnce(&mut Plug<'_>)) {
+    // Zeroed, because a nested plug is left as it is.
+    let mut plug = MaybeUninit::zeroed();
+    let plug = plug.as_mut_ptr();
+    // SAFETY: The plug stays in place until it is finished.
+    unsafe { bindings::blk_start_plug(plug) };
+    submit(&mut Plug(plug, PhantomData));
     // SAFETY: This task started the plug above.
-    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+    unsafe { bindings::blk_finish_plug(plug) };
 }

@@ -55,6 +55,20 @@ pub struct Transfer {
     pub direction: Direction,
     /// The position on the storage, in bytes.
     pub offset: u64,
+    /// Whether it does not follow the one before, and so is not worth an attempt to merge.
+    pub isolated: bool,
+}
+
+impl Transfer {
+    /// Describes a transfer that may be part of a stream.
+    #[inline]
+    pub fn new(direction: Direction, offset: u64) -> Self {
+        Self {
+            direction,
+            offset,
+            isolated: false,
+        }
+    }
 }
 
 /// The memory of a read or write.

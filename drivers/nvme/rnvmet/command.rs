@@ -26,12 +26,13 @@ use nvme_proto::{
 };
 
 /// Runs a command that the gate has let through, and that has its buffer.
-#[inline]
-pub(crate) fn execute(queue: &mut Queue, command: Command, request: Request) {
-    match command {
-        Command::Nvm(command) => nvm::execute(queue, command, request),
-        Command::Admin(command) => admin(queue, command, request),
-        Command::Fabrics(command) => fabrics(queue, command, request),
+#[inline(always)]
+pub(crate) fn execute(queue: &mut Queue, request: Request) {
+    match request.command {
+        Ok(Command::Nvm(command)) => nvm::execute(queue, command, request),
+        Ok(Command::Admin(command)) => admin(queue, command, request),
+        Ok(Command::Fabrics(command)) => fabrics(queue, command, request),
+        Err(error) => queue.finish(request, Err(error)),
     }
 }
 

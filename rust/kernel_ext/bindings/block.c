@@ -7,10 +7,10 @@ CONSTANT(blk_mode_t, BLK_OPEN_READ);
 CONSTANT(blk_mode_t, BLK_OPEN_WRITE);
 CONSTANT(blk_opf_t, REQ_FUA);
 CONSTANT(blk_opf_t, REQ_IDLE);
+CONSTANT(blk_opf_t, REQ_NOMERGE);
 CONSTANT(blk_opf_t, REQ_NOWAIT);
 CONSTANT(blk_opf_t, REQ_SYNC);
 
-void HELPER(bio_set_flag)(struct bio *bio, unsigned int bit) { bio_set_flag(bio, bit); }
 loff_t HELPER(bdev_nr_bytes)(struct block_device *b) { return bdev_nr_bytes(b); }
 unsigned int HELPER(bdev_logical_block_size)(struct block_device *b) { return bdev_logical_block_size(b); }
 unsigned int HELPER(bdev_physical_block_size)(struct block_device *b) { return bdev_physical_block_size(b); }

@@ -131,7 +131,7 @@ impl Segment<'_> {
     /// nothing is left.
     ///
     /// `None` means that the next bytes cannot be had on these terms, and have to be read.
-    #[inline]
+    #[inline(always)]
     pub fn lend(&mut self, len: usize, loan: &mut Loan, terms: &mut Terms<'_>) -> Option<&[u8]> {
         if self.window_len == 0 && !self.move_window() {
             return (self.remaining() == 0).then_some(&[]);

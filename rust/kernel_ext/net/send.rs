@@ -4,7 +4,7 @@
 
 use super::Stream;
 use crate::page::{Page, PageBuffer, PagePool, PAGE_SIZE};
-use core::mem::MaybeUninit;
+use core::{mem::MaybeUninit, ptr};
 use kernel::{alloc::AllocError, prelude::*};
 
 /// How far [`SendQueue::send`] got.
@@ -23,8 +23,9 @@ pub enum Sent {
 ///
 /// # Invariants
 ///
-/// - Each segment lies in `scratch` before `scratch_used`, or in one of `pages`.
-/// - Nobody else uses `scratch` from `scratch_used` on.
+/// - Each segment lies in `scratch` before `run_start`, or in one of `pages`.
+/// - `scratch` is mapped at `scratch_address`. `run_start <= run_end <= room_end <= PAGE_SIZE`,
+///   and they are 0 without a page. Nobody else uses the page from `run_start` on.
 /// - `len` is the length of the segments from `first` on.
 #[derive(Default)]
 pub struct SendQueue {
@@ -33,7 +34,11 @@ pub struct SendQueue {
     len: usize,
     pages: KVVec<Page>,
     scratch: Option<Page>,
-    scratch_used: usize,
+    scratch_address: usize,
+    /// The bytes of `scratch` that come after the segments, and are in none yet.
+    run_start: usize,
+    run_end: usize,
+    room_end: usize,
 }
 
 // SAFETY: The segments point only to pages that it owns, which are `Send`.
@@ -43,75 +48,100 @@ impl SendQueue {
     /// Returns the number of bytes that wait.
     #[inline]
     pub fn len(&self) -> usize {
-        self.len
+        self.len.wrapping_add(self.run_len())
     }
 
     /// Tells whether nothing waits.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.len() == 0
+    }
+
+    #[inline]
+    fn run_len(&self) -> usize {
+        self.run_end.wrapping_sub(self.run_start)
+    }
+
+    #[inline]
+    fn room(&self) -> usize {
+        self.room_end.wrapping_sub(self.run_end)
     }
 
     /// Makes room for one buffer of `buffer_len` bytes, with up to `bytes` more around it.
-    #[inline]
+    #[inline(always)]
     pub fn reserve(
         &mut self,
         bytes: usize,
         buffer_len: usize,
         pool: &mut PagePool,
     ) -> Result<(), AllocError> {
-        // The buffer's pages, and a run of bytes on either side or a full scratch page.
-        let entries = buffer_len.div_ceil(PAGE_SIZE).saturating_add(2);
-        make_room(&mut self.segments, entries)?;
-        make_room(&mut self.pages, entries)?;
-        if self.scratch.is_none() || self.scratch_used.saturating_add(bytes) > PAGE_SIZE {
-            if let Some(full) = self.scratch.replace(pool.take()?) {
+        // The buffer's pages, a run on either side, and the last run of a full scratch page.
+        let entries = (buffer_len / PAGE_SIZE).wrapping_add(4);
+        if spare(&self.segments) < entries || spare(&self.pages) < entries || self.room() < bytes {
+            return self.grow(entries, bytes, pool);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn grow(
+        &mut self,
+        entries: usize,
+        bytes: usize,
+        pool: &mut PagePool,
+    ) -> Result<(), AllocError> {
+        self.segments.reserve(entries, GFP_KERNEL | __GFP_NOWARN)?;
+        self.pages.reserve(entries, GFP_KERNEL | __GFP_NOWARN)?;
+        if self.room() < bytes {
+            let page = pool.take()?;
+            self.end_run().map_err(|_| AllocError)?;
+            self.scratch_address = page.address().expose_provenance();
+            (self.run_start, self.run_end, self.room_end) = (0, 0, PAGE_SIZE);
+            if let Some(full) = self.scratch.replace(page) {
                 // Cannot fail: the room was made above.
                 let _ = self.pages.push_within_capacity(full);
             }
-            self.scratch_used = 0;
         }
         Ok(())
     }
 
     /// Appends a copy of `bytes`. Fails if no room was reserved for them.
-    #[inline]
+    #[inline(always)]
     pub fn push_bytes(&mut self, bytes: &[u8]) -> Result {
-        let start = self.scratch_used;
-        let end = start.saturating_add(bytes.len());
-        let page = self.scratch.as_ref().filter(|_| end <= PAGE_SIZE);
-        let page = page.ok_or(ENOBUFS)?;
         if bytes.is_empty() {
             return Ok(());
         }
-        // SAFETY: The range is within the page, and by the invariants nobody else uses it.
-        unsafe {
-            let to = page.address().add(start);
-            to.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        if bytes.len() > self.room() {
+            return Err(ENOBUFS);
         }
-        match self.segments.last_mut() {
-            // The last segment of the scratch page ends where the new bytes start.
-            Some(last) if last.bv_page == page.as_ptr() => {
-                last.bv_len = last.bv_len.wrapping_add(bytes.len() as u32);
-            }
-            _ => {
-                let segment = bindings::bio_vec {
-                    bv_page: page.as_ptr(),
-                    bv_len: bytes.len() as u32,
-                    bv_offset: start as u32,
-                };
-                let pushed = self.segments.push_within_capacity(segment);
-                pushed.map_err(|_| ENOBUFS)?;
-            }
+        let to = ptr::with_exposed_provenance_mut(self.scratch_address.wrapping_add(self.run_end));
+        // SAFETY: By the invariants the range is within the page, and nobody else uses it.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
+        self.run_end = self.run_end.wrapping_add(bytes.len());
+        Ok(())
+    }
+
+    /// Makes a segment of the bytes that were appended last.
+    #[inline(always)]
+    fn end_run(&mut self) -> Result {
+        let len = self.run_len();
+        if let Some(page) = self.scratch.as_ref().filter(|_| len != 0) {
+            let segment = bindings::bio_vec {
+                bv_page: page.as_ptr(),
+                bv_len: len as u32,
+                bv_offset: self.run_start as u32,
+            };
+            let pushed = self.segments.push_within_capacity(segment);
+            pushed.map_err(|_| ENOBUFS)?;
+            (self.len, self.run_start) = (self.len.wrapping_add(len), self.run_end);
         }
-        self.scratch_used = end;
-        self.len = self.len.wrapping_add(bytes.len());
         Ok(())
     }
 
     /// Appends the pages of `buffer`, which becomes empty. Fails if no room was reserved for them.
-    #[inline]
+    #[inline(always)]
     pub fn push_buffer(&mut self, buffer: &mut PageBuffer) -> Result {
+        self.end_run()?;
         let count = buffer.segments().len();
         if spare(&self.segments) < count || spare(&self.pages) < count {
             return Err(ENOBUFS);
@@ -132,6 +162,7 @@ impl SendQueue {
 
     /// Sends as much as `stream` takes. Once that is everything, the pages go to `pool`.
     pub fn send(&mut self, stream: &mut Stream, pool: &mut PagePool) -> Result<Sent> {
+        self.end_run()?;
         while let Some(segments) = self.segments.get(self.first..).filter(|s| !s.is_empty()) {
             let mut message = MaybeUninit::<bindings::msghdr>::zeroed();
             // SAFETY: All zeroes are a valid message. By the invariants, the segments are `len`
@@ -189,12 +220,4 @@ fn refused(stream: &Stream) -> Result<Sent> {
 #[inline]
 fn spare<T>(list: &KVVec<T>) -> usize {
     list.capacity().wrapping_sub(list.len())
-}
-
-#[inline]
-fn make_room<T>(list: &mut KVVec<T>, entries: usize) -> Result<(), AllocError> {
-    if spare(list) >= entries {
-        return Ok(());
-    }
-    list.reserve(entries, GFP_KERNEL | __GFP_NOWARN)
 }

@@ -67,8 +67,9 @@ impl PageBuffer {
     }
 
     /// Returns all the bytes, a page at a time.
+    #[inline]
     pub fn chunks(&self) -> impl Iterator<Item = &[u8]> {
-        (0..self.len).step_by(PAGE_SIZE).map(|at| self.chunk(at))
+        (0..self.segments.len()).map(|index| self.chunk(index.wrapping_mul(PAGE_SIZE)))
     }
 
     /// Copies from `offset` on into `out`, until either ends. Returns the number of bytes.
@@ -109,21 +110,22 @@ impl PageBuffer {
 
     /// Fills an empty buffer with `len` bytes of pages from `next_page`, which nobody else may
     /// be using. On failure it keeps the pages that it got.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fill(
         &mut self,
         len: usize,
         mut next_page: impl FnMut() -> Result<Page, AllocError>,
     ) -> Result<(), AllocError> {
-        let pages = len.div_ceil(PAGE_SIZE);
         if !self.segments.is_empty() {
             return Err(AllocError);
         }
-        if self.segments.capacity() < pages {
+        if self.segments.capacity().wrapping_mul(PAGE_SIZE) < len {
+            let pages = len.div_ceil(PAGE_SIZE);
             self.segments.reserve(pages, GFP_KERNEL | __GFP_NOWARN)?;
         }
-        while self.len < len {
-            let part = len.saturating_sub(self.len).min(PAGE_SIZE);
+        let mut missing = len;
+        while missing != 0 {
+            let part = missing.min(PAGE_SIZE);
             let segment = bindings::bio_vec {
                 bv_page: next_page()?.into_raw(),
                 bv_len: part as u32,
@@ -132,19 +134,21 @@ impl PageBuffer {
             // Cannot fail: the room was reserved above.
             let pushed = self.segments.push_within_capacity(segment);
             pushed.map_err(|_| AllocError)?;
-            self.len = self.len.saturating_add(part);
+            missing = missing.wrapping_sub(part);
+            self.len = len.wrapping_sub(missing);
         }
         Ok(())
     }
 
     /// Empties the buffer, handing each page with the length of its data to `each`, in order.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn drain(&mut self, mut each: impl FnMut(Page, u32)) {
-        self.len = 0;
-        for segment in self.segments.drain_all() {
-            // SAFETY: The segment owned the page, and is gone now.
+        for segment in self.segments.iter() {
+            // SAFETY: The segment owned the page, and goes below. The kernel does not unwind.
             each(unsafe { Page::from_raw(segment.bv_page) }, segment.bv_len);
         }
+        self.segments.clear();
+        self.len = 0;
     }
 }
 

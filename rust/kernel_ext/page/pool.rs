@@ -28,17 +28,19 @@ impl PagePool {
     }
 
     /// Makes the empty `buffer` `len` bytes long. On failure it stays empty.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, buffer: &mut PageBuffer, len: usize) -> Result<(), AllocError> {
         let filled = buffer.fill(len, || self.take());
-        if filled.is_err() {
-            self.reclaim(buffer);
-        }
-        filled
+        filled.inspect_err(|_| self.undo_fill(buffer))
+    }
+
+    #[cold]
+    fn undo_fill(&mut self, buffer: &mut PageBuffer) {
+        self.reclaim(buffer);
     }
 
     /// Takes back the pages of `buffer`, which becomes empty.
-    #[inline]
+    #[inline(always)]
     pub fn reclaim(&mut self, buffer: &mut PageBuffer) {
         buffer.drain(|page, _| self.put(page));
     }
@@ -79,7 +81,7 @@ impl PagePool {
         self.free.pop().map_or_else(Page::zeroed, Ok)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(&mut self, page: Page) {
         if !page.is_exclusive() {
             if self.lent.len() >= self.limit {

@@ -266,6 +266,11 @@ fn fatal_errors_blame_the_right_field() {
     }
 }
 
+fn on_the_wire(header: nvme_proto::tcp::Header) -> Vec<u8> {
+    let digest = header.digest.into_iter().flatten();
+    header.bytes.into_iter().chain(digest).collect()
+}
+
 #[test]
 fn data_for_the_host_is_aligned_and_sealed() {
     for_each_seed(|rng| {
@@ -274,7 +279,7 @@ fn data_for_the_host_is_aligned_and_sealed() {
         let data = random_bytes(rng, 512);
         let (header, padding) = encoder.data(0x1234, 512, false);
         let trailer = encoder.data_digest(data.chunks(rng.usize(1..600)));
-        let header = header.as_bytes();
+        let header = on_the_wire(header);
 
         let alignment = 4 * (usize::from(agreed.hpda) + 1);
         let pdo = usize::from(header[3]);
@@ -288,7 +293,7 @@ fn data_for_the_host_is_aligned_and_sealed() {
         );
 
         let response = encoder.response(Cqe::new(7, 3, Ok(9)));
-        for sealed in [header, response.as_bytes()] {
+        for sealed in [header, on_the_wire(response)] {
             let expected = agreed.header_digest.then(|| digest(&sealed[..24]).to_vec());
             assert_eq!(sealed[24..], expected.unwrap_or_default());
         }

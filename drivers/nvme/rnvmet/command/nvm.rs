@@ -24,7 +24,7 @@ use nvme_proto::{
     status::{Error, Status},
 };
 
-#[inline]
+#[inline(always)]
 pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
     let (lease, transfer) = match check(queue, command, &request) {
         Ok(checked) => checked,
@@ -116,7 +116,7 @@ pub(crate) fn check_before_fetch(queue: &mut Queue, request: &Slot) -> Result<()
 }
 
 /// Returns the command's namespace and, if it is a read or write, its transfer.
-#[inline]
+#[inline(always)]
 fn check(
     queue: &mut Queue,
     command: Nvm,
@@ -128,7 +128,7 @@ fn check(
     Ok((lease, transfer))
 }
 
-#[inline]
+#[inline(always)]
 fn admit(
     queue: &Queue,
     lease: &Lease,
@@ -148,7 +148,7 @@ fn admit(
 }
 
 /// Checks the blocks that the command names. Only a plain read or write has a transfer.
-#[inline]
+#[inline(always)]
 fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Transfer>, Error> {
     let Some(blocks) = command.blocks() else {
         return Ok(None);
@@ -163,11 +163,11 @@ fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Trans
         DataLen::Exactly(blocks.len(volume.block_shift)).check(data_len)?;
     }
     let offset = blocks.bytes(volume.block_shift, volume.size())?.start;
-    Ok(direction.map(|direction| Transfer { direction, offset }))
+    Ok(direction.map(|direction| Transfer::new(direction, offset)))
 }
 
 /// Counts a command that has come back from the backend.
-#[inline]
+#[inline(always)]
 pub(crate) fn account(lease: &Lease, request: &Slot) {
     let count = |request: &Slot| {
         let (commands, bytes) = match (&request.command, &request.outcome) {

@@ -127,6 +127,8 @@ pub(crate) struct Queue {
     /// How many commands have arrived.
     arrivals: u32,
     in_backend: u32,
+    /// Where the last read or write ended, in bytes.
+    stream_end: u64,
     /// The time of the last [`Self::poll`].
     now: Millis,
     now_ns: u64,
@@ -163,13 +165,14 @@ impl Queue {
             throttle: Throttle::default(),
             arrivals: 0,
             in_backend: 0,
+            stream_end: 0,
             now,
             now_ns: 0,
         })
     }
 
     /// Takes a command off the wire.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
         self.heed_bell();
         if !self.life.takes_commands() {
@@ -198,7 +201,7 @@ impl Queue {
     }
 
     /// Goes on with a command whose `len` bytes of data are in the host, or are wanted there.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn submit(&mut self, mut request: Request, len: u32) {
         let mut checked = self.check_length(&mut request, len);
         if checked.is_ok() && len != 0 && request.sqe.direction() == Direction::ToController {
@@ -219,7 +222,7 @@ impl Queue {
     /// If the command is going to fail, the buffer stays empty and the data is to be discarded.
     /// After an error, call it again after [`MEMORY_RETRY`].
     #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
-    #[inline]
+    #[inline(always)]
     pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
         match self.check_length(request, len) {
             Ok(()) => self.buffers.fill(request),
@@ -237,6 +240,7 @@ impl Queue {
     }
 
     /// Fails a command, with `error` unless the command itself is at fault.
+    #[inline(never)]
     pub(crate) fn fail(&mut self, request: Request, error: Error) {
         let error = request.command.err().unwrap_or(error);
         self.finish(request, Err(error));
@@ -265,9 +269,9 @@ impl Queue {
                 connection.controller.note_traffic();
             }
             self.mailbox.hush();
-            let expected = self.buffers.slots_in_use().saturating_sub(self.in_backend);
-            block::plugged(expected as usize, || {
+            block::plugged(|plug| {
                 while let Some(request) = self.ready.pop_front() {
+                    plug.expect(self.buffers.slots_in_use().wrapping_sub(self.in_backend));
                     self.run(request);
                 }
             });
@@ -318,7 +322,7 @@ impl Queue {
 
     /// Returns what to tell the host, if anything. Completions must be sent in the order in which
     /// they were asked for.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn completion(&mut self, request: &mut Request) -> Option<Cqe> {
         let sqhd = match (&request.command, &request.outcome) {
             (Ok(Command::Fabrics(Fabrics::Connect(connect))), Ok(_)) => self
@@ -403,9 +407,10 @@ impl Queue {
             .map_or((0, 0), |c| (c.controller.id, c.qid))
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_length(&self, request: &mut Request, len: u32) -> Result<(), Error> {
-        request.command?.data_len().check(len)?;
+        let command = request.command.as_ref().map_err(|error| *error)?;
+        command.data_len().check(len)?;
         if len > self.max_transfer {
             return Err(Status::INVALID_FIELD.at(field::SGL));
         }
@@ -414,7 +419,7 @@ impl Queue {
     }
 
     /// Goes on with a submitted command that has its buffer.
-    #[inline]
+    #[inline(always)]
     fn proceed(&mut self, request: Request) {
         if request.data_len != 0 && request.sqe.direction() == Direction::ToController {
             self.fetches.push_back(request);

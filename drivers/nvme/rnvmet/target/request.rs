@@ -123,7 +123,7 @@ impl Slot {
     }
 
     /// Counts the command, whose outcome is final, and lets go of its namespace.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leave_backend(&mut self, now_ns: u64) {
         if let Some(lease) = self.lease.take() {
             lease

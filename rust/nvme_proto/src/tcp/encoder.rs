@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     capsule::Cqe,
-    wire::{IntoBytes, U16, U32},
+    wire::{U16, U32},
 };
 
 /// The length of every header here but that of ICResp.
@@ -19,16 +19,10 @@ pub const MAX_HEADER_LEN: usize = 128;
 
 /// A header with its digest.
 pub struct Header {
-    bytes: [u8; HLEN + DIGEST_LEN],
-    len: usize,
-}
-
-impl Header {
-    /// Returns what to send.
-    #[inline]
-    pub fn as_bytes(&self) -> &[u8] {
-        self.bytes.get(..self.len).unwrap_or_default()
-    }
+    /// What to send first.
+    pub bytes: [u8; HLEN],
+    /// What follows it, if header digests are on.
+    pub digest: Option<[u8; DIGEST_LEN]>,
 }
 
 /// The sending half of a connection.
@@ -84,7 +78,7 @@ impl Encoder {
     }
 
     /// Returns CapsuleResp.
-    #[inline]
+    #[inline(always)]
     pub fn response(&self, cqe: Cqe) -> Header {
         let common = self.without_data(kind::CAPSULE_RESP);
         self.seal(zerocopy::transmute!(pdu::CapsuleResp { common, cqe }))
@@ -97,7 +91,7 @@ impl Encoder {
 
     /// Returns the header of a C2HData with all `len` bytes of command `cid`, and the padding that
     /// follows it. With `success`, it stands for the response too.
-    #[inline]
+    #[inline(always)]
     pub fn data(&self, cid: u16, len: u32, success: bool) -> (Header, &'static [u8]) {
         let success = if success { pdu::SUCCESS } else { 0 };
         let flags = self.header_flag() | self.data_flag() | pdu::LAST_PDU | success;
@@ -112,7 +106,7 @@ impl Encoder {
     }
 
     /// Returns the digest that follows the data in `chunks`, if there is to be one.
-    #[inline]
+    #[inline(always)]
     pub fn data_digest<'a>(&self, chunks: impl Iterator<Item = &'a [u8]>) -> Option<[u8; 4]> {
         let digest = || (!chunks.fold(!0, self.crc32c)).to_le_bytes();
         self.parameters.data_digest.then(digest)
@@ -147,20 +141,12 @@ impl Encoder {
         )
     }
 
-    #[inline]
-    fn seal(&self, header: [u8; HLEN]) -> Header {
-        let mut bytes = [0; HLEN + DIGEST_LEN];
-        if let Some(start) = bytes.first_chunk_mut() {
-            *start = header;
-        }
-        if let Some(end) = bytes
-            .last_chunk_mut()
-            .filter(|_| self.parameters.header_digest)
-        {
-            *end = (!(self.crc32c)(!0, header.as_bytes())).to_le_bytes();
-        }
-        let len = self.header_len.into();
-        Header { bytes, len }
+    #[inline(always)]
+    fn seal(&self, bytes: [u8; HLEN]) -> Header {
+        // By value, so that only a header with a digest has to be put in memory for it.
+        let digest = move || (!(self.crc32c)(!0, &{ bytes })).to_le_bytes();
+        let digest = self.parameters.header_digest.then(digest);
+        Header { bytes, digest }
     }
 }
 

@@ -147,10 +147,7 @@ impl<'a> Worker<'a> {
                 fsleep(Delta::from_millis(MEMORY_RETRY as i64));
             }
         }
-        let transfer = Transfer {
-            direction: Direction::Read,
-            offset: bytes.start,
-        };
+        let transfer = Transfer::new(Direction::Read, bytes.start);
         let read = self.volume.backend.transfer(&mut self.piece, transfer);
         read.map_err(|error| backend::status_of(error, true))
     }
@@ -241,10 +238,10 @@ impl<'a> Worker<'a> {
         } else {
             pieces.next()
         } {
-            let transfer = Transfer {
-                direction: Direction::Write,
-                offset: to.saturating_add(piece.start.saturating_sub(from.start)),
-            };
+            let transfer = Transfer::new(
+                Direction::Write,
+                to.saturating_add(piece.start.saturating_sub(from.start)),
+            );
             self.read(piece)?;
             writing(self.volume.backend.transfer(&mut self.piece, transfer))?;
         }

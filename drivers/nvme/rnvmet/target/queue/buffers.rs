@@ -49,7 +49,7 @@ impl Buffers {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_slot(&mut self, home: &Arc<Mailbox<Slot>>) -> Result<Request, AllocError> {
         let mut request = match self.free_slots.pop_front() {
             Some(request) => request,
@@ -64,7 +64,7 @@ impl Buffers {
         Ok(request)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn recycle(&mut self, mut request: Request) {
         self.pages.reclaim(&mut request.data);
         if !request.loan.is_empty() {
@@ -91,7 +91,7 @@ impl Buffers {
     }
 
     /// Gives `request` its buffer, whatever the budget says.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fill(&mut self, request: &mut Request) -> Result<(), AllocError> {
         let len = request.data_len;
         self.pages.fill(&mut request.data, len as usize)?;
@@ -101,7 +101,7 @@ impl Buffers {
     }
 
     /// Returns `request` with its buffer, or keeps it for [`Self::next_provided`].
-    #[inline]
+    #[inline(always)]
     pub(super) fn provide(&mut self, mut request: Request) -> Option<Request> {
         if request.data_len == 0 || (self.starved.is_empty() && self.try_fill(&mut request)) {
             return Some(request);
@@ -124,7 +124,7 @@ impl Buffers {
         &mut self.starved
     }
 
-    #[inline]
+    #[inline(always)]
     fn try_fill(&mut self, request: &mut Request) -> bool {
         if !self.affords(request) {
             return false;

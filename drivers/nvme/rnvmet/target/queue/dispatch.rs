@@ -24,7 +24,7 @@ use nvme_proto::{
 };
 
 impl Queue {
-    #[inline]
+    #[inline(always)]
     pub(super) fn run(&mut self, mut request: Request) {
         // The state may have changed since the command arrived.
         self.heed_bell();
@@ -34,8 +34,11 @@ impl Queue {
         if let Some(status) = self.away.untrack(&mut request) {
             return self.fail(request, status.into());
         }
-        if let Err(error) = self.gate.check(&request.sqe).and(request.command) {
+        if let Err(error) = self.gate.check(&request.sqe) {
             return self.fail(request, error);
+        }
+        if let Err(error) = request.command {
+            return self.finish(request, Err(error));
         }
         if request.sqe.half().is_some() && request.partner.is_none() {
             match self.meet(request) {
@@ -43,12 +46,10 @@ impl Queue {
                 None => return,
             }
         }
-        if let Ok(command) = request.command {
-            command::execute(self, command, request);
-        }
+        command::execute(self, request);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_back(&mut self, mut request: Request) {
         match request.stage {
             Stage::WouldBlock => return Self::hand_over(request),
@@ -73,7 +74,7 @@ impl Queue {
             Stage::Answered | Stage::Pooled => return self.recycle(request),
         }
         let outcome = request.outcome;
-        self.finish(request, outcome);
+        self.finish_inline(request, outcome);
     }
 
     fn hand_over(mut request: Request) {
@@ -84,8 +85,14 @@ impl Queue {
     }
 
     /// Completes a command from the queue's own job.
-    #[inline]
-    pub(crate) fn finish(&mut self, mut request: Request, outcome: Outcome) {
+    #[inline(never)]
+    pub(crate) fn finish(&mut self, request: Request, outcome: Outcome) {
+        self.finish_inline(request, outcome);
+    }
+
+    /// [`Self::finish`], for the one caller that every read and write passes.
+    #[inline(always)]
+    fn finish_inline(&mut self, mut request: Request, outcome: Outcome) {
         self.away.untrack(&mut request);
         request.claim = None;
         if request.sqe.half().is_none() {
@@ -96,7 +103,7 @@ impl Queue {
         self.finish_other_half(key, partner);
     }
 
-    #[inline]
+    #[inline(always)]
     fn respond(&mut self, mut request: Request, outcome: Outcome) {
         let (cntlid, qid) = self.identifiers();
         let status = outcome.map_or_else(|error| error.status.code(), |_| 0);
@@ -138,7 +145,7 @@ impl Queue {
     }
 
     /// Returns the queue's lease on a namespace.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lease(&mut self, nsid: u32) -> Result<Arc<Lease>, Denied> {
         let connection = self
             .connection
@@ -156,11 +163,18 @@ impl Queue {
     }
 
     /// Starts a read or write of the request's buffer, without sleeping.
-    #[inline]
-    pub(crate) fn start(&mut self, mut request: Request, lease: Arc<Lease>, transfer: Transfer) {
+    #[inline(always)]
+    pub(crate) fn start(
+        &mut self,
+        mut request: Request,
+        lease: Arc<Lease>,
+        mut transfer: Transfer,
+    ) {
         if transfer.direction != Direction::Read {
             self.buffers.loans.adapt(&mut request, lease.volume.scatter);
         }
+        transfer.isolated = transfer.offset != self.stream_end;
+        self.stream_end = transfer.offset.wrapping_add(request.data_len.into());
         let start = lease.volume.backend.starter();
         self.enter_backend(&mut request, lease);
         start(request, transfer, Wait::No);
@@ -172,7 +186,7 @@ impl Queue {
         Self::hand_over(request);
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter_backend(&mut self, request: &mut Slot, lease: Arc<Lease>) {
         self.in_backend = self.in_backend.saturating_add(1);
         lease.account.add(Counter::Started, 1);

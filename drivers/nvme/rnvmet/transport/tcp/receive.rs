@@ -153,7 +153,7 @@ impl Receiver {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn capsule(&mut self, queue: &mut Queue, len: u32) -> Result<(), Pause> {
         self.current = Current::Discard;
         let request = match queue.arrive(self.decoder.sqe()?) {
@@ -173,7 +173,7 @@ impl Receiver {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn reserve(&mut self, queue: &mut Queue, mut request: Request, len: u32) -> Result<(), Pause> {
         if queue.reserve(&mut request, len).is_err() {
             self.current = Current::NeedsBuffer(request, len);
@@ -197,7 +197,7 @@ impl Receiver {
     }
 
     /// Returns the number of bytes that were taken.
-    #[inline]
+    #[inline(always)]
     fn take_data(&mut self, wire: &mut Wire<'_, '_>, queue: &mut Queue) -> usize {
         let destination = match &mut self.current {
             Current::Capsule { request, offset } => Some((request, offset)),
@@ -238,7 +238,7 @@ impl Receiver {
         self.decoder.read_data(wire, &mut [0; 256])
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_data(&mut self, queue: &mut Queue, intact: bool) {
         let (request, intact) = match core::mem::replace(&mut self.current, Current::Header) {
             Current::Capsule { request, .. } => (request, intact),

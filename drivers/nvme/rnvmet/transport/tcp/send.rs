@@ -9,7 +9,7 @@ use kernel_ext::{
     net::{SendQueue, Sent, Stream},
     util,
 };
-use nvme_proto::tcp::{Encoder, Fatal, Parameters, MAX_HEADER_LEN};
+use nvme_proto::tcp::{Encoder, Fatal, Header, Parameters, MAX_HEADER_LEN};
 
 /// A batch takes no more responses once it has this many bytes.
 const BATCH_LEN: usize = 256 << 10;
@@ -112,8 +112,7 @@ impl Sender {
             if let Some(request) = queue.next_fetch() {
                 let (cid, len) = (request.sqe.cid.get(), request.data_len);
                 let tag = transfers.insert(request).ok_or(ENOBUFS)?;
-                self.out
-                    .push_bytes(self.encoder.ready_to_transfer(cid, tag, len).as_bytes())?;
+                self.push_header(self.encoder.ready_to_transfer(cid, tag, len))?;
             }
         }
         while let Some(next) = queue.peek_response() {
@@ -136,7 +135,15 @@ impl Sender {
         Ok(Progress::Idle)
     }
 
-    #[inline]
+    #[inline(always)]
+    fn push_header(&mut self, header: Header) -> Result {
+        self.out.push_bytes(&header.bytes)?;
+        header
+            .digest
+            .map_or(Ok(()), |digest| self.out.push_bytes(&digest))
+    }
+
+    #[inline(always)]
     fn respond(&mut self, queue: &mut Queue, request: &mut Request, with_data: bool) -> Result {
         let Some(cqe) = queue.completion(request) else {
             return Ok(());
@@ -146,7 +153,7 @@ impl Sender {
         if with_data {
             let (header, padding) = self.encoder.data(cqe.cid.get(), request.data_len, implied);
             let digest = self.encoder.data_digest(request.data.chunks());
-            self.out.push_bytes(header.as_bytes())?;
+            self.push_header(header)?;
             self.out.push_bytes(padding)?;
             self.out.push_buffer(&mut request.data)?;
             if let Some(digest) = digest {
@@ -154,7 +161,7 @@ impl Sender {
             }
         }
         if !implied {
-            self.out.push_bytes(self.encoder.response(cqe).as_bytes())?;
+            self.push_header(self.encoder.response(cqe))?;
         }
         Ok(())
     }
