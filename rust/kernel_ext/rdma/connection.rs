@@ -269,10 +269,9 @@ impl<T: Payload> Connection<T> {
         self.pair.check_posted(unsafe {
             match &self.receives {
                 Receives::Shared(lease) => lease.queue().post(&mut self.spent),
-                Receives::Own(..) => match self.spent.take_requests() {
-                    Some(requests) => bindings::ib_post_recv(self.pair.as_ptr(), requests),
-                    None => 0,
-                },
+                Receives::Own(..) => self
+                    .spent
+                    .post(|requests| bindings::ib_post_recv(self.pair.as_ptr(), requests)),
             }
         });
     }

@@ -11,7 +11,10 @@ use super::{
     queue_pair::Context,
 };
 use crate::page::{PageBuffer, PAGE_SIZE};
-use core::ptr::{self, NonNull};
+use core::{
+    mem::MaybeUninit,
+    ptr::{self, NonNull},
+};
 use kernel::{
     prelude::*,
     sync::atomic::{Acquire, Atomic, Relaxed, Release},
@@ -47,14 +50,15 @@ impl Layout {
     }
 }
 
-/// `request` comes first, so a pointer to it is a pointer to the buffer.
-#[repr(C)]
+/// How many buffers are posted with one call.
+const POST_BATCH: usize = 16;
+
 struct Buffer {
-    request: bindings::ib_recv_wr,
+    next: *mut Buffer,
     entry: bindings::ib_cqe,
     /// How many bytes the last message had.
     len: usize,
-    _elements: KVec<bindings::ib_sge>,
+    elements: KVec<bindings::ib_sge>,
     pieces: KVec<Mapping>,
 }
 
@@ -128,11 +132,7 @@ impl Buffers {
             // Cannot fail: the room was reserved above.
             self.all.push_within_capacity(buffer).map_err(|_| ENOMEM)?;
             // SAFETY: The buffer is new, so it is ours, and stays where it is.
-            unsafe {
-                let buffer = buffer.as_ptr();
-                (*buffer).request.__bindgen_anon_1.wr_cqe = &raw mut (*buffer).entry;
-                chain.push(buffer);
-            }
+            unsafe { chain.push(buffer.as_ptr()) };
         }
         Ok(())
     }
@@ -147,17 +147,12 @@ impl Buffers {
             pieces.push(piece, GFP_KERNEL)?;
         }
         let buffer = Buffer {
-            request: bindings::ib_recv_wr {
-                sg_list: elements.as_mut_ptr(),
-                num_sge: count as c_int,
-                // SAFETY: It has only integers and pointers.
-                ..unsafe { core::mem::zeroed() }
-            },
+            next: ptr::null_mut(),
             entry: bindings::ib_cqe {
                 done: Some(Buffer::done),
             },
             len: 0,
-            _elements: elements,
+            elements,
             pieces,
         };
         Ok(KBox::new(buffer, GFP_KERNEL)?)
@@ -173,7 +168,7 @@ impl Drop for Buffers {
     }
 }
 
-/// A stack of buffers, linked through their requests so that it can be posted as it is.
+/// A stack of buffers.
 ///
 /// # Invariants
 ///
@@ -193,7 +188,7 @@ impl Chain {
     #[inline]
     unsafe fn push(&mut self, buffer: *mut Buffer) {
         // SAFETY: The buffer is ours now.
-        unsafe { (*buffer).request.next = self.head.cast() };
+        unsafe { (*buffer).next = self.head };
         self.head = buffer;
     }
 
@@ -212,17 +207,42 @@ impl Chain {
             return false;
         };
         buffer.for_each_used(Mapping::sync_for_device);
-        self.head = buffer.request.next.cast();
+        self.head = buffer.next;
         // SAFETY: The buffer was ours, and is no longer in this chain.
         unsafe { spent.push(first) };
         true
     }
 
-    /// Empties the chain, and returns its requests for posting.
+    /// Gives the buffers up to `post`, as lists of work requests, until that returns an error.
+    ///
+    /// The requests lie on the stack and not in the buffers: a driver may read a request after the
+    /// adapter has seen it, when its buffer can already be full and on its way to another CPU.
     #[inline]
-    pub(super) fn take_requests(&mut self) -> Option<*const bindings::ib_recv_wr> {
-        let head = core::mem::replace(self, Self::EMPTY).head;
-        (!head.is_null()).then_some(head.cast_const().cast())
+    pub(super) fn post(&mut self, post: impl Fn(*const bindings::ib_recv_wr) -> c_int) -> c_int {
+        let mut status = 0;
+        while status == 0 && !self.head.is_null() {
+            let mut requests = [const { MaybeUninit::uninit() }; POST_BATCH];
+            let mut first: *mut bindings::ib_recv_wr = ptr::null_mut();
+            for request in &mut requests {
+                // SAFETY: By the invariant, it is null or ours until it is posted.
+                let Some(buffer) = (unsafe { self.head.as_ref() }) else {
+                    break;
+                };
+                first = request.write(bindings::ib_recv_wr {
+                    next: first,
+                    __bindgen_anon_1: bindings::ib_recv_wr__bindgen_ty_1 {
+                        // SAFETY: `head` points to a buffer, which the handler finds from this.
+                        wr_cqe: unsafe { &raw mut (*self.head).entry },
+                    },
+                    // Drivers only read the elements.
+                    sg_list: buffer.elements.as_ptr().cast_mut(),
+                    num_sge: buffer.elements.len() as c_int,
+                });
+                self.head = buffer.next;
+            }
+            status = post(first);
+        }
+        status
     }
 }
 
@@ -253,7 +273,7 @@ impl Arrivals {
         let mut older = self.newest.load(Relaxed);
         loop {
             // SAFETY: The buffer is ours until the exchange succeeds.
-            unsafe { (*buffer).request.next = older.cast() };
+            unsafe { (*buffer).next = older.cast() };
             match self.newest.cmpxchg(older, buffer.cast(), Release) {
                 Ok(_) => return,
                 Err(newer) => older = newer,
@@ -278,10 +298,10 @@ impl Arrivals {
         while !buffer.is_null() {
             // SAFETY: By the invariant, the exchange made all of them ours.
             unsafe {
-                let older = (*buffer).request.next;
+                let older = (*buffer).next;
                 (*buffer).for_each_used(Mapping::sync_for_cpu);
                 chain.push(buffer);
-                buffer = older.cast();
+                buffer = older;
             }
         }
         chain

@@ -67,8 +67,7 @@ impl SharedQueue {
     #[inline]
     pub(super) unsafe fn post(&self, chain: &mut Chain) -> c_int {
         // SAFETY: The queue is valid, and its buffers outlive it.
-        let post = |requests| unsafe { bindings::ib_post_srq_recv(self.as_ptr(), requests) };
-        chain.take_requests().map_or(0, post)
+        chain.post(|requests| unsafe { bindings::ib_post_srq_recv(self.as_ptr(), requests) })
     }
 }
 
