@@ -238,9 +238,12 @@ impl<T: Payload> Connection<T> {
             .wrapping_sub(self.consumed)
     }
 
-    /// Adds an operation that fills the buffer of `payload`, from its start, from `regions`.
+    /// Adds an operation that fills the buffer of `payload`, from its start, from `regions`, and
+    /// [posts](Self::post) it.
     #[inline]
     pub fn read(&mut self, payload: T, regions: &[Region]) -> Result<(), (T, Refusal)> {
+        // The Sends before it let the peer send more.
+        self.post_receives();
         self.sends.add(&self.pair, payload, regions, None)
     }
 

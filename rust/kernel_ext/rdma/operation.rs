@@ -2,7 +2,7 @@
 
 //! The work requests that move one buffer.
 
-use super::queue_pair::QueuePair;
+use super::queue_pair::{QueuePair, Signal};
 use crate::page::{PageBuffer, PAGE_SIZE};
 use core::ptr;
 use kernel::prelude::*;
@@ -51,6 +51,15 @@ impl<T> Operation<T> {
             element: unsafe { core::mem::zeroed() },
             requests: 0,
             signalled: false,
+        }
+    }
+
+    /// Returns what its last request is.
+    #[inline]
+    pub(super) fn signal(&self) -> Signal {
+        match self.direction {
+            bindings::dma_data_direction::DMA_FROM_DEVICE => Signal::Read,
+            _ => Signal::Send,
         }
     }
 
@@ -159,7 +168,7 @@ impl<T> Operation<T> {
     }
 
     /// Puts the operation's requests before `next`, and returns the first. If there is no `next`,
-    /// the last is signalled.
+    /// the last is signalled, and counted as [`Self::signal`].
     ///
     /// # Safety
     ///
@@ -168,22 +177,32 @@ impl<T> Operation<T> {
     pub(super) unsafe fn link(
         &mut self,
         pair: &QueuePair,
-        mut next: *mut bindings::ib_send_wr,
+        next: *mut bindings::ib_send_wr,
     ) -> *mut bindings::ib_send_wr {
+        let mut first = next;
         self.signalled = next.is_null();
         if self.direction == bindings::dma_data_direction::DMA_TO_DEVICE {
             let signalled = bindings::ib_send_flags_IB_SEND_SIGNALED as c_int;
             self.send.send_flags = if self.signalled { signalled } else { 0 };
             self.send.sg_list = &raw mut self.element;
             self.send.next = next;
-            next = &raw mut self.send;
+            first = &raw mut self.send;
         }
-        let (raw, port, entry) = (pair.as_ptr(), pair.device.port, pair.send_entry());
+        let (raw, port, entry) = (pair.as_ptr(), pair.device.port, pair.entry(self.signal()));
         for transfer in self.transfers.iter_mut().rev() {
             let context = &mut transfer.context;
             // SAFETY: The context is initialised and has not moved.
-            next = unsafe { bindings::rdma_rw_ctx_wrs(context, raw, port, entry, next) };
+            first = unsafe { bindings::rdma_rw_ctx_wrs(context, raw, port, entry, first) };
         }
-        next
+        // Those that are not signalled still complete if they fail, and then say why.
+        let mut request = first;
+        while request != next {
+            // SAFETY: The requests from `first` to `next` are ours, and are not posted yet.
+            unsafe {
+                (*request).__bindgen_anon_1.wr_cqe = entry;
+                request = (*request).next;
+            }
+        }
+        first
     }
 }

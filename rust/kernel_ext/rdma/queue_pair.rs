@@ -21,38 +21,62 @@ use kernel::{
 /// Work requests that draining adds to the send queue, and to the receive queue.
 pub(super) const DRAIN_REQUESTS: u32 = 1;
 
-/// What the callbacks of a queue pair share with its owner.
-pub(super) struct Context {
-    pub(super) monitor: Arc<Monitor>,
-    pub(super) arrivals: Arrivals,
-    /// Every request on the send queue refers to this.
-    send_entry: Opaque<bindings::ib_cqe>,
-    /// Counts the signalled requests that have succeeded. They complete in order.
-    sends_done: Atomic<u32>,
-    id: *mut bindings::rdma_cm_id,
+/// What a signalled request on the send queue is.
+///
+/// Those of one kind complete in order. A Send may overtake a Read: siw completes it as soon as it
+/// is in the socket.
+#[derive(Clone, Copy)]
+pub(super) enum Signal {
+    Read,
+    Send,
 }
 
-impl Context {
+/// Counts the requests of one [`Signal`] that have succeeded.
+struct Counter {
+    entry: Opaque<bindings::ib_cqe>,
+    succeeded: Atomic<u32>,
+    monitor: Arc<Monitor>,
+}
+
+impl Counter {
+    fn new(monitor: &Arc<Monitor>) -> Self {
+        Self {
+            entry: Opaque::new(bindings::ib_cqe {
+                done: Some(Self::done),
+            }),
+            succeeded: Atomic::new(0),
+            monitor: monitor.clone(),
+        }
+    }
+
     /// # Safety
     ///
-    /// The poller of a completion queue calls it, for a request that refers to `send_entry`.
-    unsafe extern "C" fn send_done(_: *mut bindings::ib_cq, completion: *mut bindings::ib_wc) {
-        // SAFETY: The context outlives the completions of its queue pair, which is drained first.
+    /// The poller of a completion queue calls it, for a request that refers to `entry`.
+    unsafe extern "C" fn done(_: *mut bindings::ib_cq, completion: *mut bindings::ib_wc) {
+        // SAFETY: The counter outlives the completions of its queue pair, which is drained first.
         let (this, status) = unsafe {
             let entry = Opaque::cast_from((*completion).__bindgen_anon_1.wr_cqe);
-            (
-                &*container_of!(entry, Self, send_entry),
-                (*completion).status,
-            )
+            (&*container_of!(entry, Self, entry), (*completion).status)
         };
         if status == bindings::ib_wc_status_IB_WC_SUCCESS {
-            this.sends_done.fetch_add(1, Release);
+            this.succeeded.fetch_add(1, Release);
             this.monitor.waker.wake_here();
         } else {
             this.monitor.report_status(status);
         }
     }
+}
 
+/// What the callbacks of a queue pair share with its owner.
+pub(super) struct Context {
+    pub(super) monitor: Arc<Monitor>,
+    pub(super) arrivals: Arrivals,
+    reads: Counter,
+    sends: Counter,
+    id: *mut bindings::rdma_cm_id,
+}
+
+impl Context {
     /// # Safety
     ///
     /// The adapter's driver calls it, for a queue pair whose context is `context`.
@@ -114,12 +138,10 @@ impl QueuePair {
         // SAFETY: The ID came with a request, and outlives us.
         let device = unsafe { id.device() };
         let context = Context {
-            monitor,
             arrivals: Arrivals::new(),
-            send_entry: Opaque::new(bindings::ib_cqe {
-                done: Some(Context::send_done),
-            }),
-            sends_done: Atomic::new(0),
+            reads: Counter::new(&monitor),
+            sends: Counter::new(&monitor),
+            monitor,
             id: id.as_ptr(),
         };
         let context = Arc::new(context, GFP_KERNEL)?;
@@ -155,13 +177,23 @@ impl QueuePair {
     }
 
     #[inline]
-    pub(super) fn send_entry(&self) -> *mut bindings::ib_cqe {
-        self.context.send_entry.get()
+    fn counter(&self, signal: Signal) -> &Counter {
+        match signal {
+            Signal::Read => &self.context.reads,
+            Signal::Send => &self.context.sends,
+        }
     }
 
+    /// Returns what a request refers to in order to be counted as `signal`.
     #[inline]
-    pub(super) fn sends_done(&self) -> u32 {
-        self.context.sends_done.load(Acquire)
+    pub(super) fn entry(&self, signal: Signal) -> *mut bindings::ib_cqe {
+        self.counter(signal).entry.get()
+    }
+
+    /// Returns how many requests have succeeded, modulo 2<sup>32</sup>.
+    #[inline]
+    pub(super) fn succeeded(&self, signal: Signal) -> u32 {
+        self.counter(signal).succeeded.load(Acquire)
     }
 
     /// Ends the connection unless `status`, which posting returned, is success.

@@ -6,7 +6,7 @@ use super::{
     connection::Parameters,
     device::{Device, Domain, Mapping},
     operation::{Operation, Region},
-    queue_pair::{QueuePair, DRAIN_REQUESTS},
+    queue_pair::{QueuePair, Signal, DRAIN_REQUESTS},
 };
 use crate::page::{PageBuffer, PAGE_SIZE};
 use core::ptr;
@@ -18,7 +18,9 @@ const MAX_ELEMENTS: u32 = 32;
 const REQUESTS_PER_REGISTRATION: u32 = 3;
 
 /// An object that holds a buffer. The connection owns it while the adapter uses the buffer.
-pub trait Payload: Send {
+///
+/// It borrows nothing, since forgetting the connection would end the borrow but not the transfer.
+pub trait Payload: Send + 'static {
     /// Returns the buffer.
     fn buffer(&mut self) -> &mut PageBuffer;
 }
@@ -93,7 +95,7 @@ impl Demand {
     }
 }
 
-/// A ring of operations, which complete in the order in which they were added.
+/// A ring of operations, which are given back in the order in which they were added.
 ///
 /// # Invariants
 ///
@@ -101,6 +103,7 @@ impl Demand {
 ///   which every method is given. The others are not mapped.
 /// - The last `staged` of them have not been posted, and the adapter is done with the first
 ///   `finished`.
+/// - Reads end the chain that they are posted in, so they have a completion of their own.
 /// - `messages` has `message_len` bytes for each operation.
 pub(super) struct SendQueue<T> {
     operations: KVVec<Operation<T>>,
@@ -108,8 +111,9 @@ pub(super) struct SendQueue<T> {
     len: usize,
     staged: usize,
     finished: usize,
-    /// How many completions have been accounted for.
-    completions: u32,
+    /// How many completions of each [`Signal`] have been accounted for.
+    reads_seen: u32,
+    sends_seen: u32,
     free_requests: u32,
     largest: u32,
     messages: Mapping,
@@ -138,7 +142,8 @@ impl<T: Payload> SendQueue<T> {
             len: 0,
             staged: 0,
             finished: 0,
-            completions: 0,
+            reads_seen: 0,
+            sends_seen: 0,
             free_requests,
             largest: demand.largest,
             messages: Mapping::new(domain, bytes, bindings::dma_data_direction::DMA_TO_DEVICE)?,
@@ -153,7 +158,7 @@ impl<T: Payload> SendQueue<T> {
         index.checked_sub(self.operations.len()).unwrap_or(index)
     }
 
-    /// Stages Writes to `regions` and a Send of `message`, or Reads if there is no message.
+    /// Stages Writes to `regions` and a Send of `message`, or posts Reads if there is no message.
     #[inline]
     pub(super) fn add(
         &mut self,
@@ -187,6 +192,10 @@ impl<T: Payload> SendQueue<T> {
                 self.free_requests = self.free_requests.wrapping_sub(operation.requests);
                 self.len = self.len.wrapping_add(1);
                 self.staged = self.staged.wrapping_add(1);
+                if message.is_none() {
+                    // INVARIANT: If this posts nothing, nothing is ever posted again.
+                    self.post(pair);
+                }
                 return Ok(());
             }
             // Registrations come back only from other operations.
@@ -214,34 +223,38 @@ impl<T: Payload> SendQueue<T> {
             chain = unsafe { (*operations.add(self.index(age))).link(pair, chain) };
         }
         self.staged = 0;
-        let mut request = chain;
         // SAFETY: The requests are ours until they are posted, and the memory that they name stays
         // mapped until they are over. `free_requests` has kept room for them.
-        unsafe {
-            // Those that are not signalled still complete if they fail, and then say why.
-            while !request.is_null() {
-                (*request).__bindgen_anon_1.wr_cqe = pair.send_entry();
-                request = (*request).next;
-            }
-            pair.check_posted(bindings::ib_post_send(pair.as_ptr(), chain));
+        pair.check_posted(unsafe { bindings::ib_post_send(pair.as_ptr(), chain) });
+    }
+
+    /// Accounts for the completion of the oldest chain, and returns its number of operations.
+    #[inline]
+    fn finish_chain(&mut self, pair: &QueuePair) -> Option<usize> {
+        let has_read = pair.succeeded(Signal::Read) != self.reads_seen;
+        let has_send = pair.succeeded(Signal::Send) != self.sends_seen;
+        if !has_read && !has_send {
+            return None;
         }
+        let posted = self.len.wrapping_sub(self.staged);
+        let (age, signal) = (0..posted).find_map(|age| {
+            let operation = self.operations.get(self.index(age))?;
+            operation.signalled.then(|| (age, operation.signal()))
+        })?;
+        let seen = match signal {
+            Signal::Read if has_read => &mut self.reads_seen,
+            Signal::Send if has_send => &mut self.sends_seen,
+            _ => return None,
+        };
+        *seen = seen.wrapping_add(1);
+        Some(age.wrapping_add(1))
     }
 
     /// Takes the payload of the oldest operation, if that has succeeded.
     #[inline]
     pub(super) fn next_finished(&mut self, pair: &QueuePair) -> Option<T> {
         if self.finished == 0 {
-            if self.completions == pair.sends_done() {
-                return None;
-            }
-            self.completions = self.completions.wrapping_add(1);
-            let signalled = |age| {
-                self.operations
-                    .get(self.index(age))
-                    .is_some_and(|o| o.signalled)
-            };
-            let posted = self.len.wrapping_sub(self.staged);
-            self.finished = (0..posted).position(signalled)?.wrapping_add(1);
+            self.finished = self.finish_chain(pair)?;
         }
         self.finished = self.finished.wrapping_sub(1);
         let index = self.oldest;
@@ -249,8 +262,8 @@ impl<T: Payload> SendQueue<T> {
         self.len = self.len.wrapping_sub(1);
         let operation = self.operations.get_mut(index)?;
         self.free_requests = self.free_requests.wrapping_add(operation.requests);
-        // SAFETY: A request that was posted no earlier than its own has succeeded, and the
-        // requests of a send queue complete in order.
+        // SAFETY: The last request of its chain has succeeded. Either that request is its own, or
+        // the operation is Writes and a Send, which no later request overtakes.
         unsafe { operation.unmap(pair) };
         operation.payload.take()
     }
