@@ -7,7 +7,13 @@ use crate::{
     wait_group::{Member, WaitGroup},
 };
 use core::ptr::NonNull;
-use kernel::prelude::*;
+use kernel::{
+    prelude::*,
+    sync::atomic::{Atomic, Full},
+};
+
+/// How many [`Workqueue`]s there are.
+static COUNT: Atomic<u32> = Atomic::new(0);
 
 /// What a workqueue is for.
 pub enum Kind {
@@ -22,6 +28,8 @@ pub enum Kind {
 }
 
 /// Owns a workqueue. Dropping it waits until every [`Handle`] is gone and all work has run.
+///
+/// Dropping the last one also waits until the callbacks that woke its work have left the module.
 pub struct Workqueue {
     raw: NonNull<bindings::workqueue_struct>,
     handles: Option<WaitGroup>,
@@ -55,6 +63,7 @@ impl Workqueue {
             _member: handles.join(),
         };
         let handles = Some(handles);
+        COUNT.fetch_add(1, Full);
         Ok((Self { raw, handles }, handle))
     }
 }
@@ -65,10 +74,16 @@ impl Drop for Workqueue {
             handles.wait();
         }
         // SAFETY: We may sleep. The grace period lets an interrupt handler that queued the last
-        // work return, from the workqueue's code and from the module's.
+        // work return from the workqueue's code.
         unsafe { bindings::synchronize_rcu() };
         // SAFETY: No handle is left, so nothing can queue work any more.
         unsafe { bindings::destroy_workqueue(self.raw.as_ptr()) };
+        if COUNT.fetch_sub(1, Full) == 1 {
+            // I/O may complete in a thread, which can be preempted after it has handed over the
+            // last request and before it has returned. Only this grace period waits for that.
+            // SAFETY: We may sleep.
+            unsafe { bindings::synchronize_rcu_tasks_or_rcu() };
+        }
     }
 }
 
