@@ -3,7 +3,8 @@
 //! configfs trees with default groups and symbolic links, which `kernel::configfs` lacks.
 //!
 //! A directory is a value of a type that implements [`Directory`]. It is dropped after `rmdir`,
-//! outside configfs's own mutex, so its destructor may wait.
+//! outside configfs's own mutex, so its destructor may wait. Only when `mkdir` fails late is the
+//! new directory, which nobody has used, dropped under that mutex.
 //!
 //! C header: [`include/linux/configfs.h`](srctree/include/linux/configfs.h)
 

@@ -2,16 +2,17 @@
 
 //! The files of a directory.
 
+use core::mem::MaybeUninit;
 use kernel::{fmt, prelude::*};
 
 /// The page into which an attribute is shown.
 pub struct Text<'a> {
-    page: &'a mut [u8],
+    page: &'a mut [MaybeUninit<u8>],
     len: usize,
 }
 
 impl<'a> Text<'a> {
-    pub(super) fn new(page: &'a mut [u8]) -> Self {
+    pub(super) fn new(page: &'a mut [MaybeUninit<u8>]) -> Self {
         Self { page, len: 0 }
     }
 
@@ -23,7 +24,9 @@ impl<'a> Text<'a> {
     pub fn push(&mut self, bytes: &[u8]) -> Result {
         let end = self.len.saturating_add(bytes.len());
         let room = self.page.get_mut(self.len..end).ok_or(EFBIG)?;
-        room.iter_mut().zip(bytes).for_each(|(to, b)| *to = *b);
+        for (to, byte) in room.iter_mut().zip(bytes) {
+            to.write(*byte);
+        }
         self.len = end;
         Ok(())
     }

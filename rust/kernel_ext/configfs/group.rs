@@ -95,6 +95,9 @@ impl Drop for Group {
 
 /// A tree at the top of configfs. Each directory that a user made in it pins the module.
 ///
+/// As with [`kernel::configfs::Subsystem`], it belongs in the module's own data: configfs cannot
+/// remove a tree that still has such directories.
+///
 /// # Invariants
 ///
 /// The group is registered as a subsystem.
@@ -133,7 +136,8 @@ impl<'a> LinkTarget<'a> {
     /// Returns the directory, if it is a `T`.
     pub fn get<T: Directory>(self) -> Option<&'a T> {
         let item = self.0.get();
-        // SAFETY: The item is alive, and so are its type and operations, if it has them.
+        // SAFETY: configfs holds a reference to the item, whose type and operations, if it has
+        // them, are static.
         let its_release = unsafe { (*item).ci_type.as_ref()?.ct_item_ops.as_ref()?.release? };
         // The function is neither generic nor inlined, so it has one address.
         if !ptr::fn_addr_eq(its_release, release as unsafe extern "C" fn(_)) {

@@ -7,12 +7,11 @@ use super::{
     Directory, LinkTarget, Text,
 };
 use core::{marker::PhantomData, ptr};
-use kernel::{
-    error::from_result, page::PAGE_SIZE, prelude::*, str::as_char_ptr_in_const_context,
-    types::Opaque,
-};
+use kernel::{error::from_result, prelude::*, str::as_char_ptr_in_const_context, types::Opaque};
 
 const MAX_ATTRIBUTES: usize = 24;
+/// configfs warns of a longer text, whatever the size of a page.
+const MAX_TEXT_LEN: usize = 4096;
 
 #[cfg(MODULE)]
 const OWNER: *mut bindings::module = &raw mut bindings::__this_module;
@@ -99,7 +98,7 @@ impl<T: Directory> ItemType<T> {
 
     /// # Safety
     ///
-    /// `item` is a live item of this type, and `page` a zeroed page for us to write.
+    /// `item` is a live item of this type, and `page` a page for us to write.
     unsafe extern "C" fn show<const INDEX: usize>(
         item: *mut bindings::config_item,
         page: *mut c_char,
@@ -108,8 +107,10 @@ impl<T: Directory> ItemType<T> {
             // SAFETY: configfs keeps the item alive during the call.
             let directory = unsafe { directory::<T>(item) }.ok_or(EINVAL)?;
             let show = T::ATTRIBUTES.get(INDEX).and_then(|a| a.show);
-            // SAFETY: The page is initialised and ours during the call.
-            let mut text = Text::new(unsafe { core::slice::from_raw_parts_mut(page, PAGE_SIZE) });
+            // SAFETY: The page is at least that long, and ours during the call. It is not
+            // initialised if the file was written first.
+            let room = unsafe { core::slice::from_raw_parts_mut(page.cast(), MAX_TEXT_LEN) };
+            let mut text = Text::new(room);
             show.ok_or(EACCES)?(directory, &mut text)?;
             Ok(text.len() as isize)
         })
