@@ -142,11 +142,14 @@ impl Listener {
             unsafe { Socket::new(|out| bindings::sock_create(family, kind, protocol, out)) }?;
         socket.watch(waker)?;
         let raw = socket.raw.as_ptr();
-        // SAFETY: We own the TCP socket, and the address is as long as we say.
+        // SAFETY: We own the TCP socket, which nobody else sees before it listens. The address is
+        // as long as we say.
         unsafe {
             bindings::sock_set_reuseaddr(socket.sk());
-            // Accepted sockets inherit this.
+            // Accepted sockets inherit these two. Without the second, an urgent pointer could make
+            // TCP drop a byte from the stream.
             bindings::tcp_sock_set_nodelay(socket.sk());
+            bindings::sock_set_urgent_inline(socket.sk());
             to_result(bindings::kernel_bind(
                 raw,
                 address.as_mut_ptr(),
@@ -167,6 +170,8 @@ impl Listener {
 }
 
 /// A connected socket, with Nagle's algorithm off. Dropping it may sleep.
+///
+/// Urgent data from the peer ends what can be received.
 pub struct Stream(Socket);
 
 impl Stream {
