@@ -13,4 +13,5 @@ const char *HELPER(key_description)(const struct key *key) { return key->descrip
 struct key *HELPER(key_get)(struct key *key) { return key_get(key); }
 key_serial_t HELPER(key_serial)(const struct key *key) { return key_serial(key); }
 int HELPER(sock_error)(struct sock *sk) { return sock_error(sk); }
+int HELPER(socket_set_u32)(struct socket *sock, int level, int option, u32 value) { return READ_ONCE(sock->ops)->setsockopt(sock, level, option, KERNEL_SOCKPTR(&value), sizeof(value)); }
 u64 HELPER(tcp_bytes_sent)(struct sock *sk) { return data_race(tcp_sk(sk)->bytes_sent); }

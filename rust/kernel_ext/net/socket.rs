@@ -247,9 +247,16 @@ impl Stream {
         self.0.sk()
     }
 
+    /// Tells whether an attempt to receive could find anything.
+    #[inline]
+    pub fn is_readable(&self) -> bool {
+        let watch = self.0.watch.as_ref();
+        watch.is_none_or(|watch| watch.readable.load(Relaxed))
+    }
+
     /// Tells whether anything may have arrived since the last call.
     #[inline]
-    pub(super) fn take_readable(&self) -> bool {
+    pub(crate) fn take_readable(&self) -> bool {
         self.0
             .watch
             .as_ref()

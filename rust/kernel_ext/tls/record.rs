@@ -138,10 +138,10 @@ impl Stream {
         match error {
             EBADMSG => return Some(Fault::BadRecord),
             EMSGSIZE => return Some(Fault::NotARecord),
-            EINVAL => {}
+            EIO | EINVAL => {}
             _ => return None,
         }
-        // Both a control record and a malformed header give `EINVAL`. The former is still queued.
+        // Either a header was malformed, or a control record is still queued.
         let (mut start, mut control) = ([0; 3], RecordType::new(0));
         let len = self.peek_into(&mut start, Some(&mut control));
         Some(match (len, control.content_type, start) {

@@ -4,6 +4,8 @@
 
 mod connection;
 mod listener;
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+mod plaintext;
 mod receive;
 mod send;
 #[cfg(CONFIG_RNVMET_TCP_TLS)]

@@ -138,6 +138,19 @@ def batches_and_odd_records_carry_data(target):
 
 
 @tls_case()
+def padded_and_empty_records_carry_data(target):
+    queue, data = secure(target.host).associate().io_queue(), noise(8192)
+    request = queue.prepare(command.write(0, data))
+    capsule, application_data = bytes(request.capsule), b"\x17"
+    # The kernel appends the content type, and one of 0 is the last byte of padding.
+    send_record(queue.connection, 0, capsule[:5000] + application_data + bytes(300))
+    send_record(queue.connection, 0, application_data)
+    queue.connection.send(capsule[5000:])
+    queue.wait(request).expect(Status.SUCCESS)
+    equal(target.disk.read(0, len(data)), data)
+
+
+@tls_case()
 def one_record_carries_many_responses(target):
     queue = secure(target.host).associate().io_queue()
 

@@ -213,7 +213,7 @@ impl Link {
         };
         if queue.is_idle() {
             self.sender.shrink();
-            self.receiver.transfers.shrink();
+            self.receiver.shrink();
         }
         Ok(receiving.earliest(sending).earliest(queue.next_run()))
     }

@@ -2,6 +2,8 @@
 
 //! From the socket's buffers to commands, with one copy of their data at most.
 
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+use super::plaintext::Plaintext;
 use super::{
     transfers::{Transfer, Transfers},
     MAX_H2C_DATA,
@@ -12,8 +14,10 @@ use crate::target::{
 };
 use core::ops::ControlFlow;
 use kernel::prelude::*;
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+use kernel_ext::tls::Decrypted;
 use kernel_ext::{
-    net::{Received, Segment, Stream},
+    net::{Loan, Received, Segment, Stream, Terms},
     util,
 };
 use nvme_proto::{
@@ -59,6 +63,17 @@ enum Current {
     Discard,
 }
 
+/// Bytes that have arrived, and that may be able to stay where they are.
+trait Input: Source {
+    /// As [`Segment::lend`].
+    fn lend(&mut self, _len: usize, _loan: &mut Loan, _terms: &mut Terms<'_>) -> Option<&[u8]> {
+        None
+    }
+}
+
+#[cfg(CONFIG_RNVMET_TCP_TLS)]
+impl Input for Plaintext {}
+
 struct Wire<'a, 'b>(&'a mut Segment<'b>);
 
 impl Source for Wire<'_, '_> {
@@ -68,10 +83,19 @@ impl Source for Wire<'_, '_> {
     }
 }
 
+impl Input for Wire<'_, '_> {
+    #[inline(always)]
+    fn lend(&mut self, len: usize, loan: &mut Loan, terms: &mut Terms<'_>) -> Option<&[u8]> {
+        self.0.lend(len, loan, terms)
+    }
+}
+
 pub(super) struct Receiver {
     decoder: Decoder,
     current: Current,
     pub(super) transfers: Transfers,
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    plaintext: Plaintext,
 }
 
 impl Receiver {
@@ -80,7 +104,17 @@ impl Receiver {
             decoder: Decoder::new(util::crc32c),
             current: Current::Header,
             transfers: Transfers::default(),
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            plaintext: Plaintext::default(),
         }
+    }
+
+    /// Frees the memory that is not in use.
+    #[cold]
+    pub(super) fn shrink(&mut self) {
+        self.transfers.shrink();
+        #[cfg(CONFIG_RNVMET_TCP_TLS)]
+        self.plaintext.shrink();
     }
 
     /// Returns the header that caused a fatal error.
@@ -100,6 +134,13 @@ impl Receiver {
             },
             h2c_data: MAX_H2C_DATA,
         };
+        #[cfg(CONFIG_RNVMET_TCP_TLS)]
+        if queue.psk.is_some() {
+            let mut plaintext = core::mem::take(&mut self.plaintext);
+            let received = self.decrypt(&mut plaintext, stream, queue, limits);
+            self.plaintext = plaintext;
+            return received;
+        }
         let (mut budget, mut pause) = (BUDGET, None);
         let received = stream.receive(|segment| {
             budget = budget.saturating_sub(segment.remaining());
@@ -119,6 +160,36 @@ impl Receiver {
         }
     }
 
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    #[inline(never)]
+    fn decrypt(
+        &mut self,
+        plaintext: &mut Plaintext,
+        stream: &mut Stream,
+        queue: &mut Queue,
+        limits: Limits,
+    ) -> Result<(), Pause> {
+        let mut budget = BUDGET;
+        loop {
+            budget = budget.saturating_sub(plaintext.len());
+            self.consume(plaintext, queue, limits)?;
+            if budget == 0 || plaintext.len() != 0 {
+                return Err(Pause::Budget);
+            }
+            if !stream.is_readable() {
+                return Ok(());
+            }
+            let is_busy = queue.is_io_queue() && !queue.is_idle();
+            let reserved = plaintext.reserve(queue.pages(), is_busy);
+            reserved.map_err(|_| Pause::NoMemory)?;
+            match plaintext.refill(stream).map_err(Pause::Broken)? {
+                Decrypted::Bytes(_) => {}
+                Decrypted::Nothing => return Ok(()),
+                Decrypted::End => return Err(Pause::Ended),
+            }
+        }
+    }
+
     /// Goes on with what had to wait for memory.
     #[inline]
     fn resume(&mut self, queue: &mut Queue) -> Result<(), Pause> {
@@ -135,7 +206,7 @@ impl Receiver {
     #[inline]
     fn consume(
         &mut self,
-        wire: &mut Wire<'_, '_>,
+        wire: &mut impl Input,
         queue: &mut Queue,
         limits: Limits,
     ) -> Result<(), Pause> {
@@ -198,7 +269,7 @@ impl Receiver {
 
     /// Returns the number of bytes that were taken.
     #[inline(always)]
-    fn take_data(&mut self, wire: &mut Wire<'_, '_>, queue: &mut Queue) -> usize {
+    fn take_data(&mut self, wire: &mut impl Input, queue: &mut Queue) -> usize {
         let destination = match &mut self.current {
             Current::Capsule { request, offset } => Some((request, offset)),
             Current::Transfer { tag, offset } => self
@@ -216,7 +287,7 @@ impl Receiver {
         if start == 0 || !request.loan.is_empty() {
             if let Some(mut terms) = queue.loans().terms(request) {
                 let (loan, decoder) = (&mut request.loan, &mut self.decoder);
-                while let Some(piece) = wire.0.lend(decoder.data_left(), loan, &mut terms) {
+                while let Some(piece) = wire.lend(decoder.data_left(), loan, &mut terms) {
                     *offset = offset.wrapping_add(piece.len());
                     decoder.pass_data(piece);
                     if piece.is_empty() || decoder.data_left() == 0 {
@@ -234,7 +305,7 @@ impl Receiver {
     }
 
     #[cold]
-    fn discard_data(&mut self, wire: &mut Wire<'_, '_>) -> usize {
+    fn discard_data(&mut self, wire: &mut impl Input) -> usize {
         self.decoder.read_data(wire, &mut [0; 256])
     }
 

@@ -85,7 +85,11 @@ impl Greeting {
                 stream.send_alert(Alert::CLOSE_NOTIFY);
                 return refuse(queue, "the key's identity is not that of an NVMe PSK");
             }
-            Poll::Established(stream, psk) => {
+            Poll::Established(mut stream, psk) => {
+                // It fails for anything but TLS 1.3, and for a socket that tlshd left in the clear.
+                if stream.expect_no_padding().is_err() {
+                    return refuse(queue, "tlshd did not set up TLS 1.3");
+                }
                 queue.psk = Some(psk);
                 return Step::Ready(stream);
             }
