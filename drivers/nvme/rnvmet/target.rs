@@ -17,6 +17,7 @@ pub(crate) mod namespace;
 pub(crate) mod port;
 pub(crate) mod psk;
 pub(crate) mod queue;
+pub(crate) mod quota;
 pub(crate) mod ranges;
 pub(crate) mod referral;
 pub(crate) mod request;
@@ -77,10 +78,14 @@ pub(crate) struct Topology {
     pub(crate) generation: u64,
     /// The discovery service answers to this name as well as to the well-known one.
     pub(crate) discovery_nqn: Nqn,
-    subsystems: RBTree<Nqn, ()>,
+    subsystems: RBTree<Nqn, Arc<Subsystem>>,
 }
 
 impl Topology {
+    pub(crate) fn subsystem(&self, nqn: &Nqn) -> Option<&Arc<Subsystem>> {
+        self.subsystems.get(nqn)
+    }
+
     pub(crate) fn is_discovery(&self, nqn: &Nqn) -> bool {
         *nqn == self.discovery_nqn || *nqn == Nqn::discovery()
     }
@@ -125,13 +130,19 @@ impl Target {
         }
         let subsystem = Subsystem::new(nqn, &self.debugfs)?;
         let names = &mut topology.subsystems;
-        names.try_create_and_insert(nqn, (), GFP_KERNEL)?;
+        names.try_create_and_insert(nqn, subsystem.clone(), GFP_KERNEL)?;
         Ok(subsystem)
     }
 
     /// Forgets a subsystem that has no links left, and so no live controllers.
     pub(crate) fn remove_subsystem(&self, subsystem: &Subsystem) {
-        self.topology.lock().subsystems.remove(&subsystem.nqn);
+        let mut topology = self.topology.lock();
+        // configfs may release a directory after another has taken its name.
+        let named = topology.subsystem(&subsystem.nqn);
+        if named.is_some_and(|named| core::ptr::eq(&**named, subsystem)) {
+            topology.subsystems.remove(&subsystem.nqn);
+        }
+        drop(topology);
         subsystem.remove_from_debugfs();
     }
 

@@ -45,6 +45,10 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
 
     let topology = endpoint.target.topology.lock();
     let (subsystem, kind) = find_subsystem(&endpoint, &topology, &data.subnqn)?;
+    let is_discovery = kind == QueueKind::Discovery && command.qid == 0;
+    let place = is_discovery
+        .then(|| queue.apply_for_discovery())
+        .transpose()?;
     let controller = match command.qid {
         0 => associate(queue, command, &data, subsystem, kind)?,
         _ => find_controller(&endpoint, &subsystem, &data)?,
@@ -78,6 +82,7 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
     let authreq = if must_authenticate {
         CONNECT_RESULT_ATR
     } else {
+        queue.welcome(place);
         0
     };
     Ok((authreq | u32::from(controller.id)).into())
@@ -95,8 +100,8 @@ fn find_subsystem(
     if topology.is_discovery(nqn) {
         return Ok((endpoint.target.discovery.clone(), QueueKind::Discovery));
     }
-    let members = endpoint.port.members();
-    let Some(subsystem) = members.subsystems.iter().find(|s| s.nqn == *nqn) else {
+    let subsystem = topology.subsystem(nqn);
+    let Some(subsystem) = subsystem.filter(|s| s.is_linked_to(&endpoint.port)) else {
         host_warn!("port {} has no subsystem {nqn}", endpoint.port.id);
         return Err(Parameter::Subnqn.into());
     };

@@ -21,6 +21,10 @@ impl<'a> Window<'a> {
         Self { buffer, start }
     }
 
+    pub(super) fn start(&self) -> usize {
+        self.start
+    }
+
     /// Returns where in the log the buffer ends.
     pub(super) fn end(&self) -> usize {
         self.start.saturating_add(self.buffer.len())

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     refusal::{refuse, Refusal, Verdict},
-    target::{address::Address, port::Port, Target},
+    target::{address::Address, port::Port, quota::Limits, Target},
     transport,
 };
 use core::fmt;
@@ -103,10 +103,35 @@ impl PortDirectory {
         })
     }
 
+    fn limits(&self) -> &Limits {
+        &self.port().limits
+    }
+
+    fn show_stats(&self, page: &mut Text<'_>) -> Result {
+        let limits = self.limits();
+        for (name, quota) in [
+            ("pending", &limits.pending),
+            ("discovery", &limits.discovery),
+        ] {
+            let usage = quota.usage();
+            page.line(format_args!("{name} {}", usage.taken))?;
+            page.line(format_args!("{name}_refusals {}", usage.refusals))?;
+        }
+        Ok(())
+    }
+
     fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
         let on = value.boolean()?;
         self.port()
             .change(|_| only_off(on, "protection information is not supported"))
+    }
+}
+
+/// Reads a limit. One of 0 would keep every host out, where the writer may have meant no limit.
+fn limit(value: Value<'_>) -> Verdict<u32> {
+    match value.small()? {
+        0 => refuse(EINVAL, "less than 1"),
+        limit => Ok(limit),
     }
 }
 
@@ -161,6 +186,27 @@ impl Directory for PortDirectory {
             |dir, page| page.line(dir.port().settings().srq_size),
             Self::store_srq_size,
         ),
+        attribute!(
+            c"param_max_pending",
+            |dir, page| page.line(dir.limits().pending.usage().limit),
+            |dir, value| limit(value).map(|n| dir.limits().pending.set_limit(n)),
+        ),
+        attribute!(
+            c"param_max_discovery",
+            |dir, page| page.line(dir.limits().discovery.usage().limit),
+            |dir, value| limit(value).map(|n| dir.limits().discovery.set_limit(n)),
+        ),
+        attribute!(
+            c"param_connect_timeout",
+            |dir, page| page.line(dir.limits().connect_timeout.seconds()),
+            |dir, value| limit(value).map(|n| dir.limits().connect_timeout.set_seconds(n)),
+        ),
+        attribute!(
+            c"param_auth_timeout",
+            |dir, page| page.line(dir.limits().auth_timeout.seconds()),
+            |dir, value| limit(value).map(|n| dir.limits().auth_timeout.set_seconds(n)),
+        ),
+        Attribute::read_only(c"stats", Self::show_stats),
     ];
 }
 

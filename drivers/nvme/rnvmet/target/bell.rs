@@ -2,7 +2,6 @@
 
 //! Telling a queue that the world around it has changed.
 
-use crate::census::{Counted, Kind};
 use kernel::sync::atomic::{AtomicFlag, Full, Relaxed, Release};
 use kernel_ext::task::Waker;
 
@@ -13,18 +12,12 @@ use kernel_ext::task::Waker;
 pub(crate) struct Bell {
     rung: AtomicFlag,
     waker: Waker,
-    /// It stands for its queue, which has it from first to last.
-    _counted: Counted,
 }
 
 impl Bell {
     pub(crate) fn new(waker: Waker) -> Self {
         let rung = AtomicFlag::new(false);
-        Self {
-            rung,
-            waker,
-            _counted: Counted::new(Kind::Queue),
-        }
+        Self { rung, waker }
     }
 
     #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]

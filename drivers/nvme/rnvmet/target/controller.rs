@@ -15,7 +15,7 @@ use super::{
     port::Port,
     psk::Psk,
     request::{Request, Slot},
-    subsystem::Subsystem,
+    subsystem::{Subsystem, MAX_QID},
     traffic::Ledger,
 };
 use crate::census::{Counted, Kind};
@@ -50,6 +50,10 @@ use nvme_proto::{
 /// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down afterwards.
 const GRACE_PERIOD: Millis = 5000;
 
+/// How many queues a controller may have, with the deleted ones that are still connected or wait
+/// for a backend.
+const MAX_MEMBERS: usize = 4 * MAX_QID as usize;
+
 /// What Connect settles for the whole association.
 pub(crate) struct Association {
     pub(crate) id: u16,
@@ -78,6 +82,8 @@ pub(crate) struct Controller {
     association: Association,
     /// Set by I/O queues, and cleared by the keep alive timer.
     traffic: AtomicFlag,
+    /// The same for I/O queues that have yet to authenticate, and so could be anybody's.
+    unproven_traffic: AtomicFlag,
     #[pin]
     pub(crate) counters: Ledger,
     /// Completed when the last queue has drained.
@@ -111,6 +117,17 @@ pub(crate) enum Standing {
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Epoch(u32);
 
+/// Where the host has got to in one generation of the discovery log.
+#[derive(Clone, Copy)]
+pub(crate) struct Bookmark {
+    pub(crate) generation: u64,
+    /// How many of the port's subsystems the log lists.
+    pub(crate) admitted: usize,
+    /// This record is for the first subsystem that the log lists from the port's `member` on.
+    pub(crate) record: usize,
+    pub(crate) member: usize,
+}
+
 struct Member {
     qid: u16,
     standing: Standing,
@@ -126,6 +143,7 @@ pub(crate) struct State {
     pub(crate) changed_namespaces: ChangedNamespaces,
     pub(crate) reservation_notices: notice::Log,
     pub(crate) errors: ErrorLog,
+    pub(crate) bookmark: Option<Bookmark>,
     /// Set until the admin queue has authenticated, if it has to.
     pub(crate) unproven: bool,
     /// What the admin queue last authenticated with.
@@ -205,6 +223,7 @@ impl Controller {
             changed_namespaces: ChangedNamespaces::default(),
             reservation_notices: notice::Log::default(),
             errors: ErrorLog::default(),
+            bookmark: None,
             unproven: false,
             #[cfg(CONFIG_RNVMET_AUTH)]
             credentials: None,
@@ -219,6 +238,7 @@ impl Controller {
         let controller = pin_init!(Self {
             association,
             traffic: AtomicFlag::new(false),
+            unproven_traffic: AtomicFlag::new(false),
             counters <- Ledger::new(),
             gone <- Completion::new(),
             state <- new_mutex!(state),
@@ -310,6 +330,9 @@ impl Controller {
         }
         if state.live_queues().any(|queue| queue.qid == qid) {
             return Err(Status::COMMAND_SEQUENCE_ERROR.into());
+        }
+        if state.queues.len() >= MAX_MEMBERS {
+            return Err(Status::CONTROLLER_BUSY.into());
         }
         Ok(state.epoch)
     }
@@ -409,6 +432,15 @@ impl Controller {
 
     pub(super) fn take_traffic(&self) -> bool {
         self.traffic.xchg(false, Relaxed)
+    }
+
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(super) fn note_unproven_traffic(&self) {
+        self.unproven_traffic.store(true, Relaxed);
+    }
+
+    pub(super) fn take_unproven_traffic(&self) -> bool {
+        self.unproven_traffic.xchg(false, Relaxed)
     }
 }
 

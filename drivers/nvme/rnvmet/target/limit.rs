@@ -50,11 +50,31 @@ impl Limiter {
         let as_command = book(&self.commands_until, self.rates.commands, 1, now);
         as_command.max(book(&self.bytes_until, self.rates.bytes, bytes, now))
     }
+
+    /// Takes back the booking of a command that is not going to start.
+    ///
+    /// The schedule gets shorter at its end, which keeps the rate on average.
+    pub(super) fn refund(&self, bytes: u64) {
+        refund(&self.commands_until, self.rates.commands, 1);
+        refund(&self.bytes_until, self.rates.bytes, bytes);
+    }
+}
+
+fn duration(rate: u64, amount: u64) -> Option<u64> {
+    let duration = amount.saturating_mul(NANOS_PER_SECOND).checked_div(rate);
+    duration.filter(|_| amount != 0)
+}
+
+fn refund(until: &Atomic<u64>, rate: u64, amount: u64) {
+    let duration = duration(rate, amount).unwrap_or(0);
+    let mut booked = until.load(Relaxed);
+    while let Err(newer) = until.cmpxchg(booked, booked.saturating_sub(duration), Relaxed) {
+        booked = newer;
+    }
 }
 
 fn book(until: &Atomic<u64>, rate: u64, amount: u64, now: u64) -> u64 {
-    let duration = amount.saturating_mul(NANOS_PER_SECOND).checked_div(rate);
-    let Some(duration) = duration.filter(|_| amount != 0) else {
+    let Some(duration) = duration(rate, amount) else {
         return 0;
     };
     let mut booked = until.load(Relaxed);

@@ -2,7 +2,7 @@
 
 //! A port, which listens while a subsystem is linked to it.
 
-use super::{address::Address, endpoint::Endpoint, subsystem::Subsystem, Target};
+use super::{address::Address, endpoint::Endpoint, quota::Limits, subsystem::Subsystem, Target};
 use crate::{
     census::{Counted, Kind},
     refusal::{refuse, Refusal, Verdict},
@@ -27,6 +27,7 @@ const ANA_SLOTS: usize = MAX_ANA_GROUP as usize + 1;
 #[pin_data]
 pub(crate) struct Port {
     pub(crate) id: u16,
+    pub(crate) limits: Limits,
     #[pin]
     settings: Mutex<Settings>,
     #[pin]
@@ -85,8 +86,10 @@ impl Port {
             ana_groups: KVec::new(),
             service: None,
         };
+        let limits = Limits::new()?;
         let port = pin_init!(Self {
             id,
+            limits,
             settings <- new_mutex!(settings),
             members <- new_mutex!(members),
             _counted: Counted::new(Kind::Port),
@@ -122,10 +125,10 @@ impl Port {
         subsystem: &Arc<Subsystem>,
     ) -> Verdict {
         let mut settings = this.settings.lock();
-        let mut members = this.members();
-        if members.subsystems.iter().any(|s| Arc::ptr_eq(s, subsystem)) {
+        if subsystem.is_linked_to(this) {
             return refuse(EEXIST, "the subsystem is linked already");
         }
+        let mut members = this.members();
         members.subsystems.reserve(1, GFP_KERNEL)?;
         let first = members.service.is_none();
         drop(members);

@@ -20,6 +20,7 @@
 //! drained](Queue::is_drained).
 
 mod admin;
+mod admission;
 #[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
 mod auth;
 mod buffers;
@@ -41,6 +42,7 @@ use super::{
     request::{Request, Slot, Stage},
 };
 use crate::command;
+use admission::Admission;
 use auth::Authentication;
 use buffers::Buffers;
 use fusion::Fusion;
@@ -58,11 +60,11 @@ use kernel_ext::{
 };
 use life::Life;
 use nvme_proto::{
-    capsule::{field, Cqe, Direction, Sqe},
+    capsule::{Cqe, Direction, Sqe},
     command::{fabrics::Fabrics, Command},
     flow::SubmissionQueue,
     gate::QueueState,
-    status::{Error, Status},
+    status::Error,
     text::Text,
 };
 use recall::Away;
@@ -108,9 +110,11 @@ pub(crate) struct Queue {
     connection: Option<Connection>,
     /// Set by Connect if the host has a key.
     authentication: Option<KBox<Authentication>>,
+    admission: Admission,
     life: Life,
     gate: QueueState,
     flow: SubmissionQueue,
+    /// Anything longer is up to [`Self::allow_long_transfer`].
     max_transfer: u32,
     buffers: Buffers,
     leases: Leases,
@@ -135,8 +139,10 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    /// Creates an unconnected queue for the job of `waker`. Fails if the port has stopped.
+    /// Creates an unconnected queue for the job of `waker`. Fails with `ESHUTDOWN` if the port
+    /// has stopped, and with `EBUSY`, which has been logged, if it has too many such queues.
     pub(crate) fn new(endpoint: &Arc<Endpoint>, peer: Peer, waker: Waker) -> Result<Self> {
+        let admission = Admission::new(endpoint, &peer)?;
         let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
         let bell = Arc::new(Bell::new(waker), GFP_KERNEL)?;
         endpoint.add_queue(&bell)?;
@@ -150,7 +156,8 @@ impl Queue {
             mailbox,
             connection: None,
             authentication: None,
-            life: Life::new(now),
+            admission,
+            life: Life::new(endpoint, now),
             gate: QueueState::Unconnected,
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
@@ -408,11 +415,11 @@ impl Queue {
     }
 
     #[inline(always)]
-    fn check_length(&self, request: &mut Request, len: u32) -> Result<(), Error> {
+    fn check_length(&mut self, request: &mut Request, len: u32) -> Result<(), Error> {
         let command = request.command.as_ref().map_err(|error| *error)?;
         command.data_len().check(len)?;
         if len > self.max_transfer {
-            return Err(Status::INVALID_FIELD.at(field::SGL));
+            self.allow_long_transfer(len)?;
         }
         request.data_len = len;
         Ok(())

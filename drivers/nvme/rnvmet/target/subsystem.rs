@@ -50,7 +50,7 @@ impl Subsystem {
         let directory = debugfs.subdir(&CString::try_from_fmt(format_args!("{nqn}"))?);
         let state = State {
             identity: Identity::new(),
-            access: Access::default(),
+            access: Access::new(),
             namespaces: Namespaces::default(),
             controllers: Controllers::new(directory),
             host_limiters: KVVec::new(),
@@ -84,6 +84,10 @@ impl Subsystem {
             .iter()
             .for_each(|controller| controller.wait_until_gone());
         Ok(())
+    }
+
+    pub(crate) fn is_linked_to(&self, port: &Port) -> bool {
+        self.lock().ports.iter().any(|p| core::ptr::eq(&**p, port))
     }
 
     pub(super) fn port(&self, index: usize) -> Option<Arc<Port>> {

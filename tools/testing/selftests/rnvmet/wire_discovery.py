@@ -18,8 +18,10 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.command import Command
+from lib.initiator.counts import objects
 from lib.initiator.fixture import ADDRESS, PORTID, SUBNQN, main
 from lib.initiator.structures import DiscoveryEntry, DiscoveryLog
+from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 
 LOG_CHANGED = Log.DISCOVERY << 16 | 0xF0 << 8 | 2
@@ -223,6 +225,31 @@ def one_read_is_atomic(t):
         expected = {SUBNQN, *(subsystem.name for subsystem in subsystems[:added])}
         equal({entry.subnqn for entry in log.entries()}, expected)
         assert not any(log.raw[1024 * (log.numrec + 1) :])
+
+
+@case
+def pieces_in_any_order_follow_each_change(t):
+    subsystems = [export(t, index, attr_allow_any_host=int(index % 3 != 0)) for index in range(12)]
+    add_referral(t).set(enable=1)
+    association = t.host.discover()
+    for subsystem in subsystems[:3]:
+        subsystem.set(attr_allow_any_host=1 - int(subsystem.get("attr_allow_any_host")))
+        whole = t.host.discover().discovery_log().raw + bytes(1536)
+        starts = range(0, len(whole) - 1536, 1536)
+        for at in [starts[-2], *starts, *starts[::-1], *starts[::3], starts[-3]]:
+            with trying(f"at {at} after {subsystem.name} changed"):
+                equal(association.log(Log.DISCOVERY, 1536, at), whole[at : at + 1536])
+
+
+@case
+def the_lowest_free_identifier_is_next(t):
+    wait_until(lambda: not objects()["controllers"], "earlier controllers to go")
+    associations = [t.host.discover() for _ in range(5)]
+    equal([association.cntlid for association in associations], [1, 2, 3, 4, 5])
+    associations[1].admin.close()
+    associations[3].admin.close()
+    wait_until(lambda: objects()["controllers"] == 3, "two controllers to go")
+    equal([t.host.discover().cntlid for _ in range(3)], [2, 4, 6])
 
 
 @case

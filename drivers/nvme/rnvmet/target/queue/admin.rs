@@ -16,10 +16,16 @@ pub(crate) const MAX_EVENT_REQUESTS: u8 = 4;
 /// unused. NVMe-oF §4.6 asks for two minutes at least.
 const INACTIVITY_LIMIT: Millis = 125_000;
 
+/// For how many keep alive timeouts in a row the messages of I/O queues that have not authenticated
+/// stand in for the host's. It sends no Keep Alive for up to half a timeout after each of the six
+/// completions of a Connect and a transaction (TBKAS), but a stranger could send the same.
+const MAX_UNPROVEN_PERIODS: u8 = 4;
+
 pub(super) struct Admin {
     event_requests: List<Slot>,
     event_request_count: u8,
     last_heard: Millis,
+    unproven_periods: u8,
     pub(super) deadline: Option<Millis>,
 }
 
@@ -29,6 +35,7 @@ impl Admin {
             event_requests: List::default(),
             event_request_count: 0,
             last_heard: now,
+            unproven_periods: 0,
             deadline: None,
         }
     }
@@ -63,7 +70,20 @@ impl Admin {
 
     pub(super) fn restart_timer(&mut self, controller: &Controller, now: Millis) {
         self.last_heard = now;
+        self.unproven_periods = 0;
         controller.take_traffic();
+        controller.take_unproven_traffic();
+    }
+
+    /// Tells whether the I/O queues have shown a sign of life in the timeout that has just passed.
+    fn heard_from_io_queues(&mut self, controller: &Controller) -> bool {
+        let unproven = controller.take_unproven_traffic();
+        if controller.take_traffic() {
+            self.unproven_periods = 0;
+            return true;
+        }
+        self.unproven_periods = self.unproven_periods.saturating_add(1);
+        unproven && self.unproven_periods <= MAX_UNPROVEN_PERIODS
     }
 
     /// Ends the association if its time is up, and else sets the next deadline.
@@ -82,7 +102,7 @@ impl Admin {
         if expiry(self.last_heard).is_some_and(|expiry| now >= expiry) {
             if !keep_alive {
                 controller.end();
-            } else if !controller.take_traffic() {
+            } else if !self.heard_from_io_queues(controller) {
                 controller.fail("its keep alive timer expired");
             }
             self.last_heard = now;

@@ -65,6 +65,8 @@ pub(super) struct Authentication {
     waiting: List<Slot>,
     /// When the host's next message is due.
     deadline: Option<Millis>,
+    /// When the first transaction has to have succeeded, whoever is to blame for the delay.
+    cutoff: Option<Millis>,
     /// Set from the timeout of a re-authentication until the next one starts.
     overdue: bool,
 }
@@ -83,10 +85,11 @@ impl Authentication {
     }
 
     pub(super) fn next_run(&self) -> Next {
-        match (&self.custody, self.deadline) {
+        let message = match (&self.custody, self.deadline) {
             (Custody::Worker, _) | (_, None) => Next::OnWake,
             (_, Some(deadline)) => Next::At(deadline),
-        }
+        };
+        message.earliest(self.cutoff.map_or(Next::OnWake, Next::At))
     }
 }
 
@@ -126,10 +129,12 @@ impl Queue {
             home: Home::new(self.bell.waker().clone())?,
             waiting: List::default(),
             deadline: None,
+            cutoff: None,
             overdue: false,
         };
         if !vouched_for {
             authentication.allow_time(self.now);
+            authentication.cutoff = Some(self.endpoint.port.limits.auth_timeout.after(self.now));
             self.gate = QueueState::Unauthenticated;
         }
         self.authentication = Some(KBox::new(authentication, GFP_KERNEL)?);
@@ -198,7 +203,12 @@ impl Queue {
             // Whatever is dropped here comes back through the mailbox.
             auth.home.desert();
             drop((auth.home.collect(), auth.waiting.drain()));
-            (auth.custody, auth.deadline) = (Custody::Nobody, None);
+            (auth.custody, auth.deadline, auth.cutoff) = (Custody::Nobody, None, None);
+        } else if auth.cutoff.take_if(|due| self.now >= *due).is_some() {
+            host_warn!("{auth} did not finish authentication in time");
+            auth.home.desert();
+            drop(auth.waiting.drain());
+            self.close();
         } else if let Custody::Worker = auth.custody {
             if let Some((transaction, request, progress)) = auth.home.collect() {
                 let waiting = auth.waiting.drain();
@@ -227,7 +237,7 @@ impl Queue {
         let was_lost = auth.trust == Trust::Lost;
         if auth.joining.is_some() && !was_lost {
             // The host counts this as traffic (TBKAS), and sends no Keep Alive meanwhile.
-            auth.controller.note_traffic();
+            auth.controller.note_unproven_traffic();
         }
         auth.custody = Custody::Nobody;
         let cause = match progress {
@@ -283,13 +293,15 @@ impl Queue {
                 self.finish(request, Err(Status::COMMAND_SEQUENCE_ERROR.into()));
                 return self.dismiss();
             }
-            (auth.trust, auth.deadline) = (Trust::Proven, None);
+            (auth.trust, auth.deadline, auth.cutoff) = (Trust::Proven, None, None);
+            controller.note_traffic();
             self.connect(controller, qid);
         } else {
-            (auth.trust, auth.deadline) = (Trust::Proven, None);
+            (auth.trust, auth.deadline, auth.cutoff) = (Trust::Proven, None, None);
             self.look_around();
             self.restart_timer();
         }
+        self.welcome(None);
         self.finish(request, Ok(0));
     }
 }

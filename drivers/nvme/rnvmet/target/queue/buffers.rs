@@ -80,7 +80,6 @@ impl Buffers {
     }
 
     /// Returns how many bytes of buffers its commands hold.
-    #[cfg(CONFIG_RNVMET_AUTH)]
     pub(super) fn charged(&self) -> u32 {
         self.charged
     }

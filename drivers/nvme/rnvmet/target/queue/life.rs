@@ -2,9 +2,10 @@
 
 //! A queue from its connection's start to its end.
 
-use super::{admin::Admin, Queue};
+use super::{admin::Admin, admission::SMALL_TRANSFER, Queue};
 use crate::target::{
     controller::{self, Controller, Standing},
+    endpoint::Endpoint,
     request::Request,
 };
 use kernel::sync::Arc;
@@ -16,8 +17,6 @@ use nvme_proto::{
     status::Status,
 };
 
-/// How long a connection may go without a successful Connect.
-const CONNECT_LIMIT: Millis = 30_000;
 /// How long the connection of a deleted queue stays, so that the host can read the last completion.
 const LINGER: Millis = 5000;
 
@@ -65,8 +64,8 @@ pub(super) enum Life {
 }
 
 impl Life {
-    pub(super) fn new(now: Millis) -> Self {
-        let deadline = now.saturating_add(CONNECT_LIMIT);
+    pub(super) fn new(endpoint: &Endpoint, now: Millis) -> Self {
+        let deadline = endpoint.port.limits.connect_timeout.after(now);
         Self::Unconnected { deadline }
     }
 
@@ -124,6 +123,7 @@ impl Queue {
             None => {}
         }
         self.leases.release_all();
+        self.refund_delayed();
         self.waiting()
             .into_iter()
             .for_each(|list| drop(list.drain()));
@@ -141,7 +141,9 @@ impl Queue {
 
     /// Makes the queue one that `controller` has just taken as its queue `qid`.
     pub(crate) fn connect(&mut self, controller: Arc<Controller>, qid: u16) {
-        self.max_transfer = self.endpoint.max_transfer(controller.is_discovery());
+        if controller.is_discovery() {
+            self.max_transfer = SMALL_TRANSFER;
+        }
         self.life = match qid {
             0 => Life::Admin(Admin::new(self.now)),
             _ => Life::Io(Standing::Live),
@@ -153,6 +155,7 @@ impl Queue {
     /// Starts to delete an I/O queue. Its completion is the queue's last (NVMe-oF §3.4).
     pub(crate) fn disconnect(&mut self, request: Request) {
         self.life = Life::Disconnecting(request);
+        self.refund_delayed();
         for request in self.waiting().map(List::drain).into_iter().flatten() {
             self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
         }
@@ -236,7 +239,12 @@ impl Queue {
             (_, controller::Life::Ended) | (Life::Io(_), controller::Life::EndsAt(_)) => {
                 self.close()
             }
-            (Life::Io(known), _) => *known = standing,
+            (Life::Io(known), _) => {
+                *known = standing;
+                if standing != Standing::Live {
+                    self.refund_delayed();
+                }
+            }
             (Life::Admin(admin), _) if phase == Phase::Reset => {
                 for request in admin.take_event_requests() {
                     self.abandon(request);
@@ -264,6 +272,7 @@ impl Queue {
     }
 
     fn advance_life_slowly(&mut self) {
+        self.watch_pending();
         #[cfg(CONFIG_RNVMET_AUTH)]
         if let Life::Dismissed { check_at, deadline } = &mut self.life {
             if self.now >= *check_at {

@@ -95,7 +95,8 @@ impl Queue {
             .waiting()
             .into_iter()
             .find_map(|list| list.remove(is_it));
-        if let Some(request) = waiting {
+        if let Some(mut request) = waiting {
+            self.refund(&mut request);
             self.fail(request, status.into());
             return true;
         }

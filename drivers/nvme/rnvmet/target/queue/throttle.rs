@@ -28,14 +28,19 @@ impl Throttle {
     }
 }
 
+#[inline]
+fn bytes_of(request: &Slot) -> u64 {
+    let fused = request.partner.as_ref().map_or(0, |second| second.data_len);
+    u64::from(request.data_len).saturating_add(fused.into())
+}
+
 impl Queue {
     /// Returns `request` if the limits of `lease` let it start now, and else runs it again later.
     pub(crate) fn pace(&mut self, mut request: Request, lease: &Lease) -> Option<Request> {
         if request.due.is_some() {
             return Some(request);
         }
-        let fused = request.partner.as_ref().map_or(0, |second| second.data_len);
-        let bytes = u64::from(request.data_len).saturating_add(fused.into());
+        let bytes = bytes_of(&request);
         let starts = lease
             .limiters
             .iter()
@@ -58,6 +63,30 @@ impl Queue {
                 Some(due) if due > self.now => self.throttle.delay(request, due),
                 _ => self.ready.push_back(request),
             }
+        }
+    }
+
+    /// Gives back the time of a delayed command that is to fail. Else a host that timed out and
+    /// tried again would push the schedule ever further ahead, for every host that shares it.
+    pub(super) fn refund(&self, request: &mut Slot) {
+        let (Some(_), Some(connection)) = (request.due.take(), &self.connection) else {
+            return;
+        };
+        let controller = &connection.controller;
+        let subsystem = controller.subsystem.lock();
+        let limiters = [
+            subsystem.namespaces.limiter(request.sqe.nsid.get()),
+            subsystem.host_limiter(&controller.host.nqn),
+        ];
+        let bytes = bytes_of(request);
+        limiters.iter().flatten().for_each(|l| l.refund(bytes));
+    }
+
+    /// Lets the delayed commands run now, on a queue that is going to fail them.
+    pub(super) fn refund_delayed(&mut self) {
+        for mut request in self.throttle.delayed.drain() {
+            self.refund(&mut request);
+            self.ready.push_back(request);
         }
     }
 

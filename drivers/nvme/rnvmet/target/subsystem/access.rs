@@ -6,17 +6,23 @@ use crate::{
     refusal::{refuse, Verdict},
     target::host::Host,
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{prelude::*, rbtree::RBTree, sync::Arc};
 use nvme_proto::nqn::Nqn;
 
-#[derive(Default)]
 pub(crate) struct Access {
     /// Set only while `hosts` is empty.
     any: bool,
-    hosts: KVVec<Arc<Host>>,
+    hosts: RBTree<Nqn, Arc<Host>>,
 }
 
 impl Access {
+    pub(super) fn new() -> Self {
+        Self {
+            any: false,
+            hosts: RBTree::new(),
+        }
+    }
+
     pub(crate) fn allows_any(&self) -> bool {
         self.any
     }
@@ -26,7 +32,7 @@ impl Access {
     }
 
     pub(crate) fn find(&self, nqn: &Nqn) -> Option<&Arc<Host>> {
-        self.hosts.iter().find(|host| host.nqn == *nqn)
+        self.hosts.get(nqn)
     }
 
     /// Returns whether that changed anything.
@@ -44,10 +50,12 @@ impl Access {
         if self.find(&host.nqn).is_some() {
             return refuse(EEXIST, "the host is allowed already");
         }
-        Ok(self.hosts.push(host, GFP_KERNEL)?)
+        self.hosts
+            .try_create_and_insert(host.nqn, host, GFP_KERNEL)?;
+        Ok(())
     }
 
     pub(in crate::target) fn remove(&mut self, nqn: &Nqn) {
-        self.hosts.retain(|host| host.nqn != *nqn);
+        self.hosts.remove(nqn);
     }
 }

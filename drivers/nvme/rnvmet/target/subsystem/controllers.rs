@@ -6,8 +6,13 @@ use crate::{
     refusal::{refuse, Verdict},
     target::controller::{Controller, DebugDirectory},
 };
-use core::ops::RangeInclusive;
-use kernel::{debugfs::Dir, prelude::*, rbtree::RBTree, sync::Arc};
+use core::ops::{Range, RangeInclusive};
+use kernel::{
+    debugfs::Dir,
+    prelude::*,
+    rbtree::{RBTree, RBTreeNodeReservation},
+    sync::Arc,
+};
 use nvme_proto::{
     connect::{self, HostIdentity, Parameter},
     status::{Error, Status},
@@ -37,6 +42,8 @@ pub(crate) struct Controllers {
     allocations: Option<RBTree<u16, Allocation>>,
     /// A controller stays here, and keeps its identifier, until its last command is done.
     present: RBTree<u16, Entry>,
+    /// Every identifier in this range is in `present`, so that a search can skip it.
+    taken: Range<u16>,
     debugfs: Option<Dir>,
 }
 
@@ -48,6 +55,7 @@ impl Controllers {
             max_qid: MAX_QID,
             allocations: None,
             present: RBTree::new(),
+            taken: 0..0,
             debugfs: Some(debugfs),
         }
     }
@@ -80,19 +88,29 @@ impl Controllers {
         self.min_id..=self.max_id.min(connect::MAX_CONTROLLER_ID)
     }
 
+    /// Returns the identifiers from the lowest that no controller has.
+    fn ids_from_first_idle(&mut self) -> RangeInclusive<u16> {
+        if self.taken.start != self.min_id {
+            self.taken = self.min_id..self.min_id;
+        }
+        // No controller has the highest number, so this ends.
+        while self.present.get(&self.taken.end).is_some() {
+            self.taken.end = self.taken.end.saturating_add(1);
+        }
+        self.taken.end..=*self.ids().end()
+    }
+
     /// Chooses the identifier for a Connect that asked for `requested`.
-    pub(crate) fn choose_id(&self, requested: u16, host: &HostIdentity) -> Result<u16, Error> {
+    pub(crate) fn choose_id(&mut self, requested: u16, host: &HostIdentity) -> Result<u16, Error> {
+        let mut candidates = self.ids_from_first_idle();
         let idle = |id: &u16| self.present.get(id).is_none();
         let chosen = match (&self.allocations, requested) {
-            (None, connect::ANY_DYNAMIC_CONTROLLER) => self.ids().find(idle),
+            (None, connect::ANY_DYNAMIC_CONTROLLER) => candidates.next(),
             (Some(allocations), connect::ANY_STATIC_CONTROLLER) => {
                 let own = allocations.iter().filter(|(_, a)| a.host == *host);
                 own.map(|(id, _)| *id)
                     .find(|id| self.ids().contains(id) && idle(id))
-                    .or_else(|| {
-                        self.ids()
-                            .find(|id| allocations.get(id).is_none() && idle(id))
-                    })
+                    .or_else(|| candidates.find(|id| allocations.get(id).is_none() && idle(id)))
             }
             (Some(allocations), id) if self.ids().contains(&id) => {
                 if allocations.get(&id).is_some_and(|a| a.host != *host) {
@@ -112,6 +130,8 @@ impl Controllers {
 
     pub(crate) fn insert(&mut self, controller: &Arc<Controller>) -> Result {
         let (id, mut allocated) = (controller.id, false);
+        // First, so that a failure leaves no identifier allocated.
+        let room = RBTreeNodeReservation::new(GFP_KERNEL)?;
         if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
             let allocation = Allocation {
                 host: controller.host,
@@ -126,12 +146,15 @@ impl Controllers {
             controller: controller.clone(),
             debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
         };
-        self.present.try_create_and_insert(id, entry, GFP_KERNEL)?;
+        self.present.insert(room.into_node(id, entry));
         Ok(())
     }
 
     pub(in crate::target) fn remove(&mut self, controller: &Controller) {
         let entry = self.present.remove(&controller.id);
+        if self.taken.contains(&controller.id) {
+            self.taken.end = controller.id;
+        }
         let mut allocations = self.allocations.as_mut();
         // A stranger who only claimed the host's name must not keep an identifier for good.
         if entry.is_some_and(|entry| entry.allocated) && controller.lock().unproven {

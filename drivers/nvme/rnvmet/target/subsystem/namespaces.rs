@@ -97,7 +97,10 @@ impl Namespaces {
             return refuse(ENOMEM, "a subsystem has at most 1024 namespaces");
         }
         let Err(index) = self.search(nsid) else {
-            return refuse(ENOMEM, "another directory spells the same identifier");
+            return refuse(
+                ENOMEM,
+                "the identifier is another directory's, or is still being removed",
+            );
         };
         self.0.reserve(1, GFP_KERNEL)?;
         // Cannot fail: the index came from the search, and there is room.

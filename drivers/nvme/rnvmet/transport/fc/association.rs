@@ -171,10 +171,6 @@ impl Association {
         Ok((association, admin))
     }
 
-    pub(super) fn has_controller(&self) -> bool {
-        self.connections.shared.controller.as_ref().is_some()
-    }
-
     /// Returns the identifier of the new connection.
     pub(super) fn add_connection(
         &mut self,

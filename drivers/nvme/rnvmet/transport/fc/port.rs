@@ -14,8 +14,6 @@ use nvme_proto::fc::{CreateAssociation, Message, Reject, Request};
 
 /// How many link services are answered before other work has its turn.
 const BUDGET: usize = 16;
-/// How many associations of a port may be without a controller.
-const MAX_UNCONNECTED: usize = 1024;
 
 /// The fields are dropped in this order, so that the address is free when the adapter goes on.
 struct Port {
@@ -99,10 +97,7 @@ impl Port {
         if self.adapter.is_leaving() || request.host().is_lost() {
             return Err(Reject::Unable);
         }
-        let unconnected = self.associations.iter().filter(|a| !a.has_controller());
-        if unconnected.count() >= MAX_UNCONNECTED
-            || self.associations.reserve(1, GFP_KERNEL).is_err()
-        {
+        if self.associations.reserve(1, GFP_KERNEL).is_err() {
             return Err(Reject::InsufficientResources);
         }
         let id = self.unused_id();

@@ -121,7 +121,7 @@ impl Acceptor {
             shared_receives: self.shared_receives.as_ref().filter(|_| io_queue),
         };
         match Connection::start(endpoint, incoming, &parameters, peer, request) {
-            Ok(()) | Err(ESHUTDOWN) => {}
+            Ok(()) | Err(ESHUTDOWN | EBUSY) => {}
             Err(error) => host_warn!("cannot accept a connection from {host_traddr}: {error:?}"),
         }
     }

@@ -63,8 +63,8 @@ impl Job for Acceptor {
                 return Next::Done;
             }
             match self.socket.accept().and_then(|stream| self.serve(stream)) {
-                // The host has gone again, or the port is stopping.
-                Ok(()) | Err(ENOTCONN | ECONNABORTED | ESHUTDOWN) => {}
+                // The host has gone again, or the port is stopping or full.
+                Ok(()) | Err(ENOTCONN | ECONNABORTED | ESHUTDOWN | EBUSY) => {}
                 Err(EAGAIN) => return Next::OnWake,
                 Err(error) => {
                     host_warn!("port {} cannot accept: {error:?}", self.endpoint.port.id);
