@@ -8,6 +8,7 @@
 pub mod auth;
 pub mod block;
 pub mod configfs;
+pub mod epilogue;
 #[cfg(CONFIG_RNVMET_FC)]
 pub mod fc;
 pub mod file;

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
+#include <linux/anon_inodes.h>
 #include <linux/falloc.h>
 #include <linux/file.h>
 #include <linux/fs.h>

@@ -16,6 +16,7 @@ use core::fmt;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     configfs::{Attribute, Directory, Group, Text},
+    epilogue,
     util::Uuid,
 };
 use nvme_proto::command::ALL_NAMESPACES;
@@ -220,7 +221,17 @@ impl Directory for NamespaceDirectory {
     ];
 }
 
+/// `rmdir` has the parent locked now, so waiting for a stuck backend here would hold up its other
+/// namespaces.
 impl Drop for NamespaceDirectory {
+    fn drop(&mut self) {
+        epilogue::drop_on_return(Removal(self.0.clone()));
+    }
+}
+
+struct Removal(Arc<Namespace>);
+
+impl Drop for Removal {
     fn drop(&mut self) {
         self.0.remove();
     }
