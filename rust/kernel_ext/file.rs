@@ -46,6 +46,8 @@ pub enum Zeroing {
 pub struct File {
     file: NonNull<bindings::file>,
     regular: bool,
+    /// The writeback errors of the page cache when it was opened, if its data goes through that.
+    errors_at_open: Option<bindings::errseq_t>,
 }
 
 // SAFETY: The file is in no descriptor table, and its position is never used.
@@ -73,7 +75,13 @@ impl File {
         let mode = unsafe { (*bindings::file_inode(file.as_ptr())).i_mode };
         let kind = u32::from(mode) & bindings::S_IFMT;
         let regular = kind == bindings::S_IFREG;
-        let file = Self { file, regular };
+        // SAFETY: An open file has a mapping.
+        let errors = unsafe { bindings::file_sample_wb_err(file.as_ptr()) };
+        let file = Self {
+            file,
+            regular,
+            errors_at_open: (caching == Caching::Buffered).then_some(errors),
+        };
         if regular || kind == bindings::S_IFBLK {
             Ok(file)
         } else {
@@ -98,6 +106,14 @@ impl File {
     pub fn size(&self) -> u64 {
         // SAFETY: An open file has a mapping, and that has a host.
         unsafe { bindings::i_size_read((*(*self.as_ptr()).f_mapping).host) }.unsigned_abs()
+    }
+
+    /// Gives `ERANGE` unless the file has `len` bytes from `offset` on, as of now.
+    pub fn check_range(&self, offset: u64, len: u64) -> Result {
+        match offset.checked_add(len) {
+            Some(end) if end <= self.size() => Ok(()),
+            _ => Err(ERANGE),
+        }
     }
 
     /// Returns the base 2 logarithm of the file system's block size.
@@ -155,9 +171,20 @@ impl File {
     }
 
     /// Writes the file's data to stable media, and sleeps until that is done.
+    ///
+    /// Once the page cache has lost data, this fails for as long as the file is open.
     pub fn sync_data(&self) -> Result {
         // SAFETY: The file is open.
-        to_result(unsafe { bindings::vfs_fsync(self.as_ptr(), 1) })
+        to_result(unsafe { bindings::vfs_fsync(self.as_ptr(), 1) })?;
+        self.check_writeback()
+    }
+
+    /// The VFS reports a failed writeback to just one sync of an open file, whoever's data it was.
+    fn check_writeback(&self) -> Result {
+        self.errors_at_open.map_or(Ok(()), |since| {
+            // SAFETY: An open file has a mapping.
+            to_result(unsafe { bindings::file_check_wb_err(self.as_ptr(), since) })
+        })
     }
 
     /// Zeroes a range of bytes, and sleeps until that is done.
@@ -197,6 +224,9 @@ impl File {
     ) -> Result<bool> {
         let position = i64::try_from(transfer.offset)?;
         position.checked_add(i64::try_from(len)?).ok_or(EINVAL)?;
+        if transfer.direction != Direction::Read {
+            self.check_range(transfer.offset, len as u64)?;
+        }
         // SAFETY: The file is open and `iocb` writable; it is initialised from here on.
         let (iocb, mode) = unsafe {
             bindings::init_sync_kiocb(iocb, self.as_ptr());
@@ -273,7 +303,8 @@ pub(crate) struct Operation {
 /// Starts to read or write the whole buffer of `io`.
 ///
 /// Only direct I/O can complete after this returns. A transfer that falls short completes with
-/// `EAGAIN` if it was not allowed to wait, and else with `ERANGE` (read) or `ENOSPC` (write).
+/// `EAGAIN` if it was not allowed to wait, and else with `ERANGE` (read) or `ENOSPC` (write). A
+/// write past the end gives `ERANGE`, and one with write-through fails as [`File::sync_data`] does.
 pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
     let node = io.into_raw();
     let operation: *mut Operation = node.cast();
@@ -293,9 +324,9 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         // SAFETY: A node starts with room for an `Operation`.
         let protected = unsafe { file.prepare(iocb, transfer, payload.len, wait) }?;
         let iter = iterate(payload.segments, payload.len, transfer.direction);
-        Ok((call, iter, payload.len, protected))
+        Ok((file, call, iter, payload.len, protected))
     });
-    let (call, mut iter, len, protected) = match prepared {
+    let (file, call, mut iter, len, protected) = match prepared {
         Ok(prepared) => prepared,
         // SAFETY: Nothing was submitted, so the node is still ours.
         Err(error) => return T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
@@ -315,7 +346,11 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         (*operation).holds_freeze_protection = protected;
         let result = call(iocb, &mut iter);
         if result != EIOCBQUEUED.to_errno() as isize {
-            finished::<T>(iocb, result);
+            let lost = match transfer.direction {
+                Direction::WriteThrough => file.check_writeback().err(),
+                Direction::Read | Direction::Write => None,
+            };
+            finished::<T>(iocb, lost.map_or(result, |error| error.to_errno() as isize));
         }
         release::<T>(operation);
     }

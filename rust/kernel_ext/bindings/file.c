@@ -4,6 +4,7 @@
 #include <linux/falloc.h>
 #include <linux/file.h>
 #include <linux/fs.h>
+#include <linux/pagemap.h>
 #include <linux/uio.h>
 
 CONSTANT(fmode_t, FMODE_NOWAIT);
@@ -14,6 +15,8 @@ CONSTANT(int, IOCB_NOWAIT);
 struct inode *HELPER(file_inode)(const struct file *file) { return file_inode(file); }
 const struct path *HELPER(file_path_of)(const struct file *file) { return &file->f_path; }
 loff_t HELPER(i_size_read)(const struct inode *inode) { return i_size_read(inode); }
+errseq_t HELPER(file_sample_wb_err)(struct file *file) { return filemap_sample_wb_err(file->f_mapping); }
+int HELPER(file_check_wb_err)(struct file *file, errseq_t since) { return filemap_check_wb_err(file->f_mapping, since); }
 void HELPER(init_sync_kiocb)(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void HELPER(kiocb_start_write)(struct kiocb *iocb) { kiocb_start_write(iocb); }
 void HELPER(kiocb_end_write)(struct kiocb *iocb) { kiocb_end_write(iocb); }

@@ -118,7 +118,11 @@ unsafe fn adopt(file: *mut bindings::file) -> Result<File> {
     let mode = unsafe { (*bindings::file_inode(file.as_ptr())).i_mode };
     let regular = u32::from(mode) & bindings::S_IFMT == bindings::S_IFREG;
     // INVARIANT: The caller's reference is ours now.
-    Ok(File { file, regular })
+    Ok(File {
+        file,
+        regular,
+        errors_at_open: None,
+    })
 }
 
 fn sync(file: &File) -> Result {

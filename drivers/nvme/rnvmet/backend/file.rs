@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A regular file, or a block device through the page cache.
+//!
+//! No write may grow a file that was cut short, since what was cut off would then read as zeroes.
 
 use super::{open_with_access, Backend, Geometry, Options, Start};
 use crate::{
@@ -122,6 +124,8 @@ impl Backend for FileBackend {
     }
 
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
+        let len = buffer.len() as u64;
+        self.file.check_range(transfer.offset, len)?;
         match transfer.direction {
             Direction::Read => self.file.read_exact(buffer, transfer.offset),
             Direction::Write => self.file.write_all(buffer, transfer.offset),
@@ -133,6 +137,8 @@ impl Backend for FileBackend {
     }
 
     fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
+        let len = from.end.saturating_sub(from.start);
+        self.file.check_range(to, len)?;
         match self.file.copy(from, to) {
             // A block device, ranges that overlap, or a file system that cannot.
             Err(EINVAL | EOPNOTSUPP | EXDEV) => Ok(0),
@@ -156,6 +162,8 @@ impl Backend for FileBackend {
     }
 
     fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result {
+        let len = bytes.end.saturating_sub(bytes.start);
+        self.file.check_range(bytes.start, len)?;
         let ways = [Zeroing::PunchHole, Zeroing::ZeroRange];
         for how in ways.into_iter().skip(usize::from(!deallocate)) {
             match self.file.zero(bytes.clone(), how) {
