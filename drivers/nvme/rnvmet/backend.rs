@@ -126,7 +126,8 @@ fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, Payload<'_>)> {
 pub(crate) fn complete(mut request: Request, result: Result) {
     match result {
         Ok(()) => request::complete(request, Ok(0)),
-        Err(EAGAIN) if request.stage == Stage::InBackend(Wait::No) => {
+        // A file system passes `NOWAIT` on even to a device that does not support it.
+        Err(EAGAIN | EOPNOTSUPP) if request.stage == Stage::InBackend(Wait::No) => {
             request.stage = Stage::WouldBlock;
         }
         // The device's limits may have changed since they were read.

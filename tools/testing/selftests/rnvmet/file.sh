@@ -53,6 +53,22 @@ test_a_file_on_tmpfs() {
 	round_trip "$DEV" "$DISK" 2048
 }
 
+# Like zram, dm-flakey refuses a bio that must not wait. This one never fails otherwise.
+test_a_file_on_a_device_without_nowait() {
+	make_disk
+	make_mapped waiting "0 32768 flakey $DISK 0 1 0"
+	mkdir "$SCRATCH/mnt"
+	mkfs.ext4 -q -b 4096 "$DISK"
+	mount "$DISK" "$SCRATCH/mnt"
+	defer umount --lazy "$SCRATCH/mnt"
+	DISK=$SCRATCH/mnt/file
+	head -c 1M /dev/zero >"$DISK"
+	sync "$DISK"
+	use_file 0
+	round_trip "$DEV" "$DISK" 4
+	round_trip "$DEV" "$DISK"
+}
+
 # check_durability BUFFERED COMMAND...: what COMMAND writes outlives a crash of the file system.
 check_durability() {
 	local device
