@@ -42,15 +42,14 @@ impl Segment<'_> {
     /// exists.
     #[inline]
     pub(super) unsafe fn new(skb: *mut bindings::sk_buff, offset: usize, len: usize) -> Self {
-        // SAFETY: The buffer is valid.
-        let mapped = !cfg!(CONFIG_HIGHMEM) && unsafe { bindings::skb_frags_readable(skb) };
         Self {
             window: ptr::dangling(),
             window_len: 0,
             window_end: offset,
             end: offset.wrapping_add(len),
             skb,
-            part: if mapped { skb } else { ptr::null_mut() },
+            // SAFETY: The buffer is valid.
+            part: unsafe { if_mapped(skb) },
             run: 0,
             run_start: 0,
             lendable: false,
@@ -204,7 +203,7 @@ impl Segment<'_> {
     /// Goes on from `part`, which has no more runs and has the fragment list `children`.
     fn next_part(&mut self, children: *mut bindings::sk_buff) {
         self.run = 0;
-        self.part = if self.part == self.skb {
+        let next = if self.part == self.skb {
             children
         } else if children.is_null() {
             // SAFETY: By the invariants `part` is a member of a list.
@@ -213,5 +212,21 @@ impl Segment<'_> {
             // Lists within lists are too rare to be followed.
             ptr::null_mut()
         };
+        // SAFETY: It is null or a member of the list. GRO chains buffers of any kind of memory.
+        self.part = unsafe { if_mapped(next) };
     }
+}
+
+/// Returns `skb` if its fragments have addresses, and else null.
+///
+/// # Safety
+///
+/// `skb` is null or valid.
+#[inline]
+unsafe fn if_mapped(skb: *mut bindings::sk_buff) -> *mut bindings::sk_buff {
+    // SAFETY: It is not null, so it is valid.
+    if cfg!(CONFIG_HIGHMEM) || skb.is_null() || !unsafe { bindings::skb_frags_readable(skb) } {
+        return ptr::null_mut();
+    }
+    skb
 }
