@@ -55,6 +55,7 @@ pub struct Device {
     bdev: *mut bindings::block_device,
     access: Access,
     rotational: bool,
+    scatter: Option<Scatter>,
 }
 
 // SAFETY: An open block device is not tied to a thread.
@@ -78,12 +79,13 @@ impl Device {
         // SAFETY: It is the file of a block device.
         let bdev = unsafe { bindings::file_bdev(file.as_ptr()) };
         // SAFETY: The device is open.
-        let rotational = unsafe { bindings::bdev_rot(bdev) };
+        let (rotational, scatter) = unsafe { (bindings::bdev_rot(bdev), scatter_of(bdev)) };
         Ok(Self {
             file,
             bdev,
             access,
             rotational,
+            scatter,
         })
     }
 
@@ -113,19 +115,7 @@ impl Device {
 
     /// Returns how scattered the memory of a write may be, if it need not be whole blocks.
     pub fn scatter(&self) -> Option<Scatter> {
-        // SAFETY: The device is open, and these only read its queue's limits.
-        unsafe {
-            let alignment_mask = bindings::bdev_dma_alignment(self.bdev);
-            // Drivers that take bios, and integrity code, walk the data a block at a time.
-            let suited = bindings::bdev_is_mq(self.bdev)
-                && !bindings::bdev_has_integrity(self.bdev)
-                && bindings::bdev_virt_boundary(self.bdev) == 0
-                && alignment_mask < (1 << SECTOR_SHIFT) - 1;
-            suited.then(|| Scatter {
-                alignment_mask,
-                max_pieces: bindings::bdev_max_segments(self.bdev),
-            })
-        }
+        self.scatter
     }
 
     /// Reads or writes the whole of `buffer`, and sleeps until that is done.
@@ -156,6 +146,7 @@ impl Device {
         wait: Wait,
     ) -> Result {
         payload.check(transfer.direction, self.access)?;
+        payload.check_scatter(self.scatter)?;
         let len = u32::try_from(payload.len)?;
         let flags = self.prepare(transfer, len, wait)?;
         // SAFETY: The segments describe `len` bytes of pages. `BIO_CLONED` marks the table as
@@ -261,6 +252,25 @@ impl Drop for Device {
     fn drop(&mut self) {
         // SAFETY: We hold a reference, and `fput` may be called in any context.
         unsafe { bindings::fput(self.file.as_ptr()) };
+    }
+}
+
+/// # Safety
+///
+/// `bdev` is open.
+unsafe fn scatter_of(bdev: *mut bindings::block_device) -> Option<Scatter> {
+    // SAFETY: The device is open, and these only read its queue's limits.
+    unsafe {
+        let alignment_mask = bindings::bdev_dma_alignment(bdev);
+        // Drivers that take bios, and integrity code, walk the data a block at a time.
+        let suited = bindings::bdev_is_mq(bdev)
+            && !bindings::bdev_has_integrity(bdev)
+            && bindings::bdev_virt_boundary(bdev) == 0
+            && alignment_mask < (1 << SECTOR_SHIFT) - 1;
+        suited.then(|| Scatter {
+            alignment_mask,
+            max_pieces: bindings::bdev_max_segments(bdev),
+        })
     }
 }
 

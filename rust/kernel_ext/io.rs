@@ -3,7 +3,7 @@
 //! What reads and writes of block devices and of files have in common.
 
 use crate::{
-    net::Loan,
+    net::{Loan, Scatter},
     owned::{Item, Owned},
     page::PageBuffer,
 };
@@ -75,7 +75,8 @@ impl Transfer {
 pub struct Payload<'a> {
     pub(crate) segments: &'a [bindings::bio_vec],
     pub(crate) len: usize,
-    writable: bool,
+    /// Where the segments are from, unless they are whole pages that may be written.
+    loan: Option<&'a Loan>,
 }
 
 impl Payload<'_> {
@@ -83,9 +84,18 @@ impl Payload<'_> {
     #[inline]
     pub(crate) fn check(&self, direction: Direction, access: Access) -> Result {
         match direction {
-            Direction::Read if !self.writable => Err(EFAULT),
+            Direction::Read if self.loan.is_some() => Err(EFAULT),
             Direction::Read => Ok(()),
             Direction::Write | Direction::WriteThrough => access.check_write(),
+        }
+    }
+
+    /// Refuses a loan, with `EINVAL`, unless it suits storage that takes `scatter`.
+    #[inline]
+    pub(crate) fn check_scatter(&self, scatter: Option<Scatter>) -> Result {
+        match self.loan {
+            Some(loan) if !scatter.is_some_and(|scatter| loan.suits(scatter)) => Err(EINVAL),
+            _ => Ok(()),
         }
     }
 }
@@ -96,7 +106,7 @@ impl<'a> From<&'a mut PageBuffer> for Payload<'a> {
         Self {
             len: buffer.len(),
             segments: buffer.segments(),
-            writable: true,
+            loan: None,
         }
     }
 }
@@ -108,7 +118,7 @@ impl<'a> From<&'a Loan> for Payload<'a> {
         Self {
             segments,
             len,
-            writable: false,
+            loan: Some(loan),
         }
     }
 }
