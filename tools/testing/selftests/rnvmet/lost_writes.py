@@ -30,8 +30,8 @@ def no_flush_succeeds_after_the_page_cache_lost_a_write(t):
     with new_store(t, stores.BUFFERED_DEVICE) as store:
         for first_to_hear in command.flush(NSID), write(0, noise(BLOCK), fua=True):
             with trying(first_to_hear.opcode):
-                writer.ok(write(0, noise(BLOCK)))
                 store.remap(FAILING_WRITES)
+                writer.ok(write(0, noise(BLOCK)))
                 other.fails(first_to_hear, Status.INTERNAL_ERROR)
                 store.remap("linear {}")
                 equal(store.read(0, BLOCK), bytes(BLOCK))
