@@ -33,6 +33,7 @@ pub mod nqn;
 pub mod property;
 pub mod rdma;
 pub mod reservation;
+pub mod setting;
 pub mod sgl;
 pub mod status;
 pub mod tcp;

@@ -16,7 +16,7 @@ use crate::{
 use core::fmt::Write;
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 use kernel_ext::configfs::Text;
-use nvme_proto::nqn::Nqn;
+use nvme_proto::{nqn::Nqn, setting};
 
 type HostLimiters = KVVec<(Nqn, Arc<Limiter>)>;
 
@@ -26,13 +26,7 @@ fn words(value: Value<'_>) -> Verdict<impl Iterator<Item = &[u8]>> {
     if value.bytes().len() >= PAGE_SIZE - 1 {
         return refuse(E2BIG, "the list is too long");
     }
-    match value.bytes().trim_ascii() {
-        b"" => refuse(EINVAL, "the list is empty; write - for none"),
-        list => {
-            let words = list.split(u8::is_ascii_whitespace);
-            Ok(words.filter(move |word| !word.is_empty() && list != b"-"))
-        }
-    }
+    setting::list(value.bytes()).ok_or(Refusal::new(EINVAL, "the list is empty; write - for none"))
 }
 
 fn show_list<T>(
@@ -73,26 +67,16 @@ pub(super) fn show_mask(page: &mut Text<'_>, mask: &Mask) -> Result {
 pub(super) fn parse_limits(value: Value<'_>) -> Verdict<HostLimiters> {
     let mut limiters = HostLimiters::new();
     for word in words(value)? {
-        let (nqn, rates) =
-            split_limit(word).ok_or(Refusal::new(EINVAL, "not a list of NQN=IOPS/BYTES"))?;
+        let (nqn, commands, bytes) = setting::host_limit(word)
+            .ok_or(Refusal::new(EINVAL, "not a list of NQN=IOPS/BYTES"))?;
         if limiters.iter().any(|(other, _)| *other == nqn) {
             return refuse(EINVAL, "a host is listed twice");
         }
-        if let Some(limiter) = Limiter::new(rates)? {
+        if let Some(limiter) = Limiter::new(Rates { commands, bytes })? {
             limiters.push((nqn, limiter), GFP_KERNEL)?;
         }
     }
     Ok(limiters)
-}
-
-fn split_limit(word: &[u8]) -> Option<(Nqn, Rates)> {
-    let mut parts = word.rsplitn(2, |&byte| byte == b'=');
-    let (commands, bytes) = core::str::from_utf8(parts.next()?).ok()?.split_once('/')?;
-    let rates = Rates {
-        commands: commands.parse().ok()?,
-        bytes: bytes.parse().ok()?,
-    };
-    Some((Nqn::new(parts.next()?)?, rates))
 }
 
 pub(super) fn show_limits(page: &mut Text<'_>, limiters: &HostLimiters) -> Result {

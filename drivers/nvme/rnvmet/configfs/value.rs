@@ -8,7 +8,7 @@ use kernel::{
     str::{kstrtobool, CString},
 };
 use kernel_ext::{configfs::Text as Page, util};
-use nvme_proto::{nqn::Nqn, text::Text};
+use nvme_proto::{nqn::Nqn, setting, text::Text};
 
 /// The spellings of the values of an attribute.
 pub(super) type Names<T> = [(&'static str, T)];
@@ -52,10 +52,7 @@ impl<'a> Value<'a> {
 
     /// Returns what precedes the first newline.
     pub(super) fn line(self) -> &'a [u8] {
-        self.bytes()
-            .split(|&b| b == b'\n')
-            .next()
-            .unwrap_or_default()
+        setting::line(self.bytes())
     }
 
     pub(super) fn boolean(self) -> Verdict<bool> {
@@ -76,23 +73,14 @@ impl<'a> Value<'a> {
         util::parse_int(self.0).or(refuse(EINVAL, "not a number in range"))
     }
 
-    /// Reads the decimal number at the start, as `sscanf` does, but refuses one that does not fit.
     pub(super) fn leading_decimal(self) -> Verdict<u16> {
-        let number = split_decimal(self.bytes()).and_then(|(n, _)| n.try_into().ok());
+        let number = setting::leading_decimal(self.bytes());
         number.ok_or(Refusal::new(EINVAL, "not a decimal number in range"))
     }
 
-    /// Reads `MAJOR.MINOR` or `MAJOR.MINOR.TERTIARY`, as the VS property has it.
     pub(super) fn version(self) -> Verdict<u32> {
-        let dotted = |rest: &'a [u8]| split_decimal(rest.strip_prefix(b".")?);
-        let parse = || {
-            let (major, rest) = split_decimal(self.bytes())?;
-            let (minor, rest) = dotted(rest)?;
-            let tertiary = dotted(rest).map_or(0, |(tertiary, _)| tertiary);
-            (major <= 0xffff && minor <= 0xff && tertiary <= 0xff)
-                .then_some((major << 16) | (minor << 8) | tertiary)
-        };
-        parse().ok_or(Refusal::new(EINVAL, "not a version such as 2.1 or 1.2.1"))
+        let version = setting::version(self.bytes());
+        version.ok_or(Refusal::new(EINVAL, "not a version such as 2.1 or 1.2.1"))
     }
 
     /// Finds the whole value, less one newline, in `names`.
@@ -106,14 +94,13 @@ impl<'a> Value<'a> {
 
     /// Returns the first word, which is empty if the value is blank.
     pub(super) fn word<const N: usize>(self) -> Verdict<Text<N>> {
-        let word = self.bytes().split(is_space).find(|word| !word.is_empty());
-        Text::new(word.unwrap_or_default()).ok_or(Refusal::new(EINVAL, "too long"))
+        setting::word(self.bytes()).ok_or(Refusal::new(EINVAL, "too long"))
     }
 
     /// Returns the first line, which must be fit for a string field of Identify.
     pub(super) fn ascii<const N: usize>(self) -> Verdict<Text<N>> {
         let line = self.line();
-        if !line.iter().all(|byte| (b' '..=b'~').contains(byte)) {
+        if !setting::is_printable(line) {
             return refuse(EINVAL, "not printable ASCII");
         }
         let text = Text::new(line).filter(|_| !line.is_empty());
@@ -136,35 +123,11 @@ impl<'a> Value<'a> {
         util::parse_uuid(self.0).or(refuse(EINVAL, "not a UUID"))
     }
 
-    /// Reads 16 pairs of hexadecimal digits, each of which may be followed by `-` or `:`.
     pub(super) fn nguid(self) -> Verdict<[u8; 16]> {
-        let mut text = self.bytes().iter().peekable();
-        let mut nguid = [0; 16];
-        for byte in &mut nguid {
-            let mut digit = || text.next().and_then(|&c| char::from(c).to_digit(16));
-            let (Some(high), Some(low)) = (digit(), digit()) else {
-                return refuse(EINVAL, "not 16 bytes in hexadecimal");
-            };
-            *byte = ((high << 4) | low) as u8;
-            text.next_if(|c| matches!(c, b'-' | b':'));
-        }
-        Ok(nguid)
+        setting::nguid(self.bytes()).ok_or(Refusal::new(EINVAL, "not 16 bytes in hexadecimal"))
     }
 }
 
 pub(super) fn nqn(name: &[u8]) -> Verdict<Nqn> {
     Nqn::new(name).ok_or(Refusal::new(EINVAL, "the name is empty or too long"))
-}
-
-/// As the kernel's `isspace`.
-fn is_space(byte: &u8) -> bool {
-    matches!(byte, b' ' | b'\t'..=b'\r' | 0xa0)
-}
-
-/// Splits the decimal number that follows any white space from what follows it.
-fn split_decimal(text: &[u8]) -> Option<(u32, &[u8])> {
-    let text = text.get(text.iter().take_while(|byte| is_space(byte)).count()..)?;
-    let count = text.iter().take_while(|byte| byte.is_ascii_digit()).count();
-    let (digits, rest) = text.split_at_checked(count)?;
-    Some((core::str::from_utf8(digits).ok()?.parse().ok()?, rest))
 }

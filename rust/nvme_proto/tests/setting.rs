@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The text of settings. The `configfs` fuzz target has the round trips.
+
+use nvme_proto::{nqn::Nqn, setting};
+
+#[test]
+fn no_part_of_a_version_is_dropped_for_being_too_large() {
+    assert_eq!(setting::version(b"2.1\n"), Some(0x0002_0100));
+    assert_eq!(setting::version(b"2.1.x"), Some(0x0002_0100));
+    assert_eq!(setting::version(b"65535.255. 255"), Some(u32::MAX));
+    for large in ["65536", "4294967296"] {
+        for form in ["N.1.1", "1.N.1", "1.1.N"] {
+            let text = form.replace('N', large);
+            assert_eq!(setting::version(text.as_bytes()), None, "{text}");
+        }
+    }
+}
+
+#[test]
+fn a_limit_has_a_name_and_two_rates() {
+    let name = Nqn::new(b"a=b/c").unwrap();
+    assert_eq!(setting::host_limit(b"a=b/c=1/2"), Some((name, 1, 2)));
+    for text in ["a", "=1/2", "a=1", "a=1/", "a=1/2/3", "a=-1/2", "a=1/2k"] {
+        assert_eq!(setting::host_limit(text.as_bytes()), None, "{text}");
+    }
+}
