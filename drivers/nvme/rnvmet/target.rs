@@ -197,7 +197,7 @@ impl Target {
         concerns: impl Fn(&Nqn) -> bool,
     ) {
         topology.generation = topology.generation.wrapping_add(1);
-        for port in (0..).map_while(|index| subsystem.port(index)) {
+        for port in (0..usize::MAX).map_while(|index| subsystem.port(index)) {
             self.announce(&port, &concerns);
         }
     }

@@ -18,7 +18,8 @@ impl Secret {
 
     /// Makes a secret of the concatenation of `parts`.
     pub fn concat(parts: &[&[u8]]) -> Result<Self> {
-        let mut secret = Self::zeroed(parts.iter().map(|part| part.len()).sum())?;
+        let lengths = parts.iter().map(|part| part.len());
+        let mut secret = Self::zeroed(lengths.fold(0, usize::saturating_add))?;
         let bytes = parts.iter().copied().flatten();
         secret.0.iter_mut().zip(bytes).for_each(|(to, b)| *to = *b);
         Ok(secret)

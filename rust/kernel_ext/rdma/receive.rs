@@ -30,16 +30,15 @@ pub(super) struct Layout {
 impl Layout {
     /// Uses single pages, unless that would take more than `max_pieces`.
     pub(super) fn new(len: usize, max_pieces: u32) -> Result<Self> {
-        if len == 0 || max_pieces == 0 {
-            return Err(EINVAL);
-        }
-        let piece = len.div_ceil(max_pieces as usize).max(PAGE_SIZE);
+        let last = len.checked_sub(1).ok_or(EINVAL)?;
+        let share = last.checked_div(max_pieces as usize).ok_or(EINVAL)?;
+        let piece = share.saturating_add(1).max(PAGE_SIZE);
         let piece = piece.checked_next_power_of_two().ok_or(EINVAL)?;
         Ok(Self { len, piece })
     }
 
     pub(super) fn pieces(self) -> u32 {
-        self.lengths().count() as u32
+        self.lengths().fold(0, |count, _| count.saturating_add(1))
     }
 
     /// The odd piece comes first, so that data behind a short header starts on a page.

@@ -32,11 +32,12 @@ pub(super) fn log(controller: &Controller, peer: &Peer, log: &mut Window<'_>) ->
     let topology = endpoint.target.topology.lock();
     let members = endpoint.port.members();
     let kept = controller.lock().bookmark;
+    let admits = members.subsystems.iter().map(|s| s.admits(host).into());
     let mut bookmark = kept
         .filter(|bookmark| bookmark.generation == topology.generation)
         .unwrap_or_else(|| Bookmark {
             generation: topology.generation,
-            admitted: members.subsystems.iter().filter(|s| s.admits(host)).count(),
+            admitted: admits.fold(0, usize::saturating_add),
             record: FIRST_SUBSYSTEM,
             member: 0,
         });
@@ -112,7 +113,8 @@ impl Records<'_, '_> {
         }
         let end = FIRST_SUBSYSTEM.saturating_add(bookmark.admitted);
         let end = end.min(self.log.end().div_ceil(RECORD_LEN));
-        let rest = members.iter().enumerate().skip(bookmark.member);
+        let rest = members.get(bookmark.member..).unwrap_or_default();
+        let rest = (bookmark.member..members.len()).zip(rest);
         let admitted = rest.filter(|(_, subsystem)| subsystem.admits(host));
         for (record, (member, subsystem)) in (bookmark.record..end).zip(admitted) {
             let cntlid = if subsystem.lock().controllers.is_static() {

@@ -92,7 +92,7 @@ fn command_effects(nvm_command_set: bool, log: &mut Window<'_>) -> usize {
 }
 
 fn errors(controller: &Controller, log: &mut Window<'_>) -> usize {
-    let positions = (0..).step_by(log::ERROR_ENTRY_LEN);
+    let positions = (0..usize::MAX).step_by(log::ERROR_ENTRY_LEN);
     for (entry, position) in controller.lock().errors.newest_first().zip(positions) {
         log.put(position, entry);
     }
@@ -213,7 +213,7 @@ fn ana(controller: &Controller, parameter: u8, log: &mut Window<'_>) -> usize {
     let groups = (0..=MAX_ANA_GROUP)
         .zip(listed)
         .filter(|(_, listed)| *listed);
-    for (id, _) in groups.clone() {
+    for (id, _) in groups {
         let mut group = log::AnaGroup::new_zeroed();
         let nsids = subsystem.namespaces.visible(&controller.host.nqn);
         let nsids = nsids.filter(|v| parameter & log::ANA_GROUPS_ONLY == 0 && v.ana_group() == id);
@@ -227,9 +227,9 @@ fn ana(controller: &Controller, parameter: u8, log: &mut Window<'_>) -> usize {
         group.change_count = change_count;
         group.state = port.ana_state(id) as u8;
         log.put(start, &group);
+        header.groups = header.groups.get().saturating_add(1).into();
     }
     header.change_count = change_count;
-    header.groups = (groups.count() as u16).into();
     log.put(0, &header);
     MAX_ANA_LEN
 }

@@ -262,9 +262,11 @@ impl Message {
     }
 
     fn push(&mut self, bytes: &[u8]) {
-        let room = self.bytes.iter_mut().skip(self.len);
-        let copied = room.zip(bytes).map(|(to, byte)| *to = *byte).count();
-        self.len = self.len.saturating_add(copied);
+        let room = self.bytes.get_mut(self.len..).unwrap_or_default();
+        for (to, byte) in room.iter_mut().zip(bytes) {
+            *to = *byte;
+            self.len = self.len.saturating_add(1);
+        }
     }
 
     /// Rejects the link service whose payload is `request`.

@@ -121,8 +121,10 @@ impl Codec<'_> {
 /// Tells whether commands could have led to `table`.
 fn is_sound<S: Slots>(header: &Header, table: &Table<S>) -> bool {
     let registrants = table.registrants();
-    let is_unique =
-        |one: &Registrant| registrants.iter().filter(|r| r.host == one.host).count() == 1;
+    let is_unique = |one: &Registrant| {
+        let mut same = registrants.iter().filter(|r| r.host == one.host);
+        same.nth(1).is_none()
+    };
     (header.ptpl == 1 || (header.ptpl == 0 && registrants.is_empty()))
         && (header.rtype == 0 || table.has_holder())
         && registrants.len() <= MAX_REGISTRANTS

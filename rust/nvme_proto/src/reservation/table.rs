@@ -222,8 +222,9 @@ impl<S: Slots> Table<S> {
     fn unregister(&mut self, goes: impl Fn(&Registrant) -> bool) -> Option<Notice> {
         let mut kept = 0;
         for index in 0..self.len {
-            if self.slots.get(index).is_some_and(|r| !goes(r)) {
-                self.slots.swap(kept, index);
+            let stays = self.slots.get(index).copied().filter(|r| !goes(r));
+            if let Some((registrant, slot)) = stays.zip(self.slots.get_mut(kept)) {
+                *slot = registrant;
                 kept = kept.saturating_add(1);
             }
         }

@@ -69,7 +69,7 @@ fn entries<T: FromBytes + IntoBytes>(
     data: &PageBuffer,
     count: u16,
 ) -> impl Iterator<Item = T> + '_ {
-    let offsets = (0..).step_by(size_of::<T>()).take(count.into());
+    let offsets = (0..usize::from(count)).map(|index| index.saturating_mul(size_of::<T>()));
     offsets.map(|offset| {
         let mut entry = T::new_zeroed();
         data.read_at(offset, entry.as_mut_bytes());
@@ -206,7 +206,7 @@ impl<'a> Worker<'a> {
         }
         let mut to = self.bytes(destination)?.start;
         sources().try_for_each(|blocks| self.bytes(blocks).map(drop))?;
-        for (index, blocks) in (0..).zip(sources()) {
+        for (index, blocks) in (0..count.into()).zip(sources()) {
             let copied = self
                 .bytes(blocks)
                 .and_then(|from| self.copy_range(from, to));

@@ -62,8 +62,8 @@ impl Transfers {
             .by_tag
             .iter()
             .flatten()
-            .filter(|t| t.request.is_none())
-            .count();
+            .map(|t| t.request.is_none().into())
+            .fold(0, usize::saturating_add);
         let transfers = self.by_tag.iter_mut().flatten();
         let requests = transfers.filter_map(|t| t.request.take_if(|r| queue.is_recalled(r)));
         let mut surrendered = List::default();
