@@ -5,7 +5,7 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
 .PHONY: modules modules_install clean check-kernel demo serve test test-long lint selftests bench setup \
-	remove-cache help
+	fuzz remove-cache help
 
 modules modules_install: check-kernel
 	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
@@ -38,6 +38,9 @@ lint:
 selftests:
 	@tools/testing/selftests/rnvmet/run $(TESTS)
 
+fuzz:
+	@tools/vm/enter tools/testing/fuzz/run --seconds $(or $(FUZZ_SECONDS),600) $(TESTS)
+
 bench:
 	@tools/bench/run
 
@@ -60,6 +63,7 @@ help:
 	@echo '  make test-long         run the selftests that make test has no time for'
 	@echo '  make lint              run the linters alone'
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
+	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'
 	@echo '  make bench             compare rnvmet with nvmet'
 	@echo '  make setup             make the cache now, and not on first use'
 	@echo '  make remove-cache      remove it ($(or $(RNVMET_CACHE),/var/cache/rnvmet))'
