@@ -6,7 +6,7 @@ import shlex
 import socket
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TextIO
@@ -21,6 +21,7 @@ HOST_ADDRESS = "192.0.2.1"
 GUEST_ADDRESS = "192.0.2.2"
 # Each measurement has time limits of its own, so this only ends a guest that hangs.
 ANSWER_SECONDS = 600
+COUNTED = ("-icount shift=0 -smp 1",)
 
 
 class Machine:
@@ -61,19 +62,25 @@ class Machine:
         raise BenchError("QEMU has gone")
 
 
-def _make_tap() -> None:
+@contextmanager
+def _tap() -> Iterator[None]:
     for command in (
         f"tuntap add {TAP} mode tap vnet_hdr",
         f"address add {HOST_ADDRESS}/24 dev {TAP}",
         f"link set {TAP} mtu {MTU} up",
     ):
         subprocess.run(["ip", *command.split()], check=True)
+    try:
+        yield
+    finally:
+        subprocess.run(["ip", "link", "delete", TAP], check=False)
 
 
-def _vm_command(share: Path, build: bool) -> list[str]:
+def _vm_command(share: Path, build: bool, processors: Sequence[str]) -> list[str]:
     qemu = [
+        *processors,
         # With erms or fsrm the kernel copies by "rep movsb", which counts once for each byte.
-        "-icount shift=0 -smp 1 -cpu max,-erms,-fsrm",
+        "-cpu max,-erms,-fsrm",
         f"-netdev tap,id=tap,ifname={TAP},script=no,downscript=no,vnet_hdr=on",
         f"-device virtio-net-pci,netdev=tap,host_mtu={MTU},romfile=",
         f"-qmp unix:{share}/monitor",
@@ -106,16 +113,16 @@ def _accept(server: socket.socket, vm: subprocess.Popen[bytes]) -> TextIO:
 
 
 @contextmanager
-def boot(build: bool) -> Iterator[Machine]:
-    """Boots the guest. The caller must be alone in its network namespace."""
-    _make_tap()
-    with ExitStack() as stack:
+def boot(build: bool, processors: Sequence[str] = COUNTED) -> Iterator[Machine]:
+    """Boots the guest, with these options of QEMU. The caller must be alone in its network
+    namespace."""
+    with _tap(), ExitStack() as stack:
         share = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rnvmet-bench.")))
         servers = [
             stack.enter_context(socket.create_server(str(share / name), family=socket.AF_UNIX))
             for name in ("monitor", *SERIAL_PORTS)
         ]
-        vm = stack.enter_context(subprocess.Popen(_vm_command(share, build)))
+        vm = stack.enter_context(subprocess.Popen(_vm_command(share, build, processors)))
         stack.callback(vm.terminate)
         monitor, agent, sampler = (stack.enter_context(_accept(each, vm)) for each in servers)
         try:

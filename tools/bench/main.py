@@ -12,9 +12,10 @@ import counting
 import initiator
 import machine
 import report
+import scaling
 from profiling import Profiler
 from rows import ROWS, Row
-from sample import BenchError, Sample
+from sample import BenchError, Effort, Sample
 
 TARGETS = ["nvmet", "rnvmet", counting.YARDSTICK]
 
@@ -38,6 +39,13 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     add("--target", action="append", choices=TARGETS, help="may be repeated (all)")
     add("--profile", action="store_true", help="add a profile by function for each row")
     add("--chart", type=Path, metavar="SVG", help="draw the ratios; relative to the checkout")
+    add(
+        "--scaling",
+        nargs="*",
+        choices=scaling.PARTS,
+        metavar="PART",
+        help=f"in place of the rows, measure: {', '.join(scaling.PARTS)} (all)",
+    )
     add("--no-build", action="store_true", help="take rnvmet.ko as it is")
     add = parser.add_argument_group("on real hardware").add_argument
     add("--address", metavar="HOST:PORT", help="where the target listens")
@@ -50,6 +58,11 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     rows = ROWS
     if (options.address is None) != (options.nqn is None):
         parser.error("--address and --nqn go together")
+    if options.scaling is not None:
+        if options.rows or options.list or options.address or options.chart:
+            parser.error("rows, --list, --address and --chart do not go with --scaling")
+        if counting.YARDSTICK in (options.target or []):
+            parser.error("the yardstick does not go with --scaling")
     if options.address is not None:
         if options.target or options.profile or options.chart:
             parser.error("--target, --profile and --chart do not go with --address")
@@ -109,11 +122,21 @@ def run_in_guest(options: argparse.Namespace, rows: list[Row]) -> None:
         options.chart.write_text(chart.draw(ratios))
 
 
+def run_scaling(options: argparse.Namespace) -> None:
+    targets = [target for target in ("nvmet", "rnvmet") if target in (options.target or TARGETS)]
+    effort = Effort(options.seconds, options.repeats, options.profile)
+    build = "rnvmet" in targets and not options.no_build
+    for table in scaling.run(options.scaling or list(scaling.PARTS), targets, effort, build):
+        print(table, end="\n\n", flush=True)
+
+
 def main() -> None:
     options, rows = parse_arguments()
     try:
         if options.list:
             print(report.workloads(rows))
+        elif options.scaling is not None:
+            run_scaling(options)
         elif options.address is not None:
             run_on_hardware(options, rows)
         else:

@@ -64,6 +64,16 @@ def costs(results: Results, targets: list[str]) -> str:
     return table(lines)
 
 
+def side_by_side(title: str, by_target: dict[str, dict[str, float]]) -> str:
+    """Shows each target's figures, which have the same labels, with about three digits."""
+    lines = [[title, *by_target]]
+    for label in next(iter(by_target.values())):
+        values = [figures[label] for figures in by_target.values()]
+        decimals = [0 if isinstance(v, int) else (abs(v) < 100) + (abs(v) < 10) for v in values]
+        lines.append([label, *map(_number, values, decimals)])
+    return table(lines)
+
+
 def wall_clock(results: Results) -> str:
     lines = [["Wall clock", "Target", "I/O per s", "MB/s", "Median µs", "99th µs"]]
     for row, by_target in results.items():

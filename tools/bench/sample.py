@@ -24,5 +24,14 @@ class Sample:
         return None if self.instructions is None else self.instructions / self.ios
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How long one run is, of how many the median is taken, and whether details are wanted."""
+
+    seconds: float
+    repeats: int
+    profile: bool
+
+
 class BenchError(Exception):
     """A measurement could not be made."""

@@ -17,6 +17,8 @@ pub struct Workload {
     pub write: bool,
     pub size: usize,
     pub depth: u16,
+    /// How many namespaces take turns, from the queue's own on.
+    pub namespaces: u32,
 }
 
 struct InFlight {
@@ -32,6 +34,7 @@ pub struct Queue<S> {
     nlb: u16,
     positions: u64,
     position: u64,
+    submitted: u64,
     pattern: Vec<u8>,
     /// Indexed by command ID.
     in_flight: Vec<Option<InFlight>>,
@@ -60,6 +63,7 @@ impl<S: Read + Write> Queue<S> {
             nlb,
             positions,
             position: 0,
+            submitted: 0,
             pattern: (0..size).map(|i| (i % 251) as u8).collect(),
             in_flight: (0..workload.depth).map(|_| None).collect(),
         })
@@ -105,7 +109,9 @@ impl<S: Read + Write> Queue<S> {
         let slba = self.position * (u64::from(self.nlb) + 1);
         let Workload { write, size, .. } = self.workload;
         let build = if write { Command::write } else { Command::read };
-        let command = build(self.namespace.nsid, slba, self.nlb).cid(cid);
+        let turn = self.submitted.wrapping_mul(POSITION_STEP) % u64::from(self.workload.namespaces);
+        self.submitted += 1;
+        let command = build(self.namespace.nsid + turn as u32, slba, self.nlb).cid(cid);
         let (command, data) = if self.in_capsule {
             (command.in_capsule_data(size), &self.pattern[..])
         } else {

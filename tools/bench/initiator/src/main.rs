@@ -25,6 +25,7 @@ const USAGE: &str = "\
 Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
 
   --nsid N          namespace (1)
+  --namespaces N    use so many in turn, from that one on; all alike (1)
   --write           write instead of reading; destroys the namespace's data
   --size BYTES      size of an I/O (4096)
   --depth N         commands in flight on each queue (32)
@@ -33,8 +34,8 @@ Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
   --data-digest     use and check data digests
   --tls-identity S  use TLS with the PSK of this identity
   --tls-key S       that PSK, as 32 characters
-  --warm-up S       seconds of I/O before the measurement (0.5)
-  --seconds S       length of the measurement (2)
+  --warm-up S       seconds of I/O before the measurement; 0 for none (0.5)
+  --seconds S       length of the measurement; 0 fills each queue once (2)
   --pause           print \"ready\" before the measurement, and wait for a line of
                     input before and after it, so that the caller can read counters
 
@@ -78,6 +79,7 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
             write: arguments.contains("--write"),
             size: arguments.opt_value_from_str("--size")?.unwrap_or(4096),
             depth: arguments.opt_value_from_str("--depth")?.unwrap_or(32),
+            namespaces: arguments.opt_value_from_str("--namespaces")?.unwrap_or(1),
         },
         queues: arguments.opt_value_from_str("--queues")?.unwrap_or(1),
         pause: arguments.contains("--pause"),
@@ -86,6 +88,11 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
     ensure!(unknown.is_empty(), "unknown arguments {unknown:?}");
     ensure!(options.workload.depth > 0, "--depth must be at least 1");
     ensure!(options.queues > 0, "--queues must be at least 1");
+    let namespaces = options.workload.namespaces;
+    ensure!(
+        namespaces > 0 && options.nsid.checked_add(namespaces).is_some(),
+        "--namespaces is out of range"
+    );
     Ok(options)
 }
 
@@ -134,7 +141,9 @@ fn main() -> Result<()> {
         .map(|connection| Queue::new(connection, options.workload, namespace, in_capsule_limit))
         .collect::<Result<Vec<_>>>()?;
 
-    run_queues(&mut queues, options.warm_up)?;
+    if !options.warm_up.is_zero() {
+        run_queues(&mut queues, options.warm_up)?;
+    }
     if options.pause {
         println!("ready");
         io::stdin().read_line(&mut String::new())?;

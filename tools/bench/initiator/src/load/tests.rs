@@ -67,6 +67,7 @@ fn read_once(pdus: &[Vec<u8>]) -> Result<Vec<Duration>> {
         write: false,
         size: SIZE,
         depth: 1,
+        namespaces: 1,
     };
     let namespace = Namespace {
         nsid: 1,
