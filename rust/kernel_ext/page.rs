@@ -10,19 +10,13 @@ pub use kernel::page::PAGE_SIZE;
 pub use pool::PagePool;
 
 use core::{mem::ManuallyDrop, ptr::NonNull};
-use kernel::{
-    alloc::AllocError,
-    sync::{
-        atomic::{Atomic, Relaxed},
-        barrier,
-    },
-};
+use kernel::{alloc::AllocError, sync::barrier};
 
-static COUNT: Atomic<usize> = Atomic::new(0);
-
-/// Returns how many pages all buffers and pools hold.
+/// Returns how many pages all buffers and pools hold. It is exact while none come or go.
 pub fn count() -> usize {
-    COUNT.load(Relaxed)
+    // SAFETY: The number is that of a CPU.
+    let counts = (0..kernel::cpu::nr_cpu_ids()).map(|cpu| unsafe { bindings::pages_counted(cpu) });
+    counts.fold(0, isize::wrapping_add).try_into().unwrap_or(0)
 }
 
 /// A reference to a page that is always mapped and never holds uninitialised bytes.
@@ -44,7 +38,8 @@ impl Page {
         // SAFETY: The flags are valid.
         let page = unsafe { bindings::alloc_page(flags) };
         let page = NonNull::new(page).ok_or(AllocError)?;
-        COUNT.add(1, Relaxed);
+        // SAFETY: Always safe.
+        unsafe { bindings::count_pages(1) };
         Ok(Self(page))
     }
 
@@ -86,7 +81,8 @@ impl Page {
 
 impl Drop for Page {
     fn drop(&mut self) {
-        COUNT.fetch_sub(1, Relaxed);
+        // SAFETY: Always safe.
+        unsafe { bindings::count_pages(-1) };
         // SAFETY: We hold a reference.
         unsafe { bindings::put_page(self.as_ptr()) };
     }

@@ -3,6 +3,7 @@
 #include <linux/bvec.h>
 #include <linux/gfp.h>
 #include <linux/mm.h>
+#include <linux/percpu.h>
 
 CONSTANT(gfp_t, GFP_NOIO);
 CONSTANT(gfp_t, __GFP_NORETRY);
@@ -14,3 +15,8 @@ void *HELPER(page_address)(struct page *page) { return page_address(page); }
 int HELPER(page_ref_count)(struct page *page) { return page_ref_count(page); }
 struct page *HELPER(virt_to_page)(const void *address) { return virt_to_page(address); }
 void HELPER(put_page)(struct page *page) { put_page(page); }
+
+/* A queue that outgrows its pool allocates for every command, so no CPUs share a counter. */
+static DEFINE_PER_CPU(long, page_counter);
+void HELPER(count_pages)(long pages) { this_cpu_add(page_counter, pages); }
+long HELPER(pages_counted)(unsigned int cpu) { return cpu_possible(cpu) ? per_cpu(page_counter, cpu) : 0; }
