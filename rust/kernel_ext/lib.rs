@@ -7,6 +7,7 @@
 #[cfg(CONFIG_RNVMET_AUTH)]
 pub mod auth;
 pub mod block;
+pub mod cache;
 pub mod configfs;
 pub mod epilogue;
 #[cfg(CONFIG_RNVMET_FC)]

@@ -20,6 +20,7 @@ const HUSHED: usize = 1;
 /// # Invariants
 ///
 /// `newest` starts a chain of `Node<T>`s that the mailbox owns, which ends in null or `HUSHED`.
+#[repr(align(64))]
 pub struct Mailbox<T: Item> {
     newest: Atomic<*mut c_void>,
     waker: Waker,

@@ -2,6 +2,7 @@
 
 //! Memory that an adapter reads or writes. One without a device uses the CPU's addresses.
 
+use crate::cache::LineVec;
 use bindings::{dma_addr_t, dma_data_direction as Direction, scatterlist};
 use core::ptr::NonNull;
 use kernel::{alloc::Flags, prelude::*, types::Opaque};
@@ -141,7 +142,7 @@ impl Drop for Mapped {
 /// It always has room for one page, so a shortage of memory only makes for more operations.
 pub(super) struct Segments {
     single: Opaque<scatterlist>,
-    table: KVec<Opaque<scatterlist>>,
+    table: LineVec<Opaque<scatterlist>>,
     /// What was given to `dma_map_sg`, if anything is mapped.
     mapped: Option<(c_int, Direction)>,
 }
@@ -150,7 +151,7 @@ impl Segments {
     pub(super) fn new() -> Self {
         Self {
             single: Opaque::uninit(),
-            table: KVec::new(),
+            table: LineVec::new(),
             mapped: None,
         }
     }
@@ -159,7 +160,7 @@ impl Segments {
     #[inline]
     pub(super) fn reserve(&mut self, pages: usize) -> usize {
         if pages > self.table.len().max(1) {
-            if let Ok(mut table) = KVec::with_capacity(pages, GFP_KERNEL | __GFP_NOWARN) {
+            if let Ok(mut table) = LineVec::with_capacity(pages, GFP_KERNEL | __GFP_NOWARN) {
                 while table.len() < pages && table.push_within_capacity(Opaque::uninit()).is_ok() {}
                 self.table = table;
             }
@@ -169,7 +170,7 @@ impl Segments {
 
     /// Frees the room that [`Self::reserve`] made.
     pub(super) fn shrink(&mut self) {
-        self.table = KVec::new();
+        self.table = LineVec::new();
     }
 
     #[inline]

@@ -2,7 +2,10 @@
 
 //! Received bytes that stay where the network adapter put them.
 
-use crate::page::{PageBuffer, PAGE_SIZE};
+use crate::{
+    cache::LineVec,
+    page::{PageBuffer, PAGE_SIZE},
+};
 use core::{ptr::NonNull, slice};
 use kernel::prelude::*;
 
@@ -69,8 +72,8 @@ pub struct Terms<'a> {
 /// - The lengths of the pieces add up to `len`.
 #[derive(Default)]
 pub struct Loan {
-    pieces: KVVec<bindings::bio_vec>,
-    packets: KVVec<Packet>,
+    pieces: LineVec<bindings::bio_vec>,
+    packets: LineVec<Packet>,
     len: usize,
     /// The addresses and lengths of the pieces, ORed.
     address_bits: usize,
@@ -163,7 +166,7 @@ impl Loan {
 }
 
 #[inline]
-fn make_room<T>(list: &mut KVVec<T>) -> Option<()> {
+fn make_room<T>(list: &mut LineVec<T>) -> Option<()> {
     if list.len() == list.capacity() {
         list.reserve(4, GFP_KERNEL | __GFP_NOWARN).ok()?;
     }

@@ -3,7 +3,10 @@
 //! Sending many messages with one call, by splicing their pages.
 
 use super::Stream;
-use crate::page::{Page, PageBuffer, PagePool, PAGE_SIZE};
+use crate::{
+    cache::LineVec,
+    page::{Page, PageBuffer, PagePool, PAGE_SIZE},
+};
 use core::{mem::MaybeUninit, ptr};
 use kernel::{alloc::AllocError, prelude::*};
 
@@ -29,10 +32,10 @@ pub enum Sent {
 /// - `len` is the length of the segments from `first` on.
 #[derive(Default)]
 pub struct SendQueue {
-    segments: KVVec<bindings::bio_vec>,
+    segments: LineVec<bindings::bio_vec>,
     first: usize,
     len: usize,
-    pages: KVVec<Page>,
+    pages: LineVec<Page>,
     scratch: Option<Page>,
     scratch_address: usize,
     /// The bytes of `scratch` that come after the segments, and are in none yet.
@@ -218,6 +221,6 @@ fn refused(stream: &Stream) -> Result<Sent> {
 }
 
 #[inline]
-fn spare<T>(list: &KVVec<T>) -> usize {
+fn spare<T>(list: &LineVec<T>) -> usize {
     list.capacity().wrapping_sub(list.len())
 }

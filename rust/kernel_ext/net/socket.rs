@@ -17,6 +17,7 @@ use kernel::{
 ///
 /// Waiting as `epoll` does leaves the socket's callbacks alone: accepted sockets inherit nothing
 /// of ours, and an upper-layer protocol may replace them at any time.
+#[repr(align(64))]
 struct Watch {
     entry: Opaque<bindings::wait_queue_entry>,
     readable: AtomicFlag,

@@ -3,6 +3,7 @@
 //! A run of bytes that lies in separate pages.
 
 use super::{Page, PAGE_SIZE};
+use crate::cache::LineVec;
 use core::slice;
 use kernel::{alloc::AllocError, prelude::*};
 
@@ -14,7 +15,7 @@ use kernel::{alloc::AllocError, prelude::*};
 /// - Every segment but the last is a whole page, and their lengths add up to `len`.
 #[derive(Default)]
 pub struct PageBuffer {
-    segments: KVVec<bindings::bio_vec>,
+    segments: LineVec<bindings::bio_vec>,
     len: usize,
 }
 

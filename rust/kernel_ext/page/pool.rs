@@ -3,6 +3,7 @@
 //! A cache of pages with one owner.
 
 use super::{Page, PageBuffer};
+use crate::cache::LineVec;
 use kernel::{alloc::AllocError, prelude::*};
 
 /// Keeps pages for reuse, without wiping them.
@@ -11,9 +12,9 @@ use kernel::{alloc::AllocError, prelude::*};
 /// pool's owner put there. The pool grows with use, up to a limit.
 pub struct PagePool {
     /// Pages that nobody else refers to, the most recently used last.
-    free: KVVec<Page>,
+    free: LineVec<Page>,
     /// Pages that somebody else, such as the network stack, still referred to; oldest first.
-    lent: KVVec<Page>,
+    lent: LineVec<Page>,
     limit: usize,
 }
 
@@ -21,8 +22,8 @@ impl PagePool {
     /// Creates an empty pool that keeps up to `limit` free pages, and as many lent ones.
     pub fn new(limit: usize) -> Self {
         Self {
-            free: KVVec::new(),
-            lent: KVVec::new(),
+            free: LineVec::new(),
+            lent: LineVec::new(),
             limit,
         }
     }
@@ -53,6 +54,14 @@ impl PagePool {
     /// Frees everything that the pool holds.
     pub fn shrink(&mut self) {
         *self = Self::new(self.limit);
+    }
+
+    /// Lets go of the half of its pages that it has had for longest.
+    pub fn halve(&mut self) {
+        for list in [&mut self.free, &mut self.lent] {
+            let mut older = 0..list.len() / 2;
+            list.retain(|_| older.next().is_none());
+        }
     }
 
     /// Returns a page that nobody else refers to.
@@ -97,7 +106,7 @@ impl PagePool {
 
 /// Adds `page` to `list`, or lets go of it if the list cannot grow.
 #[inline]
-fn keep(list: &mut KVVec<Page>, page: Page) {
+fn keep(list: &mut LineVec<Page>, page: Page) {
     if list.len() < list.capacity() || list.reserve(1, GFP_KERNEL | __GFP_NOWARN).is_ok() {
         let _ = list.push_within_capacity(page);
     }

@@ -45,6 +45,7 @@ const ADDRESS_LOST: u32 = LIVE - 2;
 const DEVICE_REMOVED: u32 = LIVE - 3;
 
 /// Keeps the first [`End`] that any callback reports, and wakes the task that must act on it.
+#[repr(align(64))]
 pub(super) struct Monitor {
     /// One of the constants above, or the status of a [`Failure`].
     state: Atomic<u32>,

@@ -3,7 +3,10 @@
 //! The work requests that move one buffer.
 
 use super::queue_pair::{QueuePair, Signal};
-use crate::page::{PageBuffer, PAGE_SIZE};
+use crate::{
+    cache::LineVec,
+    page::{PageBuffer, PAGE_SIZE},
+};
 use core::ptr;
 use kernel::prelude::*;
 
@@ -28,7 +31,7 @@ struct Transfer {
 /// Reads, or Writes and a Send.
 pub(super) struct Operation<T> {
     pub(super) payload: Option<T>,
-    transfers: KVec<Transfer>,
+    transfers: LineVec<Transfer>,
     direction: bindings::dma_data_direction,
     /// Follows the transfers, unless they are Reads.
     send: bindings::ib_send_wr,
@@ -43,7 +46,7 @@ impl<T> Operation<T> {
     pub(super) fn new() -> Self {
         Self {
             payload: None,
-            transfers: KVec::new(),
+            transfers: LineVec::new(),
             direction: bindings::dma_data_direction::DMA_TO_DEVICE,
             // SAFETY: It has only integers and pointers.
             send: unsafe { core::mem::zeroed() },

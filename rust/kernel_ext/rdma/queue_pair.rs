@@ -68,6 +68,7 @@ impl Counter {
 }
 
 /// What the callbacks of a queue pair share with its owner.
+#[repr(align(64))]
 pub(super) struct Context {
     pub(super) monitor: Arc<Monitor>,
     pub(super) arrivals: Arrivals,

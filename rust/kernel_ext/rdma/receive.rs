@@ -52,6 +52,7 @@ impl Layout {
 /// How many buffers are posted with one call.
 const POST_BATCH: usize = 16;
 
+#[repr(align(64))]
 struct Buffer {
     next: *mut Buffer,
     entry: bindings::ib_cqe,

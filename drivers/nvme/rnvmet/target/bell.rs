@@ -9,6 +9,7 @@ use kernel_ext::task::Waker;
 ///
 /// A queue works from its own copy of what it needs, so all that it reads of shared state for a
 /// command is this flag.
+#[repr(align(64))]
 pub(crate) struct Bell {
     rung: AtomicFlag,
     waker: Waker,

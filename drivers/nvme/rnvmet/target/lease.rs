@@ -14,6 +14,7 @@ use super::{
     volume::VolumeRef,
 };
 use kernel::{alloc::AllocError, prelude::*, sync::Arc};
+use kernel_ext::cache::LineVec;
 use nvme_proto::{
     capsule::field,
     reservation::{HostId, Rights},
@@ -21,6 +22,7 @@ use nvme_proto::{
 };
 
 /// It must be dropped in process context.
+#[repr(align(64))]
 pub(crate) struct Lease {
     pub(crate) volume: VolumeRef,
     pub(crate) account: Arc<Account>,
@@ -70,7 +72,7 @@ impl From<Error> for Denied {
 
 /// Sorted by namespace identifier.
 #[derive(Default)]
-pub(crate) struct Leases(KVVec<(u32, Arc<Lease>)>);
+pub(crate) struct Leases(LineVec<(u32, Arc<Lease>)>);
 
 impl Leases {
     #[inline]

@@ -61,7 +61,7 @@ pub(crate) struct Slot {
     pub(crate) data_len: u32,
     /// Where the data is in the host's memory.
     #[cfg(CONFIG_RNVMET_RDMA)]
-    pub(crate) host_buffers: kernel::alloc::KVec<nvme_proto::rdma::sgl::Block>,
+    pub(crate) host_buffers: kernel_ext::cache::LineVec<nvme_proto::rdma::sgl::Block>,
     pub(crate) outcome: Outcome,
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
@@ -103,7 +103,7 @@ impl Slot {
             loan: Loan::default(),
             data_len: 0,
             #[cfg(CONFIG_RNVMET_RDMA)]
-            host_buffers: kernel::alloc::KVec::new(),
+            host_buffers: kernel_ext::cache::LineVec::new(),
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
             lease: None,

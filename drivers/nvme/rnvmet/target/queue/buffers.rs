@@ -137,6 +137,15 @@ impl Buffers {
         self.charged.saturating_add(request.data_len) <= BUDGET
     }
 
+    /// Keeps light use from holding on to the memory of a burst. Heavy use soon allocates it again.
+    #[cold]
+    fn halve(&mut self) {
+        self.pages.halve();
+        for request in self.free_slots.drain().step_by(2) {
+            self.free_slots.push_back(request);
+        }
+    }
+
     /// Frees what has not been needed for a while, and tells whether the queue is that idle.
     #[inline]
     pub(super) fn trim(&mut self, now: Millis) -> bool {
@@ -148,6 +157,8 @@ impl Buffers {
         if self.trim_at.is_none() {
             self.pages.shrink();
             drop(self.free_slots.drain());
+        } else {
+            self.halve();
         }
         self.trim_at.is_none()
     }

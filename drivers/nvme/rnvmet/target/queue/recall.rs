@@ -5,7 +5,7 @@
 use super::Queue;
 use crate::target::request::{self, Request, Slot};
 use kernel::prelude::*;
-use kernel_ext::owned::List;
+use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::{capsule::Half, status::Status};
 
 /// What commands are told apart by.
@@ -30,7 +30,7 @@ impl Key {
 #[derive(Default)]
 pub(super) struct Away {
     /// Each with the status that it is to fail with, if it has been recalled.
-    records: KVVec<(Key, Option<Status>)>,
+    records: LineVec<(Key, Option<Status>)>,
     news: bool,
 }
 

@@ -10,6 +10,7 @@ use crate::target::{
 use core::mem;
 use kernel::prelude::*;
 use kernel_ext::{
+    cache::LineVec,
     fc::{Event, Exchanges, Fault, Tag, TargetPort, COMMAND_LEN},
     page::PageBuffer,
     task::{Next, Waker},
@@ -49,9 +50,9 @@ struct Arrival {
 
 pub(super) struct Link {
     exchanges: Exchanges,
-    by_tag: KVVec<Exchange>,
+    by_tag: LineVec<Exchange>,
     /// It has room for every tag.
-    arrivals: KVVec<Arrival>,
+    arrivals: LineVec<Arrival>,
     pairing: Pairing<Tag>,
     responder: Responder,
     binding: Binding,
@@ -62,7 +63,7 @@ impl Link {
     pub(super) fn new(adapter: &TargetPort, binding: Binding, waker: Waker) -> Result<KBox<Self>> {
         // One more than the queue holds, so that it is the queue that finds an overrun.
         let depth = binding.queue.sqsize.saturating_add(1);
-        let mut by_tag = KVVec::with_capacity(depth.into(), GFP_KERNEL)?;
+        let mut by_tag = LineVec::with_capacity(depth.into(), GFP_KERNEL)?;
         for _ in 0..depth {
             let exchange = Exchange {
                 unit: [0; COMMAND_LEN],
@@ -74,7 +75,7 @@ impl Link {
         let spread = binding.queue.qid.saturating_sub(1);
         let link = Self {
             by_tag,
-            arrivals: KVVec::with_capacity(depth.into(), GFP_KERNEL)?,
+            arrivals: LineVec::with_capacity(depth.into(), GFP_KERNEL)?,
             pairing: Pairing::default(),
             responder: Responder::new(binding.queue),
             binding,

@@ -4,7 +4,7 @@
 
 use crate::target::{queue::Queue, request::Request};
 use kernel::{alloc::AllocError, prelude::*};
-use kernel_ext::owned::List;
+use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::tcp::Solicited;
 
 pub(super) struct Transfer {
@@ -21,9 +21,9 @@ const MAX_RECALLED: usize = 1024;
 /// It grows to the number of transfers at a time, which the size of the queue limits.
 #[derive(Default)]
 pub(super) struct Transfers {
-    by_tag: KVVec<Option<Transfer>>,
+    by_tag: LineVec<Option<Transfer>>,
     /// It has room for every tag.
-    free_tags: KVVec<u16>,
+    free_tags: LineVec<u16>,
 }
 
 impl Transfers {
