@@ -5,6 +5,8 @@
 mod decoder;
 mod encoder;
 mod fatal;
+#[cfg(not(in_kernel))]
+pub mod kickstart;
 mod pdu;
 mod transfer;
 

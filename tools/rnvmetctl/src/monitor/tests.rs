@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+use super::{counters::Counters, metrics, status::Status, top, Controller, Snapshot};
+use crate::{file::tests::config, output::plain};
+use std::fs;
+
+fn counters(reads: u64, slow: u64) -> Counters {
+    let (bytes, fast) = (reads * 100_000, reads - slow);
+    Counters::parse(&format!(
+        "read_commands {reads}\nread_bytes {bytes}\nin_flight 3\nnovel 1\n\
+         latency_us_1 0\nlatency_us_64 {fast}\nlatency_us_16384 {slow}\nlatency_us_inf 0\n"
+    ))
+}
+
+/// One host with an awkward name, and two controllers.
+fn snapshot(reads: u64, slow: u64) -> Snapshot {
+    let controller = |id| Controller {
+        subsystem: "s".into(),
+        id,
+        host: plain("\"h\x1b[2J\n"),
+        address: "192.0.2.2".into(),
+        port: Some(1),
+        state: "ready".into(),
+        tls: false,
+        counters: Some(counters(reads, slow)),
+    };
+    Snapshot {
+        config: config(r#"{"subsystems": [{"nqn": "s\u001b", "namespaces": [{"nsid": 1}]}]}"#),
+        ports: [("1".into(), Counters::parse("pending_refusals 8"))].into(),
+        controllers: Some(vec![controller(1), controller(2)]),
+        namespaces: [(("s\x1b".into(), 1), counters(reads, slow))].into(),
+    }
+}
+
+fn first_row(table: &str) -> String {
+    let words: Vec<_> = table.lines().nth(1).unwrap().split_whitespace().collect();
+    words.join(" ")
+}
+
+#[test]
+fn top_shows_the_interval_and_adds_up_the_controllers_of_a_host() {
+    let [namespaces, hosts] = top::tables(&snapshot(50, 50), &snapshot(150, 52), 2.0);
+    assert_eq!(
+        first_row(&namespaces),
+        r"50 0 0 5.0 0.0 64us 17ms 3 0 1 s\x1b"
+    );
+    assert_eq!(
+        first_row(&hosts),
+        r#"100 0 0 10.0 0.0 64us 17ms 6 0 "h\x1b[2J\x0a"#
+    );
+}
+
+#[test]
+fn counters_that_start_again_give_no_negative_rate() {
+    assert_eq!(counters(5, 0).since(Some(&counters(9, 0))), counters(5, 0));
+    assert_eq!(
+        counters(5, 0).since(Some(&counters(5, 0))).percentile(50),
+        None
+    );
+}
+
+#[test]
+fn top_fits_a_terminal_and_keeps_both_tables() {
+    let tables = ["namespace\n".repeat(9), "host\n".repeat(9)];
+    assert_eq!(top::fit(&tables, 6, 5), "names\nnames\n\nhost\nhost\n");
+    assert_eq!(top::fit(&tables, 0, 0).lines().count(), 19);
+}
+
+#[test]
+fn metrics_have_whole_labels_and_cumulative_buckets() {
+    let page = metrics::exposition(&snapshot(10, 4));
+    for sample in [
+        r#"port_pending_refusals_total{port="1"} 8"#,
+        r#"controller_info{subsystem="s",cntlid="2",host="\"h\\x1b[2J\\x0a"} 1"#,
+        r#"namespace_read_bytes_total{subsystem="s\\x1b",nsid="1"} 1000000"#,
+        r#"namespace_latency_seconds_bucket{subsystem="s\\x1b",nsid="1",le="0.000064"} 6"#,
+        r#"namespace_latency_seconds_bucket{subsystem="s\\x1b",nsid="1",le="+Inf"} 10"#,
+        r#"namespace_latency_seconds_count{subsystem="s\\x1b",nsid="1"} 10"#,
+    ] {
+        assert!(page.contains(&format!("\nrnvmet_{sample}\n")), "{sample}");
+    }
+}
+
+#[test]
+fn status_is_plain_text_in_both_forms() {
+    let snapshot = snapshot(0, 0);
+    let status = Status::of(&snapshot);
+    assert!(status.text().contains(r"s\x1b") && !status.text().contains('\x1b'));
+    let json = serde_json::to_value(&status).unwrap();
+    assert_eq!(json["subsystems"][0]["nqn"], r"s\x1b");
+    assert_eq!(json["controllers"][1]["host"], r#""h\x1b[2J\x0a"#);
+}
+
+/// Unlike rnvmet, nvmet does not escape a name in debugfs.
+#[test]
+fn a_name_from_debugfs_is_made_plain() {
+    let debugfs = std::env::temp_dir().join(format!("rnvmetctl-test-{}", std::process::id()));
+    let directory = debugfs.join("s/ctrl7");
+    fs::create_dir_all(&directory).unwrap();
+    fs::write(directory.join("hostnqn"), b"a\x1b\xff\n").unwrap();
+    let found = super::controllers(&debugfs).unwrap();
+    fs::remove_dir_all(&debugfs).unwrap();
+    assert_eq!((found[0].id, &*found[0].host), (7, r"a\x1b\xff\x0a"));
+    assert!(super::controllers(&debugfs).is_none());
+}

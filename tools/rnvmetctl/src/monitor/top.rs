@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `top`: rates by namespace and by host, the busiest first.
+
+use super::{
+    counters::{Counters, INFINITE},
+    Snapshot, NO_DEBUGFS,
+};
+use crate::{
+    cli::Top,
+    output::{print, table},
+    target,
+};
+use anyhow::{ensure, Result};
+use rustix::termios::tcgetwinsize;
+use std::{cmp::Reverse, collections::BTreeMap, io, thread, time::Instant};
+
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
+
+pub fn top(options: &Top) -> Result<()> {
+    let (mut earlier, mut then) = (Snapshot::take()?, Instant::now());
+    ensure!(target::name() == "rnvmet", "nvmet has no counters");
+    for _ in 0..options.count.unwrap_or(u64::MAX) {
+        thread::sleep(options.interval);
+        let (later, now) = (Snapshot::take()?, Instant::now());
+        let tables = tables(&earlier, &later, (now - then).as_secs_f64());
+        print(&match tcgetwinsize(io::stdout()) {
+            Ok(size) => CLEAR_SCREEN.to_owned() + &fit(&tables, size.ws_row, size.ws_col),
+            Err(_) => tables.join("\n") + "\n",
+        })?;
+        (earlier, then) = (later, now);
+    }
+    Ok(())
+}
+
+/// Cuts the tables down to a terminal. A serial one reports its size as zero.
+pub(super) fn fit(tables: &[String; 2], rows: u16, columns: u16) -> String {
+    let or_else = |size: u16, usual| usize::from(if size == 0 { usual } else { size });
+    let room = or_else(rows, 24).saturating_sub(2);
+    let second = tables[1].lines().count().min(room / 2);
+    let first = tables[0].lines().take(room - second).chain([""]);
+    let lines = first.chain(tables[1].lines()).take(room + 1);
+    let lines = lines.map(|line| line.get(..or_else(columns, 80)).unwrap_or(line));
+    lines.flat_map(|line| [line, "\n"]).collect()
+}
+
+pub(super) fn tables(earlier: &Snapshot, later: &Snapshot, seconds: f64) -> [String; 2] {
+    let namespaces = later.namespaces.iter().map(|(key @ (nqn, nsid), now)| {
+        let name = format!("{nsid} {nqn}");
+        (name, now.since(earlier.namespaces.get(key)))
+    });
+    let hosts = match later.controllers {
+        Some(_) => rates("HOST", by_host(earlier, later), seconds),
+        None => format!("({NO_DEBUGFS})\n"),
+    };
+    [rates("NAMESPACE", namespaces, seconds), hosts]
+}
+
+fn by_host(earlier: &Snapshot, later: &Snapshot) -> BTreeMap<String, Counters> {
+    let before: BTreeMap<_, _> = (earlier.controllers.iter().flatten())
+        .filter_map(|old| Some(((&old.subsystem, old.id, &old.host), old.counters.as_ref()?)))
+        .collect();
+    let mut hosts = BTreeMap::<_, Counters>::new();
+    for new in later.controllers.iter().flatten() {
+        if let Some(now) = &new.counters {
+            let old = before.get(&(&new.subsystem, new.id, &new.host));
+            let sum = hosts.entry(new.host.clone()).or_default();
+            sum.add(&now.since(old.copied()));
+        }
+    }
+    hosts
+}
+
+fn rates(title: &str, all: impl IntoIterator<Item = (String, Counters)>, seconds: f64) -> String {
+    let mut all: Vec<_> = all.into_iter().collect();
+    all.sort_by_key(|(_, counters)| Reverse(counters.latency.values().sum::<u64>()));
+    let rows = all.into_iter().map(|(name, counters)| {
+        let rate = |name| counters.total(name) as f64 / seconds;
+        [
+            format!("{:.0}", rate("read_commands")),
+            format!("{:.0}", rate("write_commands")),
+            format!("{:.0}", rate("other_commands")),
+            format!("{:.1}", rate("read_bytes") / 1e6),
+            format!("{:.1}", rate("write_bytes") / 1e6),
+            latency(counters.percentile(50)),
+            latency(counters.percentile(99)),
+            counters.in_flight.to_string(),
+            counters.total("errors").to_string(),
+            name,
+        ]
+    });
+    let heading = [
+        ">READ/s", ">WRITE/s", ">OTHER/s", ">R-MB/s", ">W-MB/s", ">P50", ">P99", ">BUSY", ">ERR",
+        title,
+    ];
+    table(heading, rows)
+}
+
+/// Rounds up, since the figure is a bound.
+fn latency(bound: Option<u64>) -> String {
+    match bound {
+        None => "-".into(),
+        Some(INFINITE) => "slow".into(),
+        Some(micros @ ..=9999) => format!("{micros}us"),
+        Some(micros) => format!("{}ms", micros.div_ceil(1000)),
+    }
+}
