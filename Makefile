@@ -3,9 +3,10 @@
 # The commands for people. What the kernel's build system reads is in Kbuild.
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
+SPHINXBUILD ?= tools/vm/enter sphinx-build
 
 .PHONY: modules modules_install clean check-kernel demo serve test test-long lint selftests bench setup \
-	fuzz remove-cache help
+	fuzz remove-cache htmldocs mandocs help
 
 modules modules_install: check-kernel
 	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
@@ -15,7 +16,7 @@ check-kernel:
 
 # By hand, because "make M=... clean" needs a kernel tree and walks into cargo's products.
 clean:
-	rm -rf target Module.symvers modules.order rust/kernel_ext/bindings/generated.rs
+	rm -rf target Documentation/output Module.symvers modules.order rust/kernel_ext/bindings/generated.rs
 	find . -name .git -prune -o -type f \( -name '*.o' -o -name '*.ko' -o -name '*.mod' \
 		-o -name '*.mod.c' -o -name '*.rmeta' -o -name '.*.cmd' -o -name '.*.d' \) -exec rm {} +
 
@@ -44,6 +45,10 @@ fuzz:
 bench:
 	@tools/bench/run
 
+htmldocs mandocs:
+	@$(SPHINXBUILD) -M $(@:docs=) Documentation Documentation/output -q -E -W --keep-going
+	@echo 'It is in Documentation/output/$(@:docs=).'
+
 setup:
 	@tools/vm/setup
 
@@ -65,5 +70,6 @@ help:
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'
 	@echo '  make bench             compare rnvmet with nvmet'
+	@echo '  make htmldocs          build the manual; mandocs builds the man page'
 	@echo '  make setup             make the cache now, and not on first use'
 	@echo '  make remove-cache      remove it ($(or $(RNVMET_CACHE),/var/cache/rnvmet))'
