@@ -7,6 +7,13 @@ CHECKOUT=$(realpath "$VM_DIR/../..")
 CACHE=$(realpath -m "${RNVMET_CACHE:-/var/cache/rnvmet}")
 ROOT=$CACHE/root
 
+# The debug kernel: its tree in the build root, what a guest needs of it, where in the checkout
+# modules are built for it, and its configuration, in which later lines override earlier ones.
+DEBUG_TREE=/kernel/debug
+DEBUG_GUEST=$CACHE/debug
+DEBUG_BUILD=target/debug-kernel
+DEBUG_FRAGMENTS=("$CHECKOUT/tools/testing/selftests/rnvmet/config" "$VM_DIR/debug.config")
+
 # The status of our own failures, as env(1) and timeout(1) have it.
 readonly EXIT_FAULT=125
 
