@@ -164,9 +164,10 @@ impl File {
     /// Fills `buffer` from `offset`, and sleeps until that is done. The end gives `ERANGE`.
     pub fn read_exact(&self, buffer: &mut PageBuffer, offset: u64) -> Result {
         let mut position = i64::try_from(offset)?;
-        let mut iter = iterate(buffer.segments(), buffer.len(), Direction::Read);
-        // SAFETY: The file is open, and the buffer is borrowed for the length of the call.
-        let read = unsafe { bindings::vfs_iter_read(self.as_ptr(), &mut iter, &mut position, 0) };
+        let read = self.persist((buffer.segments(), buffer.len()), Direction::Read, |rest| {
+            // SAFETY: The file is open, and the buffer is borrowed for the length of the call.
+            unsafe { bindings::vfs_iter_read(self.as_ptr(), rest, &mut position, 0) }
+        });
         whole(read, buffer.len(), ERANGE)
     }
 
@@ -203,11 +204,44 @@ impl File {
     /// Writes the whole of `buffer` at `offset`, and sleeps until that is done.
     pub fn write_all(&self, buffer: &PageBuffer, offset: u64) -> Result {
         let mut position = i64::try_from(offset)?;
-        let mut iter = iterate(buffer.segments(), buffer.len(), Direction::Write);
-        // SAFETY: The file is open, and the buffer outlives the call, which only reads it.
-        let written =
-            unsafe { bindings::vfs_iter_write(self.as_ptr(), &mut iter, &mut position, 0) };
+        let written = self.persist(
+            (buffer.segments(), buffer.len()),
+            Direction::Write,
+            |rest| {
+                // SAFETY: The file is open, and the buffer outlives the call, which only reads it.
+                unsafe { bindings::vfs_iter_write(self.as_ptr(), rest, &mut position, 0) }
+            },
+        );
         whole(written, buffer.len(), ENOSPC)
+    }
+
+    /// Has `step` read or write the `len` bytes of `segments`, and returns its count or error.
+    ///
+    /// The page cache reports an error that comes part of the way as a short count. Only going on
+    /// with the rest tells a lack of memory from a full disk or the end of the file.
+    #[inline]
+    fn persist(
+        &self,
+        (segments, len): (&[bindings::bio_vec], usize),
+        direction: Direction,
+        mut step: impl FnMut(&mut bindings::iov_iter) -> isize,
+    ) -> isize {
+        let buffered = self.errors_at_open.is_some();
+        let (mut rest, mut done) = (iterate(segments, len, direction), 0isize);
+        loop {
+            let count = step(&mut rest);
+            if count < 0 {
+                return count;
+            }
+            done = done.saturating_add(count);
+            if count == 0 || done.unsigned_abs() >= len || !buffered {
+                return done;
+            }
+            // A file system may leave an iterator anywhere.
+            rest = iterate(segments, len, direction);
+            // SAFETY: The table is borrowed, and has more than `done` bytes.
+            unsafe { bindings::iov_iter_advance(&mut rest, done.unsigned_abs()) };
+        }
     }
 
     /// Sets up `iocb`, and takes freeze protection if it returns `true`.
@@ -323,10 +357,9 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         let call = call.ok_or(EOPNOTSUPP)?;
         // SAFETY: A node starts with room for an `Operation`.
         let protected = unsafe { file.prepare(iocb, transfer, payload.len, wait) }?;
-        let iter = iterate(payload.segments, payload.len, transfer.direction);
-        Ok((file, call, iter, payload.len, protected))
+        Ok((file, call, payload.segments, payload.len, protected))
     });
-    let (file, call, mut iter, len, protected) = match prepared {
+    let (file, call, segments, len, protected) = match prepared {
         Ok(prepared) => prepared,
         // SAFETY: Nothing was submitted, so the node is still ours.
         Err(error) => return T::complete(unsafe { Owned::from_raw(node) }, Err(error)),
@@ -344,7 +377,7 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         (*operation).len = len;
         (*operation).short = short;
         (*operation).holds_freeze_protection = protected;
-        let result = call(iocb, &mut iter);
+        let result = file.persist((segments, len), transfer.direction, |rest| call(iocb, rest));
         if result != EIOCBQUEUED.to_errno() as isize {
             let lost = match transfer.direction {
                 Direction::WriteThrough => file.check_writeback().err(),

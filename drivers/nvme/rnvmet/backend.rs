@@ -15,6 +15,7 @@ use kernel_ext::{
     io::{Access, Payload, Transfer, Wait},
     net::Scatter,
     page::PageBuffer,
+    time,
 };
 use nvme_proto::{
     capsule::{field, Direction},
@@ -128,6 +129,10 @@ pub(crate) fn complete(mut request: Request, result: Result) {
         Ok(()) => request::complete(request, Ok(0)),
         // A file system passes `NOWAIT` on even to a device that does not support it.
         Err(EAGAIN | EOPNOTSUPP) if request.stage == Stage::InBackend(Wait::No) => {
+            request.stage = Stage::WouldBlock;
+        }
+        Err(ENOMEM) if time::now() < request.patience() => {
+            request.short_of_memory = true;
             request.stage = Stage::WouldBlock;
         }
         // The device's limits may have changed since they were read.

@@ -11,7 +11,7 @@ use kernel_ext::{
     net::Loan,
     owned::{Item, Owned},
     page::PageBuffer,
-    time::Millis,
+    time::{Millis, NANOS_PER_MILLI},
 };
 use nvme_proto::{
     capsule::{Direction, Sqe},
@@ -19,6 +19,10 @@ use nvme_proto::{
     status::{Error, Outcome, Status},
 };
 use zerocopy::FromZeros;
+
+/// A backend may lack memory for good, as a tmpfs in a full cgroup does. The host then gets an
+/// error before its own time-out, and the namespace can still be disabled.
+const BACKEND_PATIENCE: Millis = 20_000;
 
 /// A command with its one owner.
 ///
@@ -82,6 +86,8 @@ pub(crate) struct Slot {
     pub(super) due: Option<Millis>,
     /// When it was given to the backend, in nanoseconds.
     pub(super) started: u64,
+    /// Whether the backend's last attempt at it lacked memory.
+    pub(crate) short_of_memory: bool,
     /// While it is parked, the last epoch that has to go first.
     pub(super) awaited_epoch: u64,
     home: Arc<Mailbox<Slot>>,
@@ -116,6 +122,7 @@ impl Slot {
             tracked: false,
             due: None,
             started: 0,
+            short_of_memory: false,
             awaited_epoch: 0,
             home,
             _counted: Counted::new(Kind::Request),
@@ -131,6 +138,11 @@ impl Slot {
                 .add_latency(now_ns.saturating_sub(self.started));
             crate::command::account(&lease, self);
         }
+    }
+
+    /// Returns until when a backend that lacks memory is asked again.
+    pub(crate) fn patience(&self) -> Millis {
+        (self.started / NANOS_PER_MILLI).saturating_add(BACKEND_PATIENCE)
     }
 
     pub(super) fn belongs_to(&self, mailbox: &Arc<Mailbox<Slot>>) -> bool {

@@ -12,10 +12,14 @@ use crate::{
     },
 };
 use core::ops::Range;
-use kernel::time::{delay::fsleep, Delta};
+use kernel::{
+    error::code::ENOMEM,
+    time::{delay::fsleep, Delta},
+};
 use kernel_ext::{
     io::{Direction, Transfer, Wait},
     page::{PageBuffer, PagePool},
+    time::{self, Millis},
 };
 use nvme_proto::{
     capsule::field,
@@ -39,6 +43,9 @@ type Done = Result<(), Error>;
 
 /// Runs an offloaded command.
 pub(crate) fn run_blocking(volume: &Volume, mut request: Request) {
+    if core::mem::take(&mut request.short_of_memory) {
+        wait_for_memory();
+    }
     let done = match request.command {
         Ok(Command::Nvm(Nvm::Reservation(Reservation::Change(action)))) => {
             return reservation::change(volume, action, request);
@@ -51,17 +58,37 @@ pub(crate) fn run_blocking(volume: &Volume, mut request: Request) {
         }
         Ok(Command::Nvm(command)) => match super::transfer(volume, command, request.data_len) {
             Ok(Some(transfer)) => return volume.backend.starter()(request, transfer, Wait::Yes),
-            Ok(None) => Worker::new(volume).run(command, &mut request),
+            Ok(None) => Worker::new(volume, &request).run(command, &mut request),
             Err(error) => Err(error),
         },
         // The other admin command that is offloaded write-protects the namespace.
-        _ => Worker::new(volume).flush(),
+        _ => Worker::new(volume, &request).flush(),
     };
     request::complete(request, done.map(|()| 0));
 }
 
-fn writing<T>(result: kernel::error::Result<T>) -> Result<T, Error> {
-    result.map_err(|error| backend::status_of(error, false))
+fn wait_for_memory() {
+    fsleep(Delta::from_millis(MEMORY_RETRY as i64));
+}
+
+/// Repeats a call to the backend for as long as it lacks memory, but not past `patience`.
+fn patiently<T>(
+    patience: Millis,
+    mut call: impl FnMut() -> kernel::error::Result<T>,
+) -> kernel::error::Result<T> {
+    loop {
+        match call() {
+            Err(ENOMEM) if time::now() < patience => wait_for_memory(),
+            result => return result,
+        }
+    }
+}
+
+fn writing<T>(
+    patience: Millis,
+    call: impl FnMut() -> kernel::error::Result<T>,
+) -> Result<T, Error> {
+    patiently(patience, call).map_err(|error| backend::status_of(error, false))
 }
 
 /// Returns the first `count` entries of the list in `data`.
@@ -90,12 +117,16 @@ struct Worker<'a> {
     volume: &'a Volume,
     /// Its pages start zeroed and serve one command, so they hold nothing of another host.
     piece: PageBuffer,
+    patience: Millis,
 }
 
 impl<'a> Worker<'a> {
-    fn new(volume: &'a Volume) -> Self {
-        let piece = PageBuffer::default();
-        Self { volume, piece }
+    fn new(volume: &'a Volume, request: &Slot) -> Self {
+        Self {
+            volume,
+            piece: PageBuffer::default(),
+            patience: request.patience(),
+        }
     }
 
     fn run(&mut self, command: Nvm, request: &mut Slot) -> Done {
@@ -114,7 +145,10 @@ impl<'a> Worker<'a> {
                 fua,
                 deallocate,
             } => {
-                writing(self.volume.backend.zero(self.bytes(blocks)?, deallocate))?;
+                let bytes = self.bytes(blocks)?;
+                writing(self.patience, || {
+                    self.volume.backend.zero(bytes.clone(), deallocate)
+                })?;
                 fua
             }
             Nvm::Copy { sdlba, ranges, fua } => {
@@ -135,7 +169,7 @@ impl<'a> Worker<'a> {
     }
 
     fn flush(&self) -> Done {
-        writing(self.volume.backend.flush())
+        writing(self.patience, || self.volume.backend.flush())
     }
 
     fn read(&mut self, bytes: Range<u64>) -> Done {
@@ -144,11 +178,13 @@ impl<'a> Worker<'a> {
             let mut pool = PagePool::new(0);
             pool.reclaim(&mut self.piece);
             while pool.fill(&mut self.piece, len).is_err() {
-                fsleep(Delta::from_millis(MEMORY_RETRY as i64));
+                wait_for_memory();
             }
         }
         let transfer = Transfer::new(Direction::Read, bytes.start);
-        let read = self.volume.backend.transfer(&mut self.piece, transfer);
+        let read = patiently(self.patience, || {
+            self.volume.backend.transfer(&mut self.piece, transfer)
+        });
         read.map_err(|error| backend::status_of(error, true))
     }
 
@@ -177,7 +213,9 @@ impl<'a> Worker<'a> {
         };
         let transfer = super::transfer(self.volume, command, request.data_len)?;
         let transfer = transfer.ok_or(Slot::UNDECIDED)?;
-        writing(self.volume.backend.transfer(&mut request.data, transfer))
+        writing(self.patience, || {
+            self.volume.backend.transfer(&mut request.data, transfer)
+        })
     }
 
     /// Nothing is deallocated unless every range is valid.
@@ -187,7 +225,8 @@ impl<'a> Worker<'a> {
             self.bytes(range.blocks())?;
         }
         for range in ranges() {
-            writing(self.volume.backend.discard(self.bytes(range.blocks())?))?;
+            let bytes = self.bytes(range.blocks())?;
+            writing(self.patience, || self.volume.backend.discard(bytes.clone()))?;
         }
         Ok(())
     }
@@ -223,7 +262,9 @@ impl<'a> Worker<'a> {
     fn copy_range(&mut self, mut from: Range<u64>, mut to: u64) -> Done {
         let whole_blocks = u64::MAX.wrapping_shl(self.volume.block_shift.into());
         while !from.is_empty() {
-            match writing(self.volume.backend.copy(from.clone(), to))? & whole_blocks {
+            match writing(self.patience, || self.volume.backend.copy(from.clone(), to))?
+                & whole_blocks
+            {
                 0 => break,
                 copied => {
                     (from.start, to) =
@@ -243,7 +284,9 @@ impl<'a> Worker<'a> {
                 to.saturating_add(piece.start.saturating_sub(from.start)),
             );
             self.read(piece)?;
-            writing(self.volume.backend.transfer(&mut self.piece, transfer))?;
+            writing(self.patience, || {
+                self.volume.backend.transfer(&mut self.piece, transfer)
+            })?;
         }
         Ok(())
     }
