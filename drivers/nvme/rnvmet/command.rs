@@ -17,6 +17,7 @@ pub(crate) use nvm::{account, check_before_fetch, run_blocking};
 
 use crate::target::{
     controller::Controller,
+    lease::Denied,
     queue::Queue,
     request::{Request, Slot},
 };
@@ -40,6 +41,9 @@ pub(crate) fn execute(queue: &mut Queue, request: Request) {
 fn fabrics(queue: &mut Queue, command: Fabrics, request: Request) {
     let controller = queue.connection().map(|c| c.controller.clone());
     let outcome = match (command, controller) {
+        (Fabrics::Connect(_), None) if connect::is_early(queue, &request.data) => {
+            return queue.deny(request, Denied::Later)
+        }
         (Fabrics::Connect(command), _) => connect::execute(queue, command, &request.data),
         (Fabrics::Authenticate(_), _) => return queue.authenticate(request),
         (Fabrics::Disconnect, _) => return queue.disconnect(request),

@@ -21,6 +21,24 @@ use nvme_proto::{
     status::{Error, Outcome, Status},
 };
 
+/// Tells whether a Connect is to wait, because a port that has only just started would refuse it.
+///
+/// A host gives up for good when it is refused, and one that is reconnecting can come between the
+/// first link to the port and the rest of the configuration.
+pub(super) fn is_early(queue: &mut Queue, data: &PageBuffer) -> bool {
+    let endpoint = &queue.endpoint;
+    let would_refuse = |data: ConnectData| {
+        let topology = endpoint.target.topology.lock();
+        let subsystem = topology.subsystem(&data.subnqn);
+        let linked = subsystem.filter(|s| s.is_linked_to(&endpoint.port));
+        !topology.is_discovery(&data.subnqn) && !linked.is_some_and(|s| s.admits(&data.host.nqn))
+    };
+    // It waits to the end: a host that was let in at once could come before its key is set.
+    queue.came_early = endpoint.is_new()
+        && (queue.came_early || ConnectData::decode(data.chunk(0)).is_ok_and(would_refuse));
+    queue.came_early
+}
+
 pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) -> Outcome {
     let data = ConnectData::decode(data.chunk(0))?;
     let endpoint = queue.endpoint.clone();

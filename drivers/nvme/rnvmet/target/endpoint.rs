@@ -20,9 +20,13 @@ use kernel::{
         Arc, Mutex,
     },
 };
+use kernel_ext::time::{self, Millis};
 
 /// The entries of an admin queue.
 pub(crate) const ADMIN_QUEUE_SIZE: u16 = 32;
+
+/// For how long after its start a port is taken to be still being configured.
+const SETUP_TIME: Millis = 3000;
 
 const MIN_QUEUE_SIZE: i32 = 16;
 const MAX_QUEUE_SIZE: i32 = 1024;
@@ -43,6 +47,7 @@ pub(crate) struct Endpoint {
     /// The port's settings, with the defaults filled in.
     pub(crate) settings: Settings,
     pub(crate) capabilities: Capabilities,
+    started: Millis,
     closed: AtomicFlag,
     /// Every queue, connected or not, by the address of its bell.
     #[pin]
@@ -72,6 +77,7 @@ impl Endpoint {
             port: port.clone(),
             settings,
             capabilities,
+            started: time::now(),
             closed: AtomicFlag::new(false),
             queues <- new_mutex!(RBTree::new()),
             _counted: Counted::new(Kind::Endpoint),
@@ -103,6 +109,10 @@ impl Endpoint {
     pub(crate) fn inline_data_len(&self) -> u32 {
         let len = self.settings.inline_data_size.unsigned_abs();
         len.min(self.max_transfer(false)) & !15
+    }
+
+    pub(crate) fn is_new(&self) -> bool {
+        time::now() < self.started.saturating_add(SETUP_TIME)
     }
 
     pub(crate) fn is_closed(&self) -> bool {

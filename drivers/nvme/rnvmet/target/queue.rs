@@ -102,6 +102,8 @@ pub(crate) struct Queue {
     pub(crate) peer: Peer,
     /// What Connect has to agree with.
     pub(crate) announced: Option<Announced>,
+    /// Its Connect waits until the port is no longer new.
+    pub(crate) came_early: bool,
     pub(crate) bell: Arc<Bell>,
     /// Set by the transport, before any command, if the connection has TLS.
     pub(crate) psk: Option<Psk>,
@@ -151,6 +153,7 @@ impl Queue {
             endpoint: endpoint.clone(),
             peer,
             announced: None,
+            came_early: false,
             bell,
             psk: None,
             mailbox,

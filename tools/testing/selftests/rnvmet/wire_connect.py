@@ -2,6 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 """The Connect command and the controller models (NVMe-oF 1.1a §3.3, §4.2)."""
 
+import time
+
 from lib.initiator import command
 from lib.initiator.codes import (
     ANY_DYNAMIC_CONTROLLER,
@@ -139,6 +141,40 @@ def host_not_allowed(t):
     stranger = t.new_host()
     refused(stranger, stranger.connect_command(), Status.CONNECT_INVALID_HOST)
     t.host.associate()
+
+
+def connect_to_a_new_port(t, host, finish_configuration):
+    """The Connect comes first. That counts only if all of it fits into the port's first 3 s."""
+
+    def attempt():
+        t.export.remove()
+        started = time.monotonic()
+        t.export = t.port.link("subsystems", t.subsystem)
+        queue = host.open()
+        request = queue.submit(host.connect_command())
+        queue.stays_pending(request, 0.1)
+        link = finish_configuration()
+        in_time = time.monotonic() - started < 2.9
+        response = queue.wait(request)
+        if in_time:
+            response.expect(Status.SUCCESS)
+        link.remove()
+        return in_time
+
+    wait_until(attempt, "a configuration that is quick enough")
+
+
+@case
+def a_new_port_waits_for_the_host_to_be_allowed(t):
+    t.subsystem.set(attr_allow_any_host=0)
+    entry = t.tree.make(f"hosts/{t.host.nqn}")
+    connect_to_a_new_port(t, t.host, lambda: t.subsystem.link("allowed_hosts", entry))
+
+
+@case
+def a_new_port_waits_for_its_other_subsystems(t):
+    other = t.tree.subsystem(SUBNQN + "-other")
+    connect_to_a_new_port(t, t.new_host(other.name), lambda: t.port.link("subsystems", other))
 
 
 @case
