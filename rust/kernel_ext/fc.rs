@@ -16,12 +16,15 @@ mod exports;
 mod host;
 mod inlet;
 mod link;
+mod slot;
+mod table;
 
 pub use adapter::{Names, TargetPort};
 pub use exchange::{Event, Exchanges, Tag};
 pub use host::Host;
 pub use inlet::Fault;
 pub use link::LinkRequest;
+pub use slot::Carrier;
 
 use crate::{
     wait_group::{Member, WaitGroup},

@@ -14,6 +14,7 @@ int HELPER(fc_mapping_error)(struct device *dev, dma_addr_t addr) { return dma_m
 void HELPER(fc_sync_single_for_cpu)(struct device *dev, dma_addr_t addr, size_t size, enum dma_data_direction dir) { dma_sync_single_for_cpu(dev, addr, size, dir); }
 void HELPER(fc_sync_single_for_device)(struct device *dev, dma_addr_t addr, size_t size, enum dma_data_direction dir) { dma_sync_single_for_device(dev, addr, size, dir); }
 void HELPER(fc_sg_set_page)(struct scatterlist *sg, struct page *page, unsigned int len) { sg_set_page(sg, page, len, 0); }
+void HELPER(fc_sg_mark_end)(struct scatterlist *sg) { sg_mark_end(sg); }
 void HELPER(xa_init_alloc)(struct xarray *xa) { xa_init_flags(xa, XA_FLAGS_ALLOC); }
 int HELPER(xa_alloc)(struct xarray *xa, u32 *id, void *entry, u32 max) { return xa_alloc(xa, id, entry, XA_LIMIT(0, max), GFP_KERNEL); }
 

@@ -7,6 +7,7 @@ use super::{
     flush_adapter_workqueue,
     host::HostEntry,
     link::{LinkRequest, Outgoing},
+    table::Table,
     Registered, Target,
 };
 use crate::{
@@ -61,14 +62,14 @@ impl State {
 /// - The functions in `template` may be called with `raw` while a [`User`] exists, and while the
 ///   adapter is calling us.
 /// - Each entry of `inlets` is an `Inlet`, which outlives its removal by a grace period.
-#[pin_data(PinnedDrop)]
+#[pin_data]
 pub(super) struct Adapter {
     #[pin]
     raw: Opaque<nvmet_fc_target_port>,
     pub(super) template: nvmet_fc_target_template,
     pub(super) device: Device,
     #[pin]
-    pub(super) inlets: Opaque<bindings::xarray>,
+    pub(super) inlets: Table,
     #[pin]
     pub(super) state: SpinLockIrq<State>,
     #[pin]
@@ -116,8 +117,7 @@ impl Adapter {
             raw: Opaque::new(raw),
             template: *template,
             device,
-            // SAFETY: The function initialises the array that it is given.
-            inlets <- Opaque::ffi_init(|inlets| unsafe { bindings::xa_init_alloc(inlets) }),
+            inlets <- Table::new(),
             state <- new_spinlock_irq!(State::default()),
             outgoing <- new_mutex!(KVec::new()),
             unanswered: Atomic::new(0),
@@ -186,14 +186,6 @@ impl Adapter {
 
     pub(super) fn target(&self) -> &dyn Target {
         &*self.registered.target
-    }
-}
-
-#[pinned_drop]
-impl PinnedDrop for Adapter {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: The array is initialised, and nobody else refers to it.
-        unsafe { bindings::xa_destroy(self.inlets.get()) };
     }
 }
 

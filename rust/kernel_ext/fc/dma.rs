@@ -103,16 +103,19 @@ impl Mapped {
         (start, self.address.wrapping_add(offset as dma_addr_t))
     }
 
-    /// Copies as much of `data` to `offset` as fits, and returns how much that was.
+    /// Copies `data` to `offset` and returns its length, or returns zero if it does not fit.
     ///
     /// # Safety
     ///
     /// Nobody else, the adapter included, is using those bytes.
     #[inline]
     pub(super) unsafe fn write(&self, offset: usize, data: &[u8]) -> usize {
-        let len = data.len().min(self.bytes.len().saturating_sub(offset));
+        let len = data.len();
+        if len == 0 || len > self.bytes.len().saturating_sub(offset) {
+            return 0;
+        }
         let (start, address) = self.locate(offset);
-        let device = self.device.get().filter(|_| len > 0);
+        let device = self.device.get();
         // SAFETY: The range lies in the mapping and is ours; `Opaque` lets us write it.
         unsafe {
             if let Some(raw) = device {
@@ -160,12 +163,17 @@ impl Segments {
     #[inline]
     pub(super) fn reserve(&mut self, pages: usize) -> usize {
         if pages > self.table.len().max(1) {
-            if let Ok(mut table) = LineVec::with_capacity(pages, GFP_KERNEL | __GFP_NOWARN) {
-                while table.len() < pages && table.push_within_capacity(Opaque::uninit()).is_ok() {}
-                self.table = table;
-            }
+            self.grow(pages);
         }
         pages.min(self.table.len().max(1))
+    }
+
+    #[cold]
+    fn grow(&mut self, pages: usize) {
+        if let Ok(mut table) = LineVec::with_capacity(pages, GFP_KERNEL | __GFP_NOWARN) {
+            while table.len() < pages && table.push_within_capacity(Opaque::uninit()).is_ok() {}
+            self.table = table;
+        }
     }
 
     /// Frees the room that [`Self::reserve`] made.
@@ -186,7 +194,7 @@ impl Segments {
     /// # Safety
     ///
     /// Until [`Self::unmap`], the pages stay allocated and `self` is neither used nor moved.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn map(
         &mut self,
         device: &Device,
@@ -197,12 +205,13 @@ impl Segments {
             return Err(EINVAL);
         }
         let (list, count) = (self.as_ptr(), pages.len() as c_int);
-        // SAFETY: The list has room for an entry for each page.
+        // SAFETY: The list has room for an entry for each page, and zeroes are an empty entry.
         unsafe {
-            bindings::sg_init_table(list, count as c_uint);
             for (index, page) in pages.iter().enumerate() {
+                list.add(index).write(core::mem::zeroed());
                 bindings::fc_sg_set_page(list.add(index), page.bv_page, page.bv_len);
             }
+            bindings::fc_sg_mark_end(list.add(pages.len() - 1));
         }
         let Some(raw) = device.get() else {
             return Ok((list, count));

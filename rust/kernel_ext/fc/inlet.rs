@@ -3,19 +3,20 @@
 //! Where an adapter's calls leave their news for one connection, in any context.
 //!
 //! A command takes one of a fixed number of cells. Its arrival, and then the end of each of its
-//! operations, puts that cell on a list that the connection's task works through.
+//! operations, puts that cell on a lock-free list, which the connection's task takes as a whole.
 
 use super::{adapter::Adapter, COMMAND_LEN};
 use crate::{task::Waker, util::fill_random};
 use bindings::nvmefc_tgt_fcp_req as RawExchange;
-use core::ptr::{self, NonNull};
+use core::{
+    cell::UnsafeCell,
+    ptr::{self, NonNull},
+};
 use kernel::{
-    container_of,
-    error::to_result,
-    new_spinlock_irq,
+    container_of, new_spinlock_irq,
     prelude::*,
     sync::{
-        atomic::{Acquire, Atomic, Release},
+        atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
         rcu, Arc, SpinLockIrq,
     },
     types::Opaque,
@@ -27,13 +28,13 @@ const KEY_BITS: u32 = 20;
 const KEY_MASK: u64 = (1 << KEY_BITS) - 1;
 
 /// No cell: the end of a list.
-const NONE: u16 = u16::MAX;
+const NONE: u32 = u32::MAX;
 
 /// Why a connection cannot go on.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Fault {
     /// The host aborted an exchange.
-    AbortedByHost,
+    AbortedByHost = 1,
     /// A command found no room.
     Overrun,
     /// The adapter could not move data or send a response.
@@ -41,18 +42,20 @@ pub enum Fault {
 }
 
 /// What the `nvmet_fc_private` of an exchange points to while we have it.
-struct Label {
+struct Cell {
     inlet: NonNull<Inlet>,
-    /// Its cell, or one past the last if it is deferred.
-    index: u16,
+    index: u32,
+    /// Belongs to the list that the cell is on, or to whoever is putting it on one.
+    next: core::cell::Cell<u32>,
+    aborted_by_host: AtomicFlag,
+    /// Written before the arrival is posted, and then left alone until the cell is vacated.
+    arrival: UnsafeCell<Arrival>,
 }
 
-struct Cell {
-    /// The exchange and its command, until the task has taken them.
-    arrived: Option<NonNull<RawExchange>>,
-    command: [u8; COMMAND_LEN],
-    aborted_by_host: bool,
-    next: u16,
+/// An exchange and its command.
+pub(super) struct Arrival {
+    pub(super) exchange: NonNull<RawExchange>,
+    pub(super) command: [u8; COMMAND_LEN],
 }
 
 /// The exchanges that wait for a cell, oldest first.
@@ -67,50 +70,26 @@ struct Deferred {
 
 /// # Invariants
 ///
-/// A cell is on one list at most. `deferred` is empty unless `free` is.
+/// `deferred` is empty unless `free` is.
 struct State {
-    cells: KVVec<Cell>,
-    free: u16,
-    news_head: u16,
-    news_tail: u16,
+    free: u32,
     deferred: Deferred,
     open: bool,
-    fault: Option<Fault>,
 }
 
 // SAFETY: The adapter takes its exchanges back on any thread.
 unsafe impl Send for State {}
 
-impl State {
-    #[inline]
-    fn cell(&mut self, index: u16) -> Option<&mut Cell> {
-        self.cells.get_mut(usize::from(index))
-    }
+/// The cells whose news the task has taken and not yet read, oldest first.
+pub(super) struct Unread(u32);
+
+impl Unread {
+    pub(super) const NOTHING: Self = Self(NONE);
 
     #[inline]
-    fn post(&mut self, index: u16) {
-        if let Some(cell) = self.cell(index) {
-            cell.next = NONE;
-        }
-        match self.cell(self.news_tail) {
-            Some(last) => last.next = index,
-            None => self.news_head = index,
-        }
-        self.news_tail = index;
+    pub(super) fn is_empty(&self) -> bool {
+        self.0 == NONE
     }
-
-    fn fail(&mut self, fault: Fault) {
-        self.open = false;
-        self.fault.get_or_insert(fault);
-    }
-}
-
-/// What happened in a cell.
-pub(super) enum News {
-    /// A command has arrived.
-    Command(u16, NonNull<RawExchange>, [u8; COMMAND_LEN]),
-    /// The operation that was started has ended.
-    Done(u16),
 }
 
 /// What [`Inlet::vacate`] found.
@@ -122,21 +101,26 @@ pub(super) struct Vacated {
 
 /// # Invariants
 ///
-/// - `labels` has one label for each cell and a last one for deferred exchanges.
-/// - An exchange's `nvmet_fc_private` comes to point to them, and ceases to, under `state`'s lock.
+/// - A cell is on one list at most. The last of `cells` stands for all deferred exchanges.
+/// - An exchange's `nvmet_fc_private` comes to point to a cell, and ceases to, under the lock.
 /// - The inlet is freed a grace period after the last of these, or later.
 #[pin_data]
 pub(super) struct Inlet {
     #[pin]
     state: SpinLockIrq<State>,
-    labels: KVVec<Label>,
+    cells: KVVec<Cell>,
+    /// The cell with the newest news.
+    news: Atomic<u32>,
+    /// Zero, or the first [`Fault`].
+    fault: Atomic<u32>,
     secret: u64,
     waker: Waker,
     #[pin]
     rcu: Opaque<bindings::callback_head>,
 }
 
-// SAFETY: The labels never change and point to the inlet itself; `rcu` is used once, by its owner.
+// SAFETY: The cells point to the inlet itself, and pass `next` and `arrival` on through the lock
+// and `news`. `rcu` is used once, by its owner.
 unsafe impl Send for Inlet {}
 // SAFETY: As above.
 unsafe impl Sync for Inlet {}
@@ -161,55 +145,52 @@ impl Inlet {
         depth: u16,
         waker: Waker,
     ) -> Result<(Arc<Self>, u64)> {
-        if depth == 0 || depth == NONE {
+        if depth == 0 {
             return Err(EINVAL);
         }
-        let mut cells = KVVec::with_capacity(depth.into(), GFP_KERNEL)?;
-        for next in 1..=depth {
-            let cell = Cell {
-                arrived: None,
-                command: [0; COMMAND_LEN],
-                aborted_by_host: false,
-                next: if next < depth { next } else { NONE },
-            };
-            cells.push(cell, GFP_KERNEL)?;
-        }
         let state = State {
-            cells,
             free: 0,
-            news_head: NONE,
-            news_tail: NONE,
             deferred: Deferred {
                 head: ptr::null_mut(),
                 tail: ptr::null_mut(),
                 len: 0,
             },
             open: true,
-            fault: None,
         };
         let mut random = [0; 8];
         fill_random(&mut random);
         let secret = u64::from_ne_bytes(random) & !KEY_MASK;
-        let labels = |inlet| -> Result<_> {
-            let mut labels = KVVec::with_capacity(usize::from(depth) + 1, GFP_KERNEL)?;
+        let cells = |inlet| -> Result<_> {
+            let mut cells = KVVec::with_capacity(usize::from(depth) + 1, GFP_KERNEL)?;
+            let depth = u32::from(depth);
             for index in 0..=depth {
-                labels.push(Label { inlet, index }, GFP_KERNEL)?;
+                let cell = Cell {
+                    inlet,
+                    index,
+                    next: core::cell::Cell::new(if index + 1 < depth { index + 1 } else { NONE }),
+                    aborted_by_host: AtomicFlag::new(false),
+                    arrival: UnsafeCell::new(Arrival {
+                        exchange: NonNull::dangling(),
+                        command: [0; COMMAND_LEN],
+                    }),
+                };
+                cells.push(cell, GFP_KERNEL)?;
             }
-            Ok(labels)
+            Ok(cells)
         };
         let init = try_pin_init!(&this in Self {
-            labels: labels(this)?,
+            cells: cells(this)?,
+            news: Atomic::new(NONE),
+            fault: Atomic::new(0),
             state <- new_spinlock_irq!(state),
             secret,
             waker,
             rcu: Opaque::uninit(),
         });
         let inlet = Arc::pin_init(init, GFP_KERNEL)?;
-        let (entry, mut key) = (Arc::as_ptr(&inlet).cast_mut().cast(), 0);
-        // SAFETY: The array is initialised, and `retire` removes the entry.
-        to_result(unsafe {
-            bindings::xa_alloc(adapter.inlets.get(), &mut key, entry, KEY_MASK as u32)
-        })?;
+        let entry = Arc::as_ptr(&inlet).cast_mut().cast();
+        // INVARIANT: `retire` removes the entry.
+        let key = adapter.inlets.insert(entry, KEY_MASK as u32)?;
         Ok((inlet, secret | u64::from(key)))
     }
 
@@ -226,9 +207,9 @@ impl Inlet {
             drop(unsafe { Arc::from_raw(container_of!(Opaque::cast_from(head), Inlet, rcu)) });
         }
 
-        // SAFETY: The entry is ours. `Registration` waits for the callback.
+        adapter.inlets.remove((id & KEY_MASK) as u32);
+        // SAFETY: The reference passes to the callback, for which `Registration` waits.
         unsafe {
-            bindings::xa_erase(adapter.inlets.get(), (id & KEY_MASK) as c_ulong);
             let head = Opaque::cast_into(&raw const (*Arc::into_raw(self)).rcu);
             bindings::call_rcu(head, Some(free));
         }
@@ -250,17 +231,12 @@ impl Inlet {
         let rcu = rcu::read_lock();
         let admitted = payload.try_into().ok().and_then(|command| {
             let id = adapter.target().connection_id(command)?;
+            let entry = adapter.inlets.get((id & KEY_MASK) as u32);
             // SAFETY: By the adapter's invariant, an entry is an inlet that outlives `rcu`.
-            let inlet = unsafe {
-                let entry = bindings::xa_load(adapter.inlets.get(), (id & KEY_MASK) as c_ulong);
-                entry.cast::<Self>().as_ref()
-            };
+            let inlet = unsafe { entry.cast::<Self>().as_ref() };
             let inlet = inlet.filter(|inlet| inlet.secret == id & !KEY_MASK)?;
             // SAFETY: The exchange is lent, and so is the command if the adapter can defer.
-            let admitted =
-                unsafe { inlet.admit(lent, command, adapter.template.defer_rcv.is_some()) };
-            inlet.waker.wake_here();
-            admitted
+            unsafe { inlet.admit(lent, command, adapter.template.defer_rcv.is_some()) }
         });
         drop(rcu);
         admitted.unwrap_or_else(|| {
@@ -288,27 +264,45 @@ impl Inlet {
         if !state.open {
             return None;
         }
-        let index = state.free;
-        if let Some(cell) = state.cell(index) {
-            state.free = cell.next;
-            // SAFETY: The exchange is lent to us, and the cell is on no list.
-            unsafe { self.seat(&mut state, index, exchange, command, false) };
-            return Some(Ok(()));
+        let Some(cell) = self.cell(state.free) else {
+            // SAFETY: As the caller promises.
+            return unsafe { self.defer(&mut state, exchange, command, may_defer) };
+        };
+        state.free = cell.next.get();
+        // SAFETY: The exchange is lent to us, we hold the lock, and the cell is on no list.
+        let is_first = unsafe { self.seat(cell, exchange, command, false) };
+        drop(state);
+        if is_first {
+            self.waker.wake_here();
         }
+        Some(Ok(()))
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::admit`].
+    #[cold]
+    unsafe fn defer(
+        &self,
+        state: &mut State,
+        exchange: NonNull<RawExchange>,
+        command: &[u8; COMMAND_LEN],
+        may_defer: bool,
+    ) -> Option<Result> {
+        let (label, cells) = self.cells.split_last()?;
         // A host may have seen the response in every cell before the adapter has told us that
         // they were sent. More commands than that are more than the host may send.
-        if !may_defer || state.deferred.len >= state.cells.len() {
-            state.fail(Fault::Overrun);
+        if !may_defer || state.deferred.len >= cells.len() {
+            self.fail(state, Fault::Overrun);
             return None;
         }
         let (exchange, deferred) = (exchange.as_ptr(), &mut state.deferred);
-        let label = ptr::from_ref(self.labels.last()?);
         // SAFETY: The exchange is lent to us, as is `tail` if the list is not empty.
         unsafe {
             (*exchange).sg = ptr::null_mut();
             (*exchange).rspaddr = command.as_ptr().cast_mut().cast();
             (*exchange).fcp_error = 0;
-            label_of(exchange).store(label.cast_mut().cast(), Release);
+            label_of(exchange).store(ptr::from_ref(label).cast_mut().cast(), Release);
             match deferred.head.is_null() {
                 true => deferred.head = exchange,
                 false => (*deferred.tail).sg = exchange.cast(),
@@ -319,41 +313,64 @@ impl Inlet {
         Some(Err(EOVERFLOW))
     }
 
+    /// Puts an exchange in `cell`, and returns what [`Self::post`] does.
+    ///
     /// # Safety
     ///
-    /// `exchange` is lent to us. The cell holds no exchange and is on no list.
+    /// `exchange` is lent to us. The caller holds the lock. The cell is vacant and on no list.
     #[inline]
     unsafe fn seat(
         &self,
-        state: &mut State,
-        index: u16,
+        cell: &Cell,
         exchange: NonNull<RawExchange>,
         command: &[u8; COMMAND_LEN],
         aborted_by_host: bool,
-    ) {
-        if let (Some(cell), Some(label)) = (state.cell(index), self.labels.get(usize::from(index)))
-        {
-            cell.arrived = Some(exchange);
-            cell.command = *command;
-            cell.aborted_by_host = aborted_by_host;
-            let label = ptr::from_ref(label).cast_mut().cast();
-            // SAFETY: As the caller promises.
-            unsafe { label_of(exchange.as_ptr()) }.store(label, Release);
-            state.post(index);
+    ) -> bool {
+        cell.aborted_by_host.store(aborted_by_host, Relaxed);
+        // SAFETY: As the caller promises. Nobody reads the arrival of a vacant cell.
+        unsafe {
+            let arrival = &mut *cell.arrival.get();
+            (arrival.exchange, arrival.command) = (exchange, *command);
+            label_of(exchange.as_ptr()).store(ptr::from_ref(cell).cast_mut().cast(), Release);
+        }
+        self.post(cell)
+    }
+
+    /// Adds a cell that is on no list to the news. Tells whether it is for the caller to wake.
+    #[inline]
+    fn post(&self, cell: &Cell) -> bool {
+        let mut older = self.news.load(Relaxed);
+        loop {
+            cell.next.set(older);
+            match self.news.cmpxchg(older, cell.index, Release) {
+                Ok(_) => return older == NONE,
+                Err(newer) => older = newer,
+            }
         }
     }
 
-    /// Returns the label of `exchange` and its inlet, unless we do not have the exchange.
+    fn fail(&self, state: &mut State, fault: Fault) {
+        state.open = false;
+        let _ = self.fault.cmpxchg(0, fault as u32, Relaxed);
+        self.waker.wake();
+    }
+
+    #[inline]
+    fn cell(&self, index: u32) -> Option<&Cell> {
+        self.cells.get(index as usize)
+    }
+
+    /// Returns the cell of `exchange` and its inlet, unless we do not have the exchange.
     ///
     /// # Safety
     ///
     /// `exchange` is valid, and its `nvmet_fc_private` was null before we first saw it.
     #[inline]
-    unsafe fn find(exchange: *mut RawExchange, _rcu: &rcu::Guard) -> Option<(&Self, u16)> {
-        // SAFETY: By the invariants, a label and its inlet outlive the guard.
+    unsafe fn find(exchange: *mut RawExchange, _rcu: &rcu::Guard) -> Option<(&Self, &Cell)> {
+        // SAFETY: By the invariants, a cell and its inlet outlive the guard.
         unsafe {
-            let label = label_of(exchange).load(Acquire).cast::<Label>().as_ref()?;
-            Some((label.inlet.as_ref(), label.index))
+            let cell = label_of(exchange).load(Acquire).cast::<Cell>().as_ref()?;
+            Some((cell.inlet.as_ref(), cell))
         }
     }
 
@@ -363,9 +380,10 @@ impl Inlet {
     pub(super) unsafe extern "C" fn operation_done(exchange: *mut RawExchange) {
         let rcu = rcu::read_lock();
         // SAFETY: We have the exchange until the task has seen this news.
-        if let Some((inlet, index)) = unsafe { Self::find(exchange, &rcu) } {
-            inlet.state.lock().post(index);
-            inlet.waker.wake();
+        if let Some((inlet, cell)) = unsafe { Self::find(exchange, &rcu) } {
+            if inlet.post(cell) {
+                inlet.waker.wake();
+            }
         }
     }
 
@@ -381,36 +399,68 @@ impl Inlet {
         let mut state = inlet.state.lock();
         // SAFETY: As above. Only under the lock does the answer stay true.
         let found = unsafe { Self::find(exchange, &rcu) };
-        let Some((_, index)) = found.filter(|f| ptr::eq(f.0, inlet)) else {
+        let Some((_, cell)) = found.filter(|f| ptr::eq(f.0, inlet)) else {
             return;
         };
-        match state.cell(index) {
-            Some(cell) => cell.aborted_by_host = true,
+        if inlet.cells.last().is_some_and(|last| ptr::eq(last, cell)) {
             // SAFETY: The exchange is deferred, so the field is ours, under the lock.
-            None => unsafe { (*exchange).fcp_error = 1 },
+            unsafe { (*exchange).fcp_error = 1 };
+        } else {
+            cell.aborted_by_host.store(true, Relaxed);
         }
-        state.fail(Fault::AbortedByHost);
-        drop(state);
-        inlet.waker.wake();
+        inlet.fail(&mut state, Fault::AbortedByHost);
     }
 
-    /// Takes the oldest news, and tells of a fault that came before or after it.
+    /// Takes all news. Only news that comes after this wakes the task again.
     #[inline]
-    pub(super) fn next_news(&self) -> (Option<News>, Option<Fault>) {
-        let mut state = self.state.lock();
-        let (index, fault) = (state.news_head, state.fault);
-        let Some(cell) = state.cell(index) else {
-            return (None, fault);
-        };
-        let news = match cell.arrived.take() {
-            Some(exchange) => News::Command(index, exchange, cell.command),
-            None => News::Done(index),
-        };
-        state.news_head = cell.next;
-        if state.news_head == NONE {
-            state.news_tail = NONE;
+    pub(super) fn take_news(&self) -> Unread {
+        let mut oldest = NONE;
+        if self.has_news() {
+            let mut newest = self.news.xchg(NONE, Acquire);
+            while let Some(cell) = self.cell(newest) {
+                newest = cell.next.replace(oldest);
+                oldest = cell.index;
+            }
         }
-        (Some(news), fault)
+        Unread(oldest)
+    }
+
+    /// Returns the cell with the oldest news: the end of its operation, or else its arrival.
+    ///
+    /// # Safety
+    ///
+    /// `unread` is empty or came from this inlet.
+    #[inline]
+    pub(super) unsafe fn next_news(&self, unread: &mut Unread) -> Option<u16> {
+        let cell = self.cell(unread.0)?;
+        unread.0 = cell.next.get();
+        Some(cell.index as u16)
+    }
+
+    /// Tells whether there is news that has not been taken.
+    #[inline]
+    pub(super) fn has_news(&self) -> bool {
+        self.news.load(Relaxed) != NONE
+    }
+
+    /// Returns what has made the inlet refuse commands, other than [`Self::close`].
+    #[inline]
+    pub(super) fn fault(&self) -> Option<Fault> {
+        match self.fault.load(Relaxed) {
+            0 => None,
+            fault if fault == Fault::AbortedByHost as u32 => Some(Fault::AbortedByHost),
+            _ => Some(Fault::Overrun),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// [`Self::next_news`] has told of the arrival in that cell, which is not vacated while the
+    /// result lives.
+    #[inline]
+    pub(super) unsafe fn arrival(&self, index: u16) -> Option<&Arrival> {
+        // SAFETY: As the caller promises.
+        Some(unsafe { &*self.cell(index.into())?.arrival.get() })
     }
 
     /// Refuses all further commands.
@@ -418,14 +468,9 @@ impl Inlet {
         self.state.lock().open = false;
     }
 
-    /// Tells whether there is news that has not been taken.
-    pub(super) fn has_news(&self) -> bool {
-        self.state.lock().news_head != NONE
-    }
-
     pub(super) fn is_aborted_by_host(&self, index: u16) -> bool {
-        let mut state = self.state.lock();
-        state.cell(index).is_some_and(|cell| cell.aborted_by_host)
+        let cell = self.cell(index.into());
+        cell.is_some_and(|cell| cell.aborted_by_host.load(Relaxed))
     }
 
     /// Frees a cell, or gives it to the oldest deferred exchange.
@@ -435,28 +480,32 @@ impl Inlet {
     /// `exchange` is in that cell, with no operation under way and no news.
     #[inline]
     pub(super) unsafe fn vacate(&self, index: u16, exchange: NonNull<RawExchange>) -> Vacated {
+        let mut vacated = Vacated {
+            aborted_by_host: false,
+            successor: None,
+        };
+        let Some(cell) = self.cell(index.into()) else {
+            return vacated;
+        };
         let mut state = self.state.lock();
         // SAFETY: We still have the exchange.
         unsafe { label_of(exchange.as_ptr()) }.store(ptr::null_mut(), Release);
-        let (free, successor) = (state.free, NonNull::new(state.deferred.head));
-        let aborted_by_host = state.cell(index).is_some_and(|cell| {
-            cell.next = free;
-            cell.aborted_by_host
-        });
-        match successor {
-            // SAFETY: A deferred exchange and its command are lent to us, and the cell is empty.
+        vacated.aborted_by_host = cell.aborted_by_host.load(Relaxed);
+        vacated.successor = NonNull::new(state.deferred.head);
+        match vacated.successor {
+            // SAFETY: A deferred exchange and its command are lent to us, and the cell is vacant.
             Some(next) => unsafe {
                 let raw = next.as_ptr();
                 state.deferred.head = (*raw).sg.cast();
                 state.deferred.len = state.deferred.len.saturating_sub(1);
-                let (command, aborted) = (&*(*raw).rspaddr.cast(), (*raw).fcp_error != 0);
-                self.seat(&mut state, index, next, command, aborted);
+                self.seat(cell, next, &*(*raw).rspaddr.cast(), (*raw).fcp_error != 0);
+                self.waker.wake();
             },
-            None => state.free = index,
+            None => {
+                cell.next.set(state.free);
+                state.free = cell.index;
+            }
         }
-        Vacated {
-            aborted_by_host,
-            successor,
-        }
+        vacated
     }
 }

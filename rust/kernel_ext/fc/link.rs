@@ -145,6 +145,7 @@ impl LinkRequest {
         else {
             return;
         };
+        let payload = payload.get(..MAX_LINK_RESPONSE_LEN).unwrap_or(payload);
         // SAFETY: The adapter has not seen the buffer yet.
         let len = unsafe { response.buffer.write(0, payload) };
         let (rspbuf, rspdma) = response.buffer.locate(0);

@@ -8,7 +8,7 @@ use crate::{
     command::fabrics::fctype,
     sgl,
     status::{Error, Status},
-    wire::{wire_struct, FromBytes, IntoBytes},
+    wire::{wire_struct, FromBytes},
 };
 use zerocopy::big_endian::{U16, U32, U64};
 
@@ -143,13 +143,26 @@ wire_struct! {
 }
 
 /// An NVMe_RSP or an NVMe_ERSP.
-pub struct Response(Option<Extended>);
+pub struct Response {
+    padded: [u8; size_of::<Extended>()],
+    len: usize,
+}
 
 impl Response {
+    const SHORT: Self = Self {
+        padded: [0; size_of::<Extended>()],
+        len: 12,
+    };
+
     /// Returns the payload.
-    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[0; 12], IntoBytes::as_bytes)
+        self.padded.get(..self.len).unwrap_or_default()
+    }
+
+    /// Returns the payload with zeroes after it, which is quicker to copy, and its length.
+    #[inline]
+    pub fn padded(&self) -> (&[u8; size_of::<Extended>()], usize) {
+        (&self.padded, self.len)
     }
 }
 
@@ -200,7 +213,7 @@ impl Responder {
         self.outstanding = self.outstanding.saturating_sub(1);
         if !extended {
             self.short = self.short.saturating_add(1);
-            return Response(None);
+            return Response::SHORT;
         }
         if owed.connect && cqe.sqhd.get() == u16::MAX {
             self.flow_control = false;
@@ -208,7 +221,7 @@ impl Responder {
         let rsn = self.rsn;
         self.rsn = rsn.wrapping_add(1);
         self.short = 0;
-        Response(Some(Extended {
+        let unit = Extended {
             result: owed.result as u8,
             reserved1: 0,
             len_in_words: U16::new((size_of::<Extended>() / 4) as u16),
@@ -219,7 +232,11 @@ impl Responder {
             },
             reserved12: [0; 4],
             cqe,
-        }))
+        };
+        Response {
+            padded: zerocopy::transmute!(unit),
+            len: size_of::<Extended>(),
+        }
     }
 
     /// The queue is as full as the host must take it to be, going by the last SQHD that it saw.

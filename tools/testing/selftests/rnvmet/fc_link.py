@@ -107,6 +107,14 @@ def connect_reports_an_unknown_subsystem_and_a_forbidden_host(target: Target):
 
 
 @case
+def commands_find_their_connection_among_hundreds(target: Target):
+    port = target.attach()
+    associations = [Association(port, SUBNQN) for _ in range(258)]
+    for association in associations[0], *associations[255:]:
+        association.start().expect_alive()
+
+
+@case
 def create_connection_checks_its_parameters(target: Target):
     target.subsystem.set(attr_qid_max=4)
     port = target.attach()

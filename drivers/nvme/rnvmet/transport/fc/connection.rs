@@ -9,6 +9,7 @@ use super::{
 use crate::target::{
     endpoint::Endpoint,
     queue::{Peer, Queue},
+    request::Slot,
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
@@ -38,7 +39,7 @@ enum State {
     Open(KBox<Link>, Hold),
     /// The adapter is ending its last operations.
     Aborting {
-        exchanges: Exchanges,
+        exchanges: Exchanges<Slot>,
         _open: Hold,
     },
     /// The adapter has every exchange back, and the last commands are leaving their backends.
@@ -111,14 +112,13 @@ impl Connection {
         self.state = match core::mem::replace(&mut self.state, State::Draining) {
             State::Open(link, _open) => {
                 self.shared.end();
-                let exchanges = Link::close(link);
+                let exchanges = Link::into_exchanges(link);
                 State::Aborting { exchanges, _open }
             }
             later => later,
         };
         if let State::Aborting { exchanges, .. } = &mut self.state {
-            while exchanges.next_event().is_some() {}
-            if exchanges.is_closed() {
+            if exchanges.wind_down() {
                 self.state = State::Draining;
             }
         }

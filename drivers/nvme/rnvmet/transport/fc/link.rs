@@ -5,13 +5,13 @@
 use super::association::Shared;
 use crate::target::{
     queue::{Queue, Untaken, MEMORY_RETRY},
-    request::Request,
+    request::{Request, Slot},
 };
 use core::mem;
 use kernel::prelude::*;
 use kernel_ext::{
     cache::LineVec,
-    fc::{Event, Exchanges, Fault, Tag, TargetPort, COMMAND_LEN},
+    fc::{Carrier, Event, Exchanges, Fault, Tag, TargetPort},
     page::PageBuffer,
     task::{Next, Waker},
     time,
@@ -32,12 +32,11 @@ pub(super) enum End {
     IllegalConnect,
 }
 
-/// What is known of the exchange with some tag.
-struct Exchange {
-    unit: [u8; COMMAND_LEN],
-    owed: Owed,
-    /// Here while the adapter has its buffer.
-    request: Option<Request>,
+impl Carrier for Slot {
+    #[inline]
+    fn data(&mut self) -> &mut PageBuffer {
+        &mut self.data
+    }
 }
 
 /// A command whose turn it is to go to the queue.
@@ -49,8 +48,9 @@ struct Arrival {
 }
 
 pub(super) struct Link {
-    exchanges: Exchanges,
-    by_tag: LineVec<Exchange>,
+    exchanges: Exchanges<Slot>,
+    /// By tag.
+    owed: LineVec<Owed>,
     /// It has room for every tag.
     arrivals: LineVec<Arrival>,
     pairing: Pairing<Tag>,
@@ -63,18 +63,9 @@ impl Link {
     pub(super) fn new(adapter: &TargetPort, binding: Binding, waker: Waker) -> Result<KBox<Self>> {
         // One more than the queue holds, so that it is the queue that finds an overrun.
         let depth = binding.queue.sqsize.saturating_add(1);
-        let mut by_tag = LineVec::with_capacity(depth.into(), GFP_KERNEL)?;
-        for _ in 0..depth {
-            let exchange = Exchange {
-                unit: [0; COMMAND_LEN],
-                owed: Owed::default(),
-                request: None,
-            };
-            by_tag.push(exchange, GFP_KERNEL)?;
-        }
         let spread = binding.queue.qid.saturating_sub(1);
         let link = Self {
-            by_tag,
+            owed: LineVec::from_elem(Owed::default(), depth.into(), GFP_KERNEL)?,
             arrivals: LineVec::with_capacity(depth.into(), GFP_KERNEL)?,
             pairing: Pairing::default(),
             responder: Responder::new(binding.queue),
@@ -89,11 +80,8 @@ impl Link {
         self.exchanges.id()
     }
 
-    /// Aborts the exchanges and drops their requests.
-    pub(super) fn close(this: KBox<Self>) -> Exchanges {
-        let mut exchanges = KBox::into_inner(this).exchanges;
-        exchanges.close();
-        exchanges
+    pub(super) fn into_exchanges(this: KBox<Self>) -> Exchanges<Slot> {
+        KBox::into_inner(this).exchanges
     }
 
     #[inline]
@@ -131,8 +119,8 @@ impl Link {
     }
 
     #[inline]
-    fn exchange(&mut self, tag: Tag) -> Result<&mut Exchange, End> {
-        self.by_tag.get_mut(usize::from(tag)).ok_or(End::Closed)
+    fn owed(&mut self, tag: Tag) -> Result<&mut Owed, End> {
+        self.owed.get_mut(usize::from(tag)).ok_or(End::Closed)
     }
 
     #[inline]
@@ -140,28 +128,19 @@ impl Link {
         for _ in 0..BUDGET {
             match self.exchanges.next_event() {
                 None => return Ok(Next::OnWake),
-                Some(Event::Command(tag, unit)) => self.command_arrived(tag, &unit)?,
-                Some(Event::Received(tag, data)) => self.data_arrived(queue, tag, data)?,
-                Some(Event::ResponseDue(tag)) => self.respond(queue, tag)?,
-                Some(Event::Finished(tag, data)) => {
-                    if let Some(mut request) = self.exchange(tag)?.request.take() {
-                        if !data.is_empty() {
-                            request.data = data;
-                        }
-                        queue.recycle(request);
-                    }
-                }
+                Some(Event::Command(tag)) => self.command_arrived(tag)?,
+                Some(Event::Received(tag, request)) => self.data_arrived(queue, tag, request)?,
+                Some(Event::ResponseDue(tag, request)) => self.respond(queue, tag, request)?,
+                Some(Event::Finished(request)) => queue.recycle(request),
             }
         }
         Ok(Next::Soon)
     }
 
     #[inline]
-    fn command_arrived(&mut self, tag: Tag, bytes: &[u8; COMMAND_LEN]) -> Result<(), End> {
-        let unit = CommandUnit::decode(bytes).ok_or(End::Closed)?;
-        let owed = self.responder.arrive(unit);
-        let exchange = self.exchange(tag)?;
-        (exchange.unit, exchange.owed) = (*bytes, owed);
+    fn command_arrived(&mut self, tag: Tag) -> Result<(), End> {
+        let unit = unit(&self.exchanges, tag)?;
+        *self.owed.get_mut(usize::from(tag)).ok_or(End::Closed)? = self.responder.arrive(unit);
         match self.pairing.arrive(tag, unit.csn(), unit.half(), time::now) {
             Some(Ready::Single(tag)) => self.line_up(tag, false),
             Some(Ready::Orphan(tag)) => self.line_up(tag, true),
@@ -214,11 +193,9 @@ impl Link {
     /// Returns `false` if the queue has no memory for the command yet.
     #[inline]
     fn admit(&mut self, queue: &mut Queue, arrival: Arrival) -> Result<bool, End> {
-        let exchange = self
-            .by_tag
-            .get_mut(usize::from(arrival.tag))
-            .ok_or(End::Closed)?;
-        let unit = CommandUnit::decode(&exchange.unit).ok_or(End::Closed)?;
+        let owed = self.owed.get_mut(usize::from(arrival.tag));
+        let owed = owed.ok_or(End::Closed)?;
+        let unit = unit(&self.exchanges, arrival.tag)?;
         let mut request = match queue.arrive(&unit.sqe) {
             Ok(request) => request,
             Err(Untaken::Later) => return Ok(false),
@@ -226,10 +203,10 @@ impl Link {
         };
         request.tag = arrival.tag;
         if !unit.has_valid_fields(self.binding.queue.qid) {
-            exchange.owed.result = ErspResult::InvalidField;
+            owed.result = ErspResult::InvalidField;
             queue.finish(request, Err(Status::INVALID_FIELD.into()));
         } else if !self.binding.allows_command(&unit.sqe) {
-            refuse_connect(queue, exchange, request);
+            refuse_connect(queue, owed, request);
         } else if arrival.orphan {
             queue.finish(request, Err(Status::MISSING_FUSED_COMMAND.into()));
         } else {
@@ -242,55 +219,51 @@ impl Link {
     }
 
     #[inline]
-    fn data_arrived(&mut self, queue: &mut Queue, tag: Tag, data: PageBuffer) -> Result<(), End> {
-        let exchange = self.by_tag.get_mut(usize::from(tag)).ok_or(End::Closed)?;
-        let mut request = exchange.request.take().ok_or(End::Closed)?;
-        request.data = data;
-        exchange.owed.transferred = request.data_len;
-        if self
+    fn data_arrived(&mut self, queue: &mut Queue, tag: Tag, request: Request) -> Result<(), End> {
+        let allowed = self
             .binding
-            .allows_data(&request.sqe, request.data.chunk(0))
-        {
+            .allows_data(&request.sqe, request.data.chunk(0));
+        let owed = self.owed(tag)?;
+        owed.transferred = request.data_len;
+        if allowed {
             queue.execute(request);
         } else {
-            refuse_connect(queue, exchange, request);
+            refuse_connect(queue, owed, request);
         }
         Ok(())
     }
 
     #[inline]
     fn start_transfers(&mut self, queue: &mut Queue) -> Result<(), End> {
-        while let Some(mut request) = queue.next_fetch() {
-            let (tag, data) = (request.tag, mem::take(&mut request.data));
-            self.exchange(tag)?.request = Some(request);
-            self.exchanges.receive(tag, data);
+        while let Some(request) = queue.next_fetch() {
+            self.exchanges.receive(request.tag, request);
         }
         while let Some(mut request) = queue.next_response() {
             let tag = request.tag;
-            let data = request
-                .has_data_for_host()
-                .then(|| mem::take(&mut request.data));
-            let exchange = self.exchange(tag)?;
-            if data.is_some() {
-                exchange.owed.transferred = request.data_len;
+            if request.has_data_for_host() {
+                self.owed(tag)?.transferred = request.data_len;
+                match self.exchanges.send(tag, request) {
+                    Some(sent) => request = sent,
+                    None => continue,
+                }
             }
-            exchange.request = Some(request);
-            if data.is_none_or(|data| self.exchanges.send(tag, data)) {
-                self.respond(queue, tag)?;
-            }
+            self.respond(queue, tag, request)?;
         }
         Ok(())
     }
 
-    #[inline]
-    fn respond(&mut self, queue: &mut Queue, tag: Tag) -> Result<(), End> {
-        let exchange = self.exchange(tag)?;
-        let (owed, request) = (exchange.owed, exchange.request.as_mut());
-        // A command goes without a completion only when its association is soon to end, and its
-        // exchange is aborted then.
-        if let Some(cqe) = request.and_then(|request| queue.completion(request)) {
-            let response = self.responder.respond(owed, cqe);
-            self.exchanges.respond(tag, response.as_bytes());
+    #[inline(always)]
+    fn respond(&mut self, queue: &mut Queue, tag: Tag, mut request: Request) -> Result<(), End> {
+        let owed = *self.owed(tag)?;
+        match queue.completion(&mut request) {
+            Some(cqe) => {
+                let response = self.responder.respond(owed, cqe);
+                let (bytes, len) = response.padded();
+                self.exchanges.respond(tag, request, bytes, len);
+            }
+            // A command goes without a completion only when its association is soon to end, and
+            // its exchange is aborted then.
+            None => queue.recycle(request),
         }
         match owed.result {
             ErspResult::IllegalConnectParameters => Err(End::IllegalConnect),
@@ -299,9 +272,15 @@ impl Link {
     }
 }
 
+#[inline]
+fn unit(exchanges: &Exchanges<Slot>, tag: Tag) -> Result<&CommandUnit, End> {
+    let unit = exchanges.command(tag).and_then(CommandUnit::decode);
+    unit.ok_or(End::Closed)
+}
+
 /// Fails a Connect that differs from its link service. The connection ends after that (§4.4).
 #[cold]
-fn refuse_connect(queue: &mut Queue, exchange: &mut Exchange, request: Request) {
-    exchange.owed.result = ErspResult::IllegalConnectParameters;
+fn refuse_connect(queue: &mut Queue, owed: &mut Owed, request: Request) {
+    owed.result = ErspResult::IllegalConnectParameters;
     queue.finish(request, Err(Status::CONNECT_INVALID_PARAMETERS.into()));
 }
