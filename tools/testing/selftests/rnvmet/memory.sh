@@ -25,6 +25,8 @@ free_kib() {
 # which compaction is not allowed to move.
 fragment_memory() {
 	set_for_now $VM/compact_unevictable_allowed 0
+	# kcompactd would move the page cache into the holes, and so free large blocks.
+	set_for_now $VM/compaction_proactiveness 0
 	set_for_now $VM/min_free_kbytes 2048
 	set_for_now $VM/watermark_boost_factor 0
 	set_for_now $VM/percpu_pagelist_high_fraction 4096
