@@ -72,5 +72,5 @@ kernel_log_start() {
 }
 
 kernel_log() {
-	dmesg --notime "$@" | sed "1,/^$KERNEL_LOG_MARK\$/d"
+	dmesg --notime "$@" | sed "0,/^$KERNEL_LOG_MARK\$/d"
 }
