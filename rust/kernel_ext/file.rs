@@ -348,6 +348,10 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
     let parts = unsafe { &mut (*node).value }.parts().ok_or(ENODEV);
     let prepared = parts.and_then(|(file, payload): (_, Payload<'_>)| {
         payload.check(transfer.direction, file.access())?;
+        // SAFETY: The file is open, and in no descriptor table, so its flags never change.
+        if unsafe { (*file.as_ptr()).f_flags } & bindings::O_DIRECT != 0 {
+            payload.check_scatter(None)?;
+        }
         // SAFETY: An open file has operations.
         let ops = unsafe { &*(*file.as_ptr()).f_op };
         let call = match transfer.direction {

@@ -13,6 +13,6 @@ struct net *HELPER(current_net)(void) { return current->nsproxy->net_ns; }
 void HELPER(init_waitqueue_func_entry)(struct wait_queue_entry *entry, wait_queue_func_t func) { init_waitqueue_func_entry(entry, func); }
 void HELPER(lock_sock)(struct sock *sk) { lock_sock(sk); }
 /* tcp_read_sock() never passes an urgent byte, so nothing more can be read after one. */
-bool HELPER(sk_receive_ended)(struct sock *sk) { return READ_ONCE(sk->sk_err) || READ_ONCE(sk->sk_shutdown) & RCV_SHUTDOWN || tcp_sk(sk)->urg_data; }
+bool HELPER(sk_receive_ended)(struct sock *sk) { return READ_ONCE(sk->sk_err) || READ_ONCE(sk->sk_shutdown) & RCV_SHUTDOWN || READ_ONCE(tcp_sk(sk)->urg_data); }
 void HELPER(sock_set_urgent_inline)(struct sock *sk) { sock_set_flag(sk, SOCK_URGINLINE); }
 const struct proto_ops *HELPER(socket_ops)(struct socket *sock) { return READ_ONCE(sock->ops); }

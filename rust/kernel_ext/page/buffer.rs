@@ -76,7 +76,7 @@ impl PageBuffer {
     /// Copies from `offset` on into `out`, until either ends. Returns the number of bytes.
     pub fn read_at(&self, offset: usize, out: &mut [u8]) -> usize {
         let mut done = 0usize;
-        while let Some(rest) = out.get_mut(done..) {
+        while let Some(rest) = out.get_mut(done..).filter(|rest| !rest.is_empty()) {
             match copy(rest, self.chunk(offset.saturating_add(done))) {
                 0 => break,
                 copied => done = done.saturating_add(copied),

@@ -90,7 +90,7 @@ impl Command {
     }
 
     /// Returns how many bytes the command transfers.
-    #[inline]
+    #[inline(always)]
     pub fn data_len(&self) -> DataLen {
         match self {
             Self::Fabrics(command) => command.data_len(),

@@ -47,7 +47,7 @@ impl QueueState {
     }
 
     /// Checks that the command is allowed now, and decodes it.
-    #[inline]
+    #[inline(always)]
     pub fn admit(self, sqe: &Sqe) -> Result<Command, Error> {
         self.check(sqe)?;
         let kind = match self {
