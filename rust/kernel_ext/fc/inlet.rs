@@ -164,10 +164,11 @@ impl Inlet {
             let mut cells = KVVec::with_capacity(usize::from(depth) + 1, GFP_KERNEL)?;
             let depth = u32::from(depth);
             for index in 0..=depth {
+                let next = index.checked_add(1).filter(|next| *next < depth);
                 let cell = Cell {
                     inlet,
                     index,
-                    next: core::cell::Cell::new(if index + 1 < depth { index + 1 } else { NONE }),
+                    next: core::cell::Cell::new(next.unwrap_or(NONE)),
                     aborted_by_host: AtomicFlag::new(false),
                     arrival: UnsafeCell::new(Arrival {
                         exchange: NonNull::dangling(),

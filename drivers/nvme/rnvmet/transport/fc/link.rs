@@ -64,8 +64,12 @@ impl Link {
         // One more than the queue holds, so that it is the queue that finds an overrun.
         let depth = binding.queue.sqsize.saturating_add(1);
         let spread = binding.queue.qid.saturating_sub(1);
+        let mut owed = LineVec::with_capacity(depth.into(), GFP_KERNEL)?;
+        for _ in 0..depth {
+            owed.push(Owed::default(), GFP_KERNEL)?;
+        }
         let link = Self {
-            owed: LineVec::from_elem(Owed::default(), depth.into(), GFP_KERNEL)?,
+            owed,
             arrivals: LineVec::with_capacity(depth.into(), GFP_KERNEL)?,
             pairing: Pairing::default(),
             responder: Responder::new(binding.queue),
