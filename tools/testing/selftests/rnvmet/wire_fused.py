@@ -111,6 +111,7 @@ def no_write_comes_between_compare_and_write(t):
 def the_first_pair_waits_for_writes_in_flight(t):
     t.new_disk(2, **{**SLOW, "completion_nsec": 1_000_000_000})
     locker, writer = io_queue(t), io_queue(t)
+    assert not writer.connection.has_input(0)
     written = writer.submit(command.write(0, noise(512), nsid=2))
     wait_until(
         lambda: in_flight(t.subsystem.child("namespaces/2")) or writer.connection.has_input(0),

@@ -135,7 +135,7 @@ class Connection:
         self.socket.settimeout(within)
         try:
             self._fill(1)
-        except TimeoutError:
+        except (TimeoutError, BlockingIOError):
             return False
         except Closed:
             pass
