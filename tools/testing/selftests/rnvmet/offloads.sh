@@ -95,6 +95,9 @@ test_masking_limits_and_eviction_tell_two_hosts_apart() {
 	assert_that "$((SECONDS - start)) >= 1"
 	echo 0 >"$(namespace 1)/device_iops_limit"
 
+	# A host that is still allowed comes back, over Fibre Channel at once.
+	echo 0 >"$CONFIG/subsystems/$NQN/attr_allow_any_host"
+	allow_host "$NQN" "$own_nqn"
 	echo $OTHER_HOST >"$(namespace 1)/../../evict_host"
 	assert_eq "the hosts that are left" "$(cat /sys/kernel/debug/nvmet/"$NQN"/ctrl*/hostnqn)" "$own_nqn"
 	round_trip "$DEV" "$DISK" 64
