@@ -33,6 +33,9 @@ test:
 test-long:
 	@tools/testing/selftests/rnvmet/run --long
 
+test-debug:
+	@tools/testing/selftests/rnvmet/run --debug $(TESTS)
+
 lint:
 	@tools/vm/enter tools/testing/lint
 
@@ -66,6 +69,7 @@ help:
 	@echo '  make serve DISK=IMAGE  export IMAGE on 127.0.0.1:4420 until interrupted'
 	@echo '  make test              run the linters, the native tests and the selftests'
 	@echo '  make test-long         run the selftests that make test has no time for'
+	@echo '  make test-debug [TESTS=NAMES]  run the selftests under KASAN, lockdep and kmemleak'
 	@echo '  make lint              run the linters alone'
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'

@@ -119,4 +119,7 @@ test_sample() {
 	wait_until rmmod nvme_fcloop
 }
 
+# The debug kernel has no lpfc.
+only_on stock test_stock_drivers_load_rnvmet_and_bind_to_it
+
 run_tests

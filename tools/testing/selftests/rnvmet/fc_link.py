@@ -3,7 +3,7 @@
 #
 # Bounce buffers show data that is not mapped, synchronised or unmapped as it must be.
 # selftest-kernel-args: swiotlb=force
-# selftest-prepare: make -s -C "$KDIR" M="$PWD/tools/testing/selftests/rnvmet/fc_adapter" modules
+# selftest-module: fc_adapter
 """FC-NVMe-2: link services, associations, connections and ports, through the test adapter."""
 
 import errno

@@ -3,7 +3,10 @@
 #
 # The largest commands succeed on fragmented memory, and associations leak none.
 #
+# KASAN keeps freed memory in quarantine, and the debug kernel has no huge pages.
+#
 # selftest-transports: all
+# selftest-kernel: stock
 
 . "$(dirname "$0")/lib/lib.sh"
 

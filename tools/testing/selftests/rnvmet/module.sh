@@ -30,7 +30,7 @@ test_a_dependency_on_nvmet_is_redirected_too() {
 test_insmod_works_once_the_dependencies_are_loaded() {
 	swap_target none
 	modinfo -F depends rnvmet | tr , ' ' | xargs modprobe -a
-	insmod "$CHECKOUT/rnvmet.ko"
+	insmod "$BUILD/rnvmet.ko"
 	export_and_connect
 	round_trip "$DEV" "$DISK"
 }

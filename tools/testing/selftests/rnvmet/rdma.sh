@@ -3,6 +3,8 @@
 #
 # What is particular to RDMA with the Linux host: adapters and addresses that come and go, shared
 # receive queues, and multipath together with TCP.
+#
+# selftest-transports: rdma
 
 RNVMET_TRANSPORT=rdma
 . "$(dirname "$0")/lib/lib.sh"

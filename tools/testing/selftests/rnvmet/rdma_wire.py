@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 # SPDX-License-Identifier: GPL-2.0
 """NVMe/RDMA as the Linux host never speaks it (NVMe-oF 1.1a §7.3)."""
+# selftest-transports: rdma
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 
 import struct

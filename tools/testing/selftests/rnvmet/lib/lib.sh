@@ -4,7 +4,9 @@
 
 LIB=$(realpath "${BASH_SOURCE[0]%/*}")
 CHECKOUT=${LIB%/tools/testing/selftests/rnvmet/lib}
-: "${RNVMET_TARGET:=rnvmet}" "${RNVMET_TRANSPORT:=tcp}"
+: "${RNVMET_TARGET:=rnvmet}" "${RNVMET_TRANSPORT:=tcp}" "${RNVMET_KERNEL:=stock}"
+# Where the modules for the running kernel are, laid out as the checkout is.
+BUILD=$CHECKOUT/${RNVMET_BUILD:-.}
 
 # Emptied after each case.
 SCRATCH=/tmp/selftest
@@ -54,6 +56,11 @@ after_case() {
 explain_failure() {
 	echo "the kernel's log ends:"
 	dmesg | tail -n 25
+}
+
+# only_on stock|debug CASE...: on the other kernel these are not cases. Say why where you call it.
+only_on() {
+	[[ $RNVMET_KERNEL == "$1" ]] || unset -f "${@:2}"
 }
 
 # Exports a new 16 MiB disk as namespace 1 of $NQN on port 1, and connects with the given options

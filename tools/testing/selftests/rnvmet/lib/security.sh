@@ -11,7 +11,7 @@ SECRETS=(
 )
 HOST_A_DIR=$CONFIG/hosts/${HOST_A[1]}
 # An emulated CPU can take longer over a DH exchange than the default timeout of five seconds.
-PATIENT=(--keep-alive-tmo 60 --nr-io-queues 1)
+PATIENT=(--keep-alive-tmo $((60 * SLOWNESS)) --nr-io-queues 1)
 
 # export_to_host_a [NAME=VALUE]...: a new disk on port 1, for host A alone, with these attributes.
 export_to_host_a() {

@@ -2,6 +2,9 @@
 # shellcheck shell=bash
 # Runs test_* functions as TAP cases, and gives them their assertions.
 
+# By how much deadlines and Keep Alive times are stretched, for a slow kernel.
+SLOWNESS=${RNVMET_SLOWNESS:-1}
+
 before_case() { :; }
 after_case() { :; }
 explain_failure() { :; }
@@ -43,7 +46,7 @@ assert_fails() {
 
 # wait_until COMMAND...: the deadline only ends a hang, so it is far off.
 wait_until() {
-	local deadline=$((SECONDS + ${WAIT_SECONDS:-90}))
+	local deadline=$((SECONDS + ${WAIT_SECONDS:-90} * SLOWNESS))
 	until "$@"; do
 		((SECONDS < deadline)) || fail "gave up waiting for: $*"
 		pause 0.2

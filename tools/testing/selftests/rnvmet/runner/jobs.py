@@ -2,13 +2,14 @@
 """Finds the test programs, and makes a job of each, or one for each of its transports."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
 SUITE = Path(__file__).resolve().parent.parent
 CHECKOUT = SUITE.parents[3]
-DIRECTIVES = {"transports", "kernel-args", "timeout", "prepare", "guest"}
+DIRECTIVES = {"transports", "kernel-args", "timeout", "prepare", "module", "guest", "kernel"}
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,10 @@ class Job:
     kernel_args: str
     timeout: int
     prepare: str
+    module: str
     in_guest: bool
+    kernels: tuple[str, ...]
+    rdma_driver: str = "rxe"
 
 
 def directives(path: Path) -> dict[str, str]:
@@ -49,6 +53,11 @@ def jobs_of(program: Path) -> list[Job]:
     if unknown := set(wanted) - known.keys():
         raise SystemExit(f"{program}: there is no lib/transport_{unknown.pop()}.sh")
 
+    in_guest = own.get("guest") != "no"
+    kernels = tuple(own.get("kernel", "stock debug" if in_guest else "stock").split())
+    if unknown := set(kernels) - {"stock", "debug"}:
+        raise SystemExit(f"{program}: there is no kernel {unknown.pop()}")
+
     def job(name: str, transport: str, inherited: dict[str, str]) -> Job:
         kernel_args = f"{inherited.get('kernel-args', '')} {own.get('kernel-args', '')}"
         return Job(
@@ -58,12 +67,22 @@ def jobs_of(program: Path) -> list[Job]:
             kernel_args=kernel_args.strip(),
             timeout=int(own.get("timeout", default_timeout())),
             prepare=own.get("prepare", ""),
-            in_guest=own.get("guest") != "no",
+            module=own.get("module", ""),
+            in_guest=in_guest,
+            kernels=kernels,
         )
 
     if not wanted:
         return [job(program.stem, "tcp", {})]
     return [job(f"{program.stem}:{name}", name, known[name]) for name in wanted]
+
+
+def with_iwarp(jobs: list[Job]) -> Iterator[Job]:
+    """Repeats the jobs of the RDMA transport over siw, which only the debug kernel has."""
+    for job in jobs:
+        yield job
+        if job.transport == "rdma":
+            yield replace(job, name=f"{job.program.stem}:siw", rdma_driver="siw")
 
 
 def matches(job: Job, pattern: str) -> bool:
@@ -75,15 +94,18 @@ def is_long(job: Job) -> bool:
     return any(matches(job, line) for line in lines if not line.startswith("#"))
 
 
-def select(patterns: list[str], long: bool) -> list[Job]:
-    """The jobs that match a pattern; without any, the long ones or the others."""
+def select(patterns: list[str], long: bool, kernel: str) -> list[Job]:
+    """The jobs that match a pattern. Without any, the debug kernel gets all of its jobs, and the
+    stock kernel the long ones or the others."""
     programs = sorted([*SUITE.glob("*.sh"), *SUITE.glob("*.py")])
-    jobs = [job for program in programs for job in jobs_of(program)]
+    jobs = [job for program in programs for job in jobs_of(program) if kernel in job.kernels]
+    if kernel == "debug":
+        jobs = list(with_iwarp(jobs))
     if len({job.name for job in jobs}) != len(jobs):
         raise SystemExit("two test programs differ only in their suffix")
     for pattern in patterns:
         if not any(matches(job, pattern) for job in jobs):
             raise SystemExit(f"no test matches {pattern}; try --list")
     if not patterns:
-        return [job for job in jobs if is_long(job) == long]
+        return [job for job in jobs if kernel == "debug" or is_long(job) == long]
     return [job for job in jobs if any(matches(job, pattern) for pattern in patterns)]

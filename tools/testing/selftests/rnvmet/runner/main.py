@@ -15,6 +15,10 @@ from jobs import CHECKOUT, SUITE, Job, select
 from report import Report
 
 BOOT_SECONDS = 300
+# By how much every deadline is stretched.
+SLOWNESS = {"stock": 1, "debug": 4}
+# Where in the checkout the modules of each kernel are built.
+BUILDS = {"stock": ".", "debug": "target/debug-kernel"}
 
 
 @dataclass
@@ -24,6 +28,7 @@ class Worker:
     process: subprocess.Popen[bytes]
     directory: Path
     kernel_args: str | None
+    slowness: int
     job: Job | None = None
     deadline: float = 0
     turn: int = 0
@@ -39,8 +44,9 @@ class Worker:
         """Hands over the next job, or with None the order to power off."""
         self.turn += 1
         self.job = job
-        self.deadline = time.monotonic() + BOOT_SECONDS + (job.timeout if job else 0)
-        line = f"{job.program.name} {job.transport} {job.timeout}\n" if job else "\n"
+        timeout = job.timeout * self.slowness if job else 0
+        self.deadline = time.monotonic() + BOOT_SECONDS * self.slowness + timeout
+        line = f"{job.program.name} {job.transport} {job.rdma_driver} {timeout}\n" if job else "\n"
         self.path("new").write_text(line)
         self.path("new").rename(self.path("job"))
 
@@ -57,15 +63,19 @@ class Run:
         job = self.waiting.pop(0)
         directory = Path(tempfile.mkdtemp(dir=self.scratch))
         settings = [f"RNVMET_TARGET={self.options.target}", f"RNVMET_CASES={self.options.cases}"]
+        kernel = self.options.kernel
+        settings += [f"RNVMET_KERNEL={kernel}", f"RNVMET_SLOWNESS={SLOWNESS[kernel]}"]
+        settings += [f"RNVMET_BUILD={BUILDS[kernel]}"]
         if job.in_guest:
             command = ["tools/vm/run", "--no-build", "--target", self.options.target]
+            command += ["--kernel", kernel]
             command += ["--timeout", "0", "--share", str(directory), "--append", job.kernel_args]
             command += ["--", "env", *settings, str(SUITE.relative_to(CHECKOUT) / "runner/guest")]
         else:
             command = ["env", *settings, str(job.program)]
         with (directory / ("guest.log" if job.in_guest else "1.log")).open("w") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
-        worker = Worker(process, directory, job.kernel_args if job.in_guest else None)
+        worker = Worker(process, directory, job.kernel_args if job.in_guest else None, SLOWNESS[kernel])
         worker.give(job)
         self.workers.append(worker)
 
@@ -119,6 +129,14 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("tests", nargs="*", help="PROGRAM or PROGRAM:TRANSPORT, with wildcards")
     parser.add_argument("--list", action="store_true", help="name the tests and run none")
     parser.add_argument("--long", action="store_true", help="those named in the file long")
+    parser.add_argument(
+        "--debug",
+        action="store_const",
+        dest="kernel",
+        const="debug",
+        default="stock",
+        help="on the debug kernel, with a scan for leaks after each program",
+    )
     parser.add_argument("--cases", default="", metavar="REGEX", help="only cases that match")
     parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
     parser.add_argument("--guests", type=int, choices=range(1, 17), default=2, metavar="N")
@@ -126,16 +144,27 @@ def parse_options() -> argparse.Namespace:
     return parser.parse_intermixed_args()
 
 
+def build_command(kernel: str, module: str) -> str:
+    """Builds the test module in that directory of the suite, or without one rnvmet."""
+    directory = SUITE.relative_to(CHECKOUT) / module
+    if kernel == "debug":
+        return f"tools/vm/build-for-debug {directory if module else ''}"
+    if module:
+        return f'make -s -C "$KDIR" M="$PWD/{directory}" modules'
+    return f"make -s -j{os.cpu_count()}"
+
+
 def main() -> int:
     options = parse_options()
-    jobs = select(options.tests, options.long)
+    jobs = select(options.tests, options.long, options.kernel)
     if options.list:
         print("\n".join(job.name for job in jobs))
         return 0
 
     os.chdir(CHECKOUT)
     build = options.target == "rnvmet" and not options.no_build
-    commands = [f"make -s -j{os.cpu_count()}"] if build else []
+    commands = [build_command(options.kernel, "")] if build else []
+    commands += sorted({build_command(options.kernel, job.module) for job in jobs if job.module})
     for command in commands + sorted({job.prepare for job in jobs if job.prepare}):
         if subprocess.run(command, shell=True, stdout=sys.stderr, check=False).returncode:
             print(f"# FAILED {command}\n0 passed, 1 failed")

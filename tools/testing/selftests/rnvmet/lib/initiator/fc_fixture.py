@@ -11,9 +11,9 @@ from .configfs import Node, Tree
 from .fc import Association
 from .fc_adapter import Port
 from .fixture import DISK_BLOCKS, DISK_MIB, SUBNQN
-from .system import NullDisk, wait_until
+from .system import NullDisk, test_module, wait_until
 
-_MODULE = os.path.join(os.path.dirname(__file__), "../../fc_adapter/fc_adapter.ko")
+_MODULE = test_module("fc_adapter")
 
 
 def _shell(command: str) -> None:

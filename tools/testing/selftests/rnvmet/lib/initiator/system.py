@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable
 from io import FileIO
 
+# By how much deadlines and Keep Alive times are stretched, for a slow kernel.
+SLOWNESS = int(os.environ.get("RNVMET_SLOWNESS", "1"))
 # How many seconds to wait for something that must happen.
-PATIENCE = float(os.environ.get("WIRE_PATIENCE", "45"))
+PATIENCE = float(os.environ.get("WIRE_PATIENCE", "45")) * SLOWNESS
 
 _NULL_BLK = "/sys/kernel/config/nullb"
 
@@ -30,6 +32,13 @@ def write_file(path: str, value: object) -> None:
         raise
     finally:
         os.close(descriptor)
+
+
+def test_module(name: str) -> str:
+    """The path of what a "selftest-module" line has built for the running kernel."""
+    checkout = os.path.realpath(f"{__file__}/../../../../../../..")
+    build = os.environ.get("RNVMET_BUILD", ".")
+    return f"{checkout}/{build}/tools/testing/selftests/rnvmet/{name}/{name}.ko"
 
 
 def _modprobe(*arguments: str) -> None:

@@ -79,6 +79,9 @@ def _explain(error: Exception) -> None:
     # Imported late: under emulation it costs a passing run a noticeable time.
     import traceback
 
+    # A clean-up that fails must not hide what went wrong first.
+    if isinstance(error.__context__, Exception):
+        _explain(error.__context__)
     for frame in traceback.extract_tb(error.__traceback__):
         if os.path.dirname(frame.filename) != os.path.dirname(__file__):
             print(f"# {os.path.basename(frame.filename)}:{frame.lineno}: {frame.line}")
