@@ -29,8 +29,14 @@ class Completion(NamedTuple):
     def expect(self, *statuses: int) -> "Completion":
         if self.status not in statuses:
             wanted = " or ".join(map(describe, statuses))
-            raise AssertionError(f"got {describe(self.status)}, expected {wanted}")
+            raise WrongStatus(f"got {describe(self.status)}, expected {wanted}", self)
         return self
+
+
+class WrongStatus(AssertionError):
+    def __init__(self, message: str, completion: Completion) -> None:
+        super().__init__(message)
+        self.completion = completion
 
 
 class R2t(NamedTuple):

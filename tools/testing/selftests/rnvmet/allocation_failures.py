@@ -1,0 +1,293 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+"""Each allocation of an operation fails in turn, while another host checks its data.
+
+A command is delayed and succeeds. A connection may be refused, but not for good. A change of the
+configuration may fail with ENOMEM, and then works when it is made again.
+"""
+
+# selftest-kernel: debug
+# selftest-transports: all
+# selftest-kernel-args: swiotlb=force
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+# selftest-timeout: 900
+
+import errno
+import os
+import ssl
+import tempfile
+from contextlib import closing, contextmanager
+
+from lib.any_transport import TRANSPORT, Refused, Session, main
+from lib.initiator import command, dhchap, faults, reservation, tls
+from lib.initiator.codes import Cns, Log, Status
+from lib.initiator.configfs import Tree
+from lib.initiator.connection import Closed
+from lib.initiator.dhchap import Secret
+from lib.initiator.faults import each_allocation
+from lib.initiator.fixture import SUBNQN, noise
+from lib.initiator.member import Member
+from lib.initiator.queue import WrongStatus
+from lib.initiator.system import wait_until
+from lib.initiator.tap import case, equal, one_of, trying
+
+OTHER_NQN = "nqn.2026-01.org.example:other"
+WITNESS_LBA = 8192
+# What one association more or less changes.
+PER_ASSOCIATION = "controllers", "queues"
+
+
+def tcp_case(function):
+    """For what does not depend on the transport, or exists only on TCP."""
+    return case(function) if TRANSPORT == "tcp" else function
+
+
+def census():
+    with open("/sys/kernel/debug/rnvmet/objects") as lines:
+        counts = dict(map(str.split, lines))
+    return [counts[kind] for kind in PER_ASSOCIATION]
+
+
+def round_trip(session, length=512, lba=0, nsid=1):
+    data = noise(length)
+    session.ok(1, command.write(lba, data, nsid=nsid))
+    equal(session.ok(1, command.read(lba, length, nsid=nsid)).data, data)
+
+
+def turns(target, what):
+    """`each_allocation`. No turn may leave an association behind, or harm the witness."""
+    # null_blk allocates a block when it is first written, and would fail the write itself.
+    target.disk.write(0, bytes(260 << 10))
+    with closing(Session(target).start()) as witness:
+        idle = census()
+        for fault in each_allocation(what):
+            data = noise(512)
+            witness.ok(1, command.write(WITNESS_LBA, data))
+            yield fault
+            with trying(fault):
+                wait_until(lambda: census() == idle, "the turn's association to go")
+                equal(witness.ok(1, command.read(WITNESS_LBA, 512)).data, data)
+    wait_until(lambda: set(census()) == {"0"}, "the witness to go")
+
+
+def sweep_commands(target, what, commands):
+    """Each turn has a new association, which has nothing in its pools yet."""
+    for fault in turns(target, what):
+        with closing(Session(target).start()) as session, fault:
+            commands(session)
+
+
+@case
+def connecting(target):
+    for fault in turns(target, "connecting"):
+        with closing(Session(target)) as session, trying(fault):
+            try:
+                with fault:
+                    session.start()
+            except Refused:
+                assert fault.struck
+            else:
+                round_trip(session)
+
+
+@case
+def admin_commands(target):
+    requests = [command.identify(Cns.NAMESPACE, 1), command.identify(Cns.ACTIVE_NAMESPACES)]
+    requests += [command.get_log(Log.ANA, 64), command.get_log(Log.EFFECTS, 4096)]
+    expected = []
+
+    def commands(session):
+        answers = [session.ok(0, request).data for request in requests]
+        expected[:] = expected or answers
+        equal(answers, expected)
+        session.execute(0, command.identify(0x7F)).expect(Status.INVALID_FIELD)
+        session.ok(0, command.get_log(Log.ERROR, 64))
+        session.ok(0, command.keep_alive())
+
+    sweep_commands(target, "admin commands", commands)
+
+
+@case
+def reads_and_writes(target):
+    def commands(session):
+        round_trip(session, 512)
+        round_trip(session, 20 << 10)
+        session.ok(1, command.flush())
+
+    sweep_commands(target, "reads and writes", commands)
+
+
+def other_commands(session, nsid):
+    data = noise(1024)
+    # In two pages, so that the page cache can fail part of the way.
+    round_trip(session, 1024, lba=511, nsid=nsid)
+    session.ok(1, command.write(0, data, nsid=nsid, fua=True))
+    session.ok(1, command.copy(8, (0, 2), nsid=nsid))
+    session.ok(1, command.write_zeroes(0, 1, nsid=nsid))
+    session.ok(1, command.deallocate((1024, 8), nsid=nsid))
+    equal(session.ok(1, command.read(0, 1024, nsid=nsid)).data, bytes(512) + data[512:])
+    equal(session.ok(1, command.read(8, 1024, nsid=nsid)).data, data)
+
+
+@contextmanager
+def file_namespace(target, **attributes):
+    """Namespace 2, on a file whose blocks exist."""
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(bytes(1 << 20))
+        file.flush()
+        os.fsync(file.fileno())
+        tree = target.tree
+        namespace = tree.namespace(target.subsystem, 2, file.name, device_block_size=512, **attributes)
+        yield file
+        namespace.remove()
+
+
+@tcp_case
+def offloads_on_a_block_device(target):
+    sweep_commands(target, "offloads", lambda session: other_commands(session, 1))
+
+
+@tcp_case
+def commands_on_a_direct_file(target):
+    with file_namespace(target):
+        sweep_commands(target, "a direct file", lambda session: other_commands(session, 2))
+
+
+@tcp_case
+def commands_on_a_buffered_file(target):
+    def commands(session):
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        other_commands(session, 2)
+
+    with file_namespace(target, buffered_io=1) as file:
+        sweep_commands(target, "a buffered file", commands)
+
+
+@tcp_case
+def fused_commands(target):
+    def commands(session):
+        before, after = target.disk.read(0, 512), noise(512)
+        for completion in session.queues[1].execute_all(command.compare_and_write(0, before, after)):
+            completion.expect(Status.SUCCESS)
+        equal(target.disk.read(0, 512), after)
+
+    sweep_commands(target, "fused commands", commands)
+
+
+@tcp_case
+def reservations(target):
+    def commands(session):
+        session.ok(1, reservation.register(7, nsid=2))
+        session.ok(1, reservation.acquire(7, reservation.Type.WRITE_EXCLUSIVE, nsid=2))
+        session.ok(1, reservation.report(nsid=2))
+        session.ok(1, reservation.clear(7, nsid=2))
+
+    target.tree.namespace(target.subsystem, 2, target.disk.path, resv_enable=1)
+    sweep_commands(target, "reservations", commands)
+
+
+def persistently(change):
+    """The change succeeds, at once or after one ENOMEM."""
+    try:
+        return change()
+    except OSError as error:
+        # The kernel gives ENFILE when it cannot allocate a socket.
+        one_of(errno.errorcode[error.errno], "ENOMEM", "ENFILE")
+        return change()
+
+
+def make(parent, path, **attributes):
+    node = persistently(lambda: parent.make(path))
+    for name, value in attributes.items():
+        persistently(lambda name=name, value=value: node.set(**{name: value}))
+    return node
+
+
+@case
+def starting_a_port(target):
+    """A witness would lose its port, so there is none here."""
+    link = next(path for path in target.tree.made if os.path.islink(path))
+    for fault in each_allocation("starting a port"):
+        with trying(fault):
+            with fault:
+                os.unlink(link)
+                persistently(lambda: os.symlink(target.subsystem.path, link))
+            with closing(Session(target).start()) as session:
+                round_trip(session)
+
+
+@tcp_case
+def configuring_hosts_and_ports(target):
+    for fault in turns(target, "hosts and ports"):
+        with closing(Tree()) as tree, fault:
+            host = make(tree, f"hosts/{OTHER_NQN}", dhchap_key=Secret(noise(32)))
+            subsystem = make(tree, f"subsystems/{OTHER_NQN}", attr_host_limits=f"{OTHER_NQN}=9/0")
+            persistently(lambda host=host, owner=subsystem: owner.link("allowed_hosts", host))
+            port = make(tree, "ports/2")
+            make(port, "ana_groups/2", ana_state="optimized")
+            make(port, "referrals/next", addr_trtype="tcp", addr_adrfam="ipv4", enable=1)
+            tree.close()
+
+
+@tcp_case
+def configuring_namespaces(target):
+    with tempfile.NamedTemporaryFile() as file, tempfile.TemporaryDirectory() as state:
+        file.truncate(1 << 20)
+        on_file = {"device_path": file.name, "device_block_size": 512, "device_iops_limit": 9999}
+        on_file |= {"resv_enable": 1, "resv_state_file": f"{state}/2", "device_hosts": "*"}
+        for fault in turns(target, "namespaces"):
+            with fault:
+                first = make(target.subsystem, "namespaces/2", **on_file, enable=1)
+                second = make(target.subsystem, "namespaces/3", device_path=target.disk.path, enable=1)
+                persistently(lambda second=second: second.set(enable=0))
+            with closing(Session(target).start()) as session, trying(fault):
+                round_trip(session, nsid=2)
+                session.execute(1, command.read(0, 512, nsid=3)).expect(Status.INTERNAL_PATH_ERROR)
+            first.remove()
+            second.remove()
+
+
+def sweep_security(what, host, connect):
+    """`connect` returns an I/O queue. It may be turned away, but not with Do Not Retry."""
+    # The first time loads the ciphers' modules.
+    with closing(host):
+        connect()
+    for fault in each_allocation(what):
+        with closing(host), trying(fault):
+            try:
+                with fault:
+                    queue = connect()
+            except (Closed, ConnectionError, ssl.SSLError, dhchap.Refused, WrongStatus) as error:
+                assert fault.struck
+                assert not (isinstance(error, WrongStatus) and error.completion.do_not_retry)
+                queue = connect()
+            data = noise(512)
+            queue.ok(command.write(0, data))
+            equal(queue.ok(command.read(0, 512)).data, data)
+        wait_until(lambda: set(census()) == {"0"}, "the association to go")
+
+
+@tcp_case
+def authenticating(target):
+    member = Member(target, two_way=True, dhchap_dhgroup="ffdhe2048")
+    sweep_security("authentication", member.host, lambda: member.io_queue(member.associate()))
+
+
+@tcp_case
+def connecting_with_tls(target):
+    target.export.remove()
+    target.port.set(addr_tsas="tls1.3")
+    target.port.link("subsystems", target.subsystem)
+    with tls.tlshd():
+        psk = tls.Psk.derive("R", target.host.nqn, SUBNQN, noise(32)).retain()
+        try:
+            host = tls.TlsHost(target.host, psk)
+            sweep_security("TLS", target.host, lambda: host.associate().io_queue())
+        finally:
+            tls.keyctl("clear", "%:.nvme")
+
+
+if __name__ == "__main__":
+    faults.aim()
+    main()
