@@ -177,6 +177,12 @@ pub struct Restore {
     /// Report the keys that this program or the target does not know, and go on without them
     #[arg(long)]
     pub skip_unknown: bool,
+    /// First wait up to so long for the devices and addresses
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub wait: Option<Duration>,
+    /// Report the namespaces and ports whose device or address is missing, and leave them off
+    #[arg(long)]
+    pub skip_missing: bool,
 }
 
 #[derive(Args)]

@@ -16,6 +16,7 @@ mod model;
 mod monitor;
 mod output;
 mod plan;
+mod prerequisites;
 mod problem;
 mod restore;
 mod storage;

@@ -133,6 +133,49 @@ test_the_whole_file_is_checked_first() {
 	assert_undisturbed "$CTRL"
 }
 
+# Saves two exports on two ports, and makes $EDITED, in which a device and an address are missing.
+save_with_missing_parts() {
+	make_disk
+	rnvmetctl export "$DISK" --nqn "$NQN" --any-host --address 127.0.0.1
+	rnvmetctl clear
+	edit '.subsystems[0].namespaces += [{nsid: 2, enable: 1, device: {path: "'"$SCRATCH/late"'"}}] |
+		.ports += [.ports[0] | .portid = 2 | .addr.traddr = "203.0.113.1"]'
+	defer ip address flush dev lo to 203.0.113.1
+}
+
+add_missing_parts() {
+	truncate -s 1M "$SCRATCH/new"
+	mv "$SCRATCH/new" "$SCRATCH/late"
+	ip address add 203.0.113.1/32 dev lo
+}
+
+assert_parts_are() {
+	status_is '[.subsystems[].namespaces[].enabled, .ports[].listening]' "[true,$1,true,$1]"
+}
+
+test_restore_waits_for_devices_and_addresses() {
+	save_with_missing_parts
+	assert_fails "late: No such file.*203.0.113.1 is not an address" rnvmetctl restore --wait 0.5 "$EDITED"
+	rnvmetctl restore --wait 600 "$EDITED" &
+	pause 2
+	assert_target_is_empty
+	add_missing_parts
+	wait $!
+	assert_parts_are true
+}
+
+test_restore_can_go_on_without_what_is_missing() {
+	save_with_missing_parts
+	assert_match "the report" "$(rnvmetctl restore --skip-missing "$EDITED" 2>&1)" \
+		"late: No such file.*stays disabled.*203.0.113.1 is not an address.*stays closed"
+	assert_parts_are false
+	connect 1 "$NQN"
+	add_missing_parts
+	rnvmetctl restore --skip-missing "$EDITED"
+	assert_parts_are true
+	assert_undisturbed "$CTRL"
+}
+
 test_a_failure_in_the_last_step_is_undone() {
 	local before
 	export_with_ctl --auth
