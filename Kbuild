@@ -33,7 +33,8 @@ CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations -I$(src
 crate = --crate-name $(1) --emit=metadata=$(obj)/rust/lib$(1).rmeta -L $(obj)/rust
 
 RUSTFLAGS_$(bindings) := $(call crate,rnvmet_bindings)
-RUSTFLAGS_$(kernel_ext) := $(call crate,kernel_ext) --extern bindings=$(obj)/rust/librnvmet_bindings.rmeta
+RUSTFLAGS_$(kernel_ext) := $(call crate,kernel_ext) --extern bindings=$(obj)/rust/librnvmet_bindings.rmeta \
+	--cfg linux_$(VERSION)_$(PATCHLEVEL)
 RUSTFLAGS_$(nvme_proto) := $(call crate,nvme_proto) --cfg in_kernel
 RUSTFLAGS_$(driver) := -L $(obj)/rust --extern kernel_ext --extern nvme_proto
 
@@ -50,7 +51,8 @@ bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
 	--target=$(shell $(CC) $(CLANG_FLAGS) -dumpmachine) -w -fno-builtin -D__BINDGEN__ \
 	$(if $(filter m,$(CONFIG_RNVMET)),-DMODULE) -DKBUILD_MODNAME='"rnvmet"' -DKBUILD_BASENAME='"rnvmet"'
 
-bindgen-parameters = $(shell grep -Ev '^$(pound)|^$$|cfi_encoding|MaybeZeroable' \
+# Linux 7.2 lacks the first.
+bindgen-parameters = --newtype-enum dma_data_direction $(shell grep -Ev '^$(pound)|^$$|cfi_encoding|MaybeZeroable' \
 	$(srctree)/rust/bindgen_parameters)
 
 quiet_cmd_rnvmet_bindgen = BINDGEN $@

@@ -5,6 +5,7 @@
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
 use crate::{
+    errno::EOPNOTSUPP,
     io::{Access, Direction, Io, Payload, Transfer, Wait},
     net::Scatter,
     owned::{Node, Owned},

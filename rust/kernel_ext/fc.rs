@@ -27,6 +27,7 @@ pub use link::LinkRequest;
 pub use slot::Carrier;
 
 use crate::{
+    compat::{rcu_barrier, synchronize_rcu},
     wait_group::{Member, WaitGroup},
     workqueue::{Kind, Workqueue},
 };
@@ -115,14 +116,14 @@ impl Drop for Registration {
         // SAFETY: The variable is set once, at boot.
         set_adapter_workqueue(unsafe { bindings::system_dfl_wq });
         let registered = REGISTERED.xchg(ptr::null_mut(), Full);
-        rcu::synchronize_rcu();
+        synchronize_rcu();
         // SAFETY: `new` put the box there, and its readers are gone.
         drop(unsafe { KBox::<Registered>::from_raw(registered.cast()) });
         if let Some(ports) = self.ports.take() {
             ports.wait();
         }
         // Inlets are freed by a callback in this module.
-        rcu::rcu_barrier();
+        rcu_barrier();
     }
 }
 

@@ -9,6 +9,7 @@ mod directory;
 pub use directory::Directory;
 
 use crate::{
+    errno::EOPNOTSUPP,
     io::{Access, Direction, Io, Payload, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,

@@ -4,12 +4,17 @@
 //!
 //! This is the only crate of the module with `unsafe` code. It knows nothing of NVMe targets.
 
+// In a pattern, an error code that is not in scope would be a variable and match every error.
+#![deny(non_snake_case)]
+
 #[cfg(CONFIG_RNVMET_AUTH)]
 pub mod auth;
 pub mod block;
 pub mod cache;
+mod compat;
 pub mod configfs;
 pub mod epilogue;
+pub mod errno;
 #[cfg(CONFIG_RNVMET_FC)]
 pub mod fc;
 pub mod file;

@@ -10,7 +10,7 @@ pub use kernel::page::PAGE_SIZE;
 pub use pool::PagePool;
 
 use core::{mem::ManuallyDrop, ptr::NonNull};
-use kernel::{alloc::AllocError, sync::barrier};
+use kernel::alloc::AllocError;
 
 /// Returns how many pages all buffers and pools hold. It is exact while none come or go.
 pub fn count() -> usize {
@@ -49,7 +49,7 @@ impl Page {
         // SAFETY: We hold a reference.
         let exclusive = unsafe { bindings::page_ref_count(self.as_ptr()) } == 1;
         // Pairs with the full barrier in `put_page`: the other user's reads precede our writes.
-        barrier::smp_mb(barrier::Read);
+        crate::compat::read_barrier();
         exclusive
     }
 

@@ -12,6 +12,7 @@ use crate::{
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
+    errno::{EBADE, EDQUOT, EILSEQ, ENODATA, ENOLINK, EOPNOTSUPP, EREMOTEIO},
     io::{Access, Payload, Transfer, Wait},
     net::Scatter,
     page::PageBuffer,

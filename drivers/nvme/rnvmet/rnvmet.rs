@@ -15,6 +15,8 @@
     clippy::panic,
     clippy::unwrap_used
 )]
+// In a pattern, an error code that is not in scope would be a variable and match every error.
+#![deny(non_snake_case)]
 
 #[macro_use]
 mod log;

@@ -4,6 +4,7 @@
 #include <linux/export.h>
 #include <linux/rcupdate.h>
 #include <linux/scatterlist.h>
+#include <linux/spinlock.h>
 #include <linux/xarray.h>
 #include <uapi/scsi/fc/fc_els.h>
 #include <uapi/scsi/fc/fc_fs.h>
@@ -17,6 +18,8 @@ void HELPER(fc_sg_set_page)(struct scatterlist *sg, struct page *page, unsigned 
 void HELPER(fc_sg_mark_end)(struct scatterlist *sg) { sg_mark_end(sg); }
 void HELPER(xa_init_alloc)(struct xarray *xa) { xa_init_flags(xa, XA_FLAGS_ALLOC); }
 int HELPER(xa_alloc)(struct xarray *xa, u32 *id, void *entry, u32 max) { return xa_alloc(xa, id, entry, XA_LIMIT(0, max), GFP_KERNEL); }
+unsigned long HELPER(spin_lock_irqsave)(spinlock_t *lock) { unsigned long flags; spin_lock_irqsave(lock, flags); return flags; }
+void HELPER(spin_unlock_irqrestore)(spinlock_t *lock, unsigned long flags) { spin_unlock_irqrestore(lock, flags); }
 
 /* nvme-fcloop runs its work here. */
 struct workqueue_struct *nvmet_wq;

@@ -11,6 +11,7 @@ use super::{
     Registered, Target,
 };
 use crate::{
+    compat::{new_spinlock_irq, synchronize_rcu, SpinLockIrq},
     page::PAGE_SIZE,
     task::Waker,
     wait_group::{Member, WaitGroup},
@@ -18,11 +19,11 @@ use crate::{
 use bindings::{nvmet_fc_port_info, nvmet_fc_target_port, nvmet_fc_target_template};
 use core::ops::Deref;
 use kernel::{
-    container_of, new_mutex, new_spinlock_irq,
+    container_of, new_mutex,
     prelude::*,
     sync::{
         atomic::{Atomic, Relaxed},
-        rcu, Arc, Mutex, SpinLockIrq,
+        Arc, Mutex,
     },
     types::Opaque,
 };
@@ -159,7 +160,7 @@ impl Adapter {
         }
         // nvme-fcloop relies on us to wait for its work, which refers to the port. A host queues
         // that work under RCU, and a command that we refuse there queues some more.
-        rcu::synchronize_rcu();
+        synchronize_rcu();
         flush_adapter_workqueue(&adapter.registered);
         flush_adapter_workqueue(&adapter.registered);
         if let Some(delete) = adapter.template.targetport_delete {

@@ -6,18 +6,22 @@
 //! operations, puts that cell on a lock-free list, which the connection's task takes as a whole.
 
 use super::{adapter::Adapter, COMMAND_LEN};
-use crate::{task::Waker, util::fill_random};
+use crate::{
+    compat::{new_spinlock_irq, SpinLockIrq},
+    task::Waker,
+    util::fill_random,
+};
 use bindings::nvmefc_tgt_fcp_req as RawExchange;
 use core::{
     cell::UnsafeCell,
     ptr::{self, NonNull},
 };
 use kernel::{
-    container_of, new_spinlock_irq,
+    container_of,
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
-        rcu, Arc, SpinLockIrq,
+        rcu, Arc,
     },
     types::Opaque,
 };

@@ -3,6 +3,7 @@
 //! Reading straight from a socket's buffers.
 
 use super::{Segment, Stream};
+use crate::errno::EOPNOTSUPP;
 use core::ops::ControlFlow;
 use kernel::{error::to_result, prelude::*};
 

@@ -5,6 +5,7 @@
 use super::Stream;
 use crate::{
     cache::LineVec,
+    errno::ENOBUFS,
     page::{Page, PageBuffer, PagePool, PAGE_SIZE},
 };
 use core::{mem::MaybeUninit, ptr};

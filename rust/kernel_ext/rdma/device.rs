@@ -16,6 +16,19 @@ pub(super) struct Device {
     pub(super) port: u32,
 }
 
+/// The fields of `struct ib_device_attr` that matter here.
+pub(super) struct Limits {
+    pub(super) max_cqe: u32,
+    pub(super) max_qp_init_rd_atom: u32,
+    pub(super) max_qp_wr: u32,
+    pub(super) max_recv_sge: u32,
+    pub(super) max_send_sge: u32,
+    pub(super) max_sge_rd: u32,
+    pub(super) max_srq: u32,
+    pub(super) max_srq_sge: u32,
+    pub(super) max_srq_wr: u32,
+}
+
 impl Device {
     /// # Safety
     ///
@@ -24,9 +37,25 @@ impl Device {
         Self { raw, port }
     }
 
-    pub(super) fn limits(&self) -> &bindings::ib_device_attr {
+    pub(super) fn limits(&self) -> Limits {
+        /// Linux 7.2 has them signed.
+        fn count(limit: impl TryInto<u32>) -> u32 {
+            limit.try_into().unwrap_or(0)
+        }
+
         // SAFETY: The adapter is registered, and its attributes are constant while it is.
-        unsafe { &*bindings::ib_device_attrs(self.raw) }
+        let attributes = unsafe { &*bindings::ib_device_attrs(self.raw) };
+        Limits {
+            max_cqe: count(attributes.max_cqe),
+            max_qp_init_rd_atom: count(attributes.max_qp_init_rd_atom),
+            max_qp_wr: count(attributes.max_qp_wr),
+            max_recv_sge: count(attributes.max_recv_sge),
+            max_send_sge: count(attributes.max_send_sge),
+            max_sge_rd: count(attributes.max_sge_rd),
+            max_srq: count(attributes.max_srq),
+            max_srq_sge: count(attributes.max_srq_sge),
+            max_srq_wr: count(attributes.max_srq_wr),
+        }
     }
 
     /// Returns how many completion vectors are worth using.

@@ -118,12 +118,7 @@ impl<T> Operation<T> {
                 context: unsafe { core::mem::zeroed() },
                 pages: pages.len() as u32,
             });
-            let range = bindings::bvec_iter {
-                bi_sector: 0,
-                bi_size: region.len,
-                bi_idx: 0,
-                bi_offset: (start % PAGE_SIZE) as u32,
-            };
+            let range = crate::compat::bvec_range((start % PAGE_SIZE) as u32, region.len);
             // SAFETY: Every segment of the buffer but the last is a whole page, so the range
             // touches exactly `pages`, as the destructor assumes. The caller keeps the pages
             // until it has called `unmap`, and the vector does not grow before that.

@@ -4,6 +4,7 @@
 //!
 //! C header: [`include/linux/nvme-keyring.h`](srctree/include/linux/nvme-keyring.h)
 
+use crate::errno::ENOKEY;
 use core::ptr::{self, NonNull};
 use kernel::{
     error::{from_err_ptr, to_result},

@@ -2,7 +2,7 @@
 
 //! Records that are not application data.
 
-use crate::net::Stream;
+use crate::{errno::EBADMSG, net::Stream};
 use kernel::prelude::*;
 
 const ALERT_RECORD: u8 = 21;

@@ -11,6 +11,7 @@ use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     block::{self, Device},
+    errno::EOPNOTSUPP,
     io::{Access, Io, Payload, Transfer},
     net::Scatter,
     page::PageBuffer,

@@ -12,6 +12,7 @@ use crate::{
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
+    errno::EOPNOTSUPP,
     file::{self, Caching, File, Zeroing},
     io::{Access, Direction, Io, Payload, Transfer, Wait},
     net::Scatter,

@@ -7,7 +7,7 @@ use kernel::{
     prelude::*,
     str::{kstrtobool, CString},
 };
-use kernel_ext::{configfs::Text as Page, util};
+use kernel_ext::{configfs::Text as Page, errno::EOPNOTSUPP, util};
 use nvme_proto::{nqn::Nqn, setting, text::Text};
 
 /// The spellings of the values of an attribute.

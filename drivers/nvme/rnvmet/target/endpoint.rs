@@ -20,7 +20,10 @@ use kernel::{
         Arc, Mutex,
     },
 };
-use kernel_ext::time::{self, Millis};
+use kernel_ext::{
+    errno::ESHUTDOWN,
+    time::{self, Millis},
+};
 
 /// The entries of an admin queue.
 pub(crate) const ADMIN_QUEUE_SIZE: u16 = 32;

@@ -16,6 +16,7 @@ use kernel::{
         Arc, Mutex, MutexGuard,
     },
 };
+use kernel_ext::errno::EOPNOTSUPP;
 use nvme_proto::{discovery::SecureChannel, event::Event, log::AnaState};
 
 /// ANA groups have the identifiers from 1 to this.

@@ -4,7 +4,10 @@
 
 use crate::target::psk::Psk;
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::auth::{self, Secret};
+use kernel_ext::{
+    auth::{self, Secret},
+    errno::EKEYREVOKED,
+};
 use nvme_proto::auth::{Group, Hash, Role, SecretText};
 
 /// A DH-HMAC-CHAP secret as the administrator wrote it.

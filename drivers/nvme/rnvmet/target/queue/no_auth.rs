@@ -8,7 +8,7 @@ use crate::target::{
     request::Request,
 };
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::task::Next;
+use kernel_ext::{errno::EOPNOTSUPP, task::Next};
 use nvme_proto::status::Status;
 
 pub(super) enum Authentication {}

@@ -11,7 +11,7 @@ use crate::{
     target::subsystem::Subsystem,
 };
 use kernel::{prelude::*, str::CString, sync::Arc};
-use kernel_ext::{file::Directory, util};
+use kernel_ext::{errno::EBADMSG, file::Directory, util};
 use nvme_proto::reservation::file::{Codec, Fault, MAX_LEN};
 
 pub(super) struct StateFile {

@@ -16,6 +16,7 @@ use kernel::{
     },
 };
 use kernel_ext::{
+    errno::ESHUTDOWN,
     fc::{Host, LinkRequest, TargetPort},
     task::Waker,
 };

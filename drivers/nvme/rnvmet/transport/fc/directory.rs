@@ -8,6 +8,7 @@ use crate::{
     transport::Listener,
 };
 use kernel::{prelude::*, sync::Arc};
+use kernel_ext::errno::EALREADY;
 use nvme_proto::{discovery::AddressFamily, fc::Address};
 
 /// An address occurs once at most in each list. No other lock is taken under the directory's.

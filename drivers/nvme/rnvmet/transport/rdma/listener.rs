@@ -14,6 +14,7 @@ use crate::{
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
+    errno::ESHUTDOWN,
     net,
     rdma::{self, Incoming, Parameters, SharedReceives},
     task::{Job, Next, Task, Waker},

@@ -13,6 +13,7 @@ use crate::{
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
+    errno::{ECONNABORTED, ENOTCONN, ESHUTDOWN},
     net::{self, Stream},
     task::{Job, Next, Task},
     time,

@@ -6,6 +6,7 @@ use super::{transfers::Transfers, MAX_H2C_DATA};
 use crate::target::{queue::Queue, request::Request};
 use kernel::prelude::*;
 use kernel_ext::{
+    errno::ENOBUFS,
     net::{SendQueue, Sent, Stream},
     util,
 };
