@@ -23,8 +23,29 @@ test_the_names_of_nvmet_load_rnvmet() {
 
 test_a_dependency_on_nvmet_is_redirected_too() {
 	swap_target rnvmet
-	assert_eq "what nvme-fcloop would load" \
-		"$(modprobe --show-depends nvme-fcloop | grep -oE '\<r?nvmet[-a-z]*' | sort -u)" rnvmet
+	rmmod rnvmet
+	defer rmmod nvme_fcloop
+	modprobe nvme-fcloop
+	assert_eq "what nvme-fcloop loads" "$(loaded_targets)" rnvmet
+}
+
+test_nvmet_keeps_its_transports_while_it_is_loaded() {
+	swap_target none
+	modprobe nvmet
+	cp "$CHECKOUT/tools/packaging/modprobe.d/rnvmet.conf" /etc/modprobe.d
+	modprobe nvmet-tcp
+	assert_eq "what is loaded" "$(loaded_targets)" "nvmet nvmet_tcp"
+}
+
+test_nvmet_loads_on_a_kernel_without_rnvmet() {
+	local module
+	module=$(modinfo -n rnvmet)
+	swap_target none
+	cp "$CHECKOUT/tools/packaging/modprobe.d/rnvmet.conf" /etc/modprobe.d
+	mv "$module" "$SCRATCH/rnvmet.ko"
+	defer mv "$SCRATCH/rnvmet.ko" "$module"
+	modprobe nvmet-tcp
+	assert_eq "what is loaded" "$(loaded_targets)" "nvmet nvmet_tcp"
 }
 
 test_insmod_works_once_the_dependencies_are_loaded() {
