@@ -7,6 +7,15 @@ CHECKOUT=$(realpath "$VM_DIR/../..")
 CACHE=$(realpath -m "${RNVMET_CACHE:-/var/cache/rnvmet}")
 ROOT=$CACHE/root
 
+# The stock kernel: its series, its tree in the build root, and the file that names its release.
+# What belongs to a series other than the default has that in its name.
+readonly DEFAULT_SERIES=7.3
+SERIES=${RNVMET_LINUX:-$DEFAULT_SERIES}
+SERIES_SUFFIX=-$SERIES
+[[ $SERIES != "$DEFAULT_SERIES" ]] || SERIES_SUFFIX=''
+STOCK_TREE=/kernel/build$SERIES_SUFFIX
+RELEASE_FILE=$CACHE/release$SERIES_SUFFIX
+
 # The debug kernel: its tree in the build root, what a guest needs of it, where in the checkout
 # modules are built for it, and its configuration, in which later lines override earlier ones.
 DEBUG_TREE=/kernel/debug
@@ -42,5 +51,5 @@ in_build_root() {
 
 # The guest is named after its recipe, so that checkouts of different ages can share a cache.
 guest_dir() {
-	echo "$CACHE/guest/$(cat "$VM_DIR"/{packages,make-guest,guest/initramfs} | digest)"
+	echo "$CACHE/guest/$(cat "$VM_DIR"/{packages,make-guest,guest/initramfs} | digest)$SERIES_SUFFIX"
 }
