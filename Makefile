@@ -6,7 +6,7 @@ KDIR ?= /lib/modules/$(shell uname -r)/build
 SPHINXBUILD ?= tools/vm/enter sphinx-build
 
 .PHONY: modules modules_install clean check-kernel demo serve test test-long lint selftests bench setup \
-	fuzz remove-cache htmldocs mandocs help
+	deb test-deb fuzz remove-cache htmldocs mandocs help
 
 modules modules_install: check-kernel
 	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
@@ -48,6 +48,13 @@ fuzz:
 bench:
 	@tools/bench/run
 
+deb:
+	@tools/vm/setup --deb
+	@tools/vm/enter tools/packaging/make-deb
+
+test-deb: deb
+	@tools/vm/enter tools/testing/packages/run
+
 htmldocs mandocs:
 	@$(SPHINXBUILD) -M $(@:docs=) Documentation Documentation/output -q -E -W --keep-going
 	@echo 'It is in Documentation/output/$(@:docs=).'
@@ -74,6 +81,9 @@ help:
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'
 	@echo '  make bench             compare rnvmet with nvmet'
+	@echo '  make deb               build the Debian packages in target/deb'
+	@echo '  make test-deb          install them on a clean Debian, boot it, and remove them'
 	@echo '  make htmldocs          build the manual; mandocs builds the man page'
 	@echo '  make setup             make the cache now, and not on first use'
 	@echo '  make remove-cache      remove it ($(or $(RNVMET_CACHE),/var/cache/rnvmet))'
+	@echo 'RNVMET_LINUX=7.2 takes that kernel in place of 7.3.'
