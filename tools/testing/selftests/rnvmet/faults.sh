@@ -4,7 +4,7 @@
 # Faults of the backend, of memory and of the association, under the Linux host's verified I/O.
 # As after any case, every object count must be back at zero.
 #
-# selftest-transports: tcp
+# selftest-transports: all
 # selftest-timeout: 1800
 
 . "$(dirname "$0")/lib/lib.sh"

@@ -135,7 +135,7 @@ def parse_options() -> argparse.Namespace:
         dest="kernel",
         const="debug",
         default="stock",
-        help="on the debug kernel, with a scan for leaks after each program",
+        help="on the debug kernel, with a scan for leaks in each guest",
     )
     parser.add_argument("--cases", default="", metavar="REGEX", help="only cases that match")
     parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
