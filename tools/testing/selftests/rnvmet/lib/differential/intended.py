@@ -49,7 +49,10 @@ def refusal(op, before):
 
     "ok" stands for one that changes nothing on rnvmet, and would on nvmet.
     """
-    port = {os.path.basename(path): text for path, text in before.items()}
+    port = namespace = {os.path.basename(path): text for path, text in before.items()}
+    # The nvmet of Linux 7.2 oopses when it enables that.
+    if (namespace.get("device_path"), namespace.get("buffered_io")) == ("(null)\n", "1\n"):
+        return "EINVAL" if re.fullmatch(ON, op.value, re.DOTALL) else None
     if op.verb == "link" and port.get("addr_treq") == "required\n":
         return None if port["addr_tsas"] == "tls1.3\n" else "EOPNOTSUPP"
     plain = (port.get("addr_tsas"), port.get("addr_treq")) == ("none\n", "not required\n")

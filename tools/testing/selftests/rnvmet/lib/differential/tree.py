@@ -44,6 +44,8 @@ class Op(NamedTuple):
             return [f"{port}/{name}" for name in (*SET_BY_EXPORT, *DECIDE_EXPORT)]
         if self.verb == "write" and name in SET_TOGETHER:
             return [f"{directory}/{name}" for name in SET_TOGETHER]
+        if self.verb == "write" and name == "enable" and "/namespaces/" in directory:
+            return [f"{directory}/{name}" for name in ("enable", "device_path", "buffered_io")]
         return [self.path] if self.verb == "write" else []
 
 

@@ -20,11 +20,10 @@ ADDRESS = ("192.0.2.1", 4470)
 IPV6_ADDRESS = "2001:db8::1"
 
 
-def shell(commands: str) -> None:
-    """Runs `commands` with the functions of the shell library."""
+def shell(commands: str) -> list[str]:
+    """The command that runs `commands` with the functions of the shell library."""
     library = os.path.join(os.path.dirname(__file__), "../lib.sh")
-    environment = {**os.environ, "RNVMET_TRANSPORT": "rdma"}
-    subprocess.run(["bash", "-ec", f". {library}; {commands}"], env=environment, check=True)
+    return ["env", "RNVMET_TRANSPORT=rdma", "bash", "-ec", f". {library}; {commands}"]
 
 
 def resources() -> Counter:
@@ -107,7 +106,7 @@ def _held() -> list[int]:
 def main() -> None:
     """Runs the calling program's cases. None may leave anything behind on the adapter."""
     cases = tap.select(sys.argv[1:])
-    shell(f"transport_setup; add_address 0 {IPV6_ADDRESS}/64 nodad")
+    subprocess.run(shell(f"transport_setup; add_address 0 {IPV6_ADDRESS}/64 nodad"), check=True)
     disk = NullDisk("wire1", size=DISK_MIB, blocksize=512, memory_backed=1, discard=1)
     before = _held()
 
@@ -116,9 +115,8 @@ def main() -> None:
             case(Target(stack, disk))
         wait_until(lambda: _held() == before, "the adapter's objects to be released")
 
-    try:
-        with closing(disk):
-            passed = tap.run(cases, run)
-    finally:
-        shell("transport_cleanup")
-    sys.exit(0 if passed else 1)
+    with closing(disk):
+        passed = tap.run(cases, run)
+    sys.stdout.flush()
+    # Linux 7.2 removes an adapter only once this process has closed its context, as exec does.
+    os.execvp("env", shell(f"transport_cleanup; exit {int(not passed)}"))
