@@ -12,7 +12,7 @@ from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, CATTR_QUEUE_DELETION, Sta
 from lib.initiator.fixture import noise
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
-from lib.verbs.endpoint import Access, Opcode
+from lib.verbs.endpoint import IWARP, Access, Opcode
 from lib.verbs.fixture import ADDRESS, IPV6_ADDRESS, main, resources
 from lib.verbs.queue import (
     IN_CAPSULE,
@@ -32,6 +32,11 @@ from lib.verbs.queue import (
 INVALID_SEGMENT, INVALID_DESCRIPTOR_COUNT = 0x0D, 0x0E
 GUARD = b"\xa5" * 24
 KIB = 1024
+
+
+def roce_case(function):
+    """iWARP has no RNR retries, and siw no memory windows."""
+    return function if IWARP else case(function)
 
 
 class Scattered:
@@ -91,7 +96,8 @@ def acceptance(target):
     for qid, hsqsize in (0, 31), (1, 1), (1, 127):
         answer = target.host.open().establish(private_data(qid, hsqsize), ord=8)
         equal(answer.private_data[:32], struct.pack("<HH28x", 0, hsqsize))
-        equal(answer.peer_ird, 0)
+        # siw reports the other direction, having raised this one by itself.
+        equal(answer.peer_ird, 16 if IWARP else 0)
 
 
 @case
@@ -293,7 +299,7 @@ def bad_descriptors(target):
     equal(queue.ok(command.read(0, len(old))).data, old)
 
 
-@case
+@roce_case
 def remote_invalidation(target):
     queue = target.host.io_queue()
     region = queue.endpoint.register(bytes(KIB))
@@ -312,7 +318,7 @@ def remote_invalidation(target):
                 equal(queue.invalidated[cid], keys[-1] if invalidates else None)
 
 
-@case
+@roce_case
 def full_send_queue(target):
     """31 commands of 16 descriptors need 500 requests and registrations; a queue has far fewer."""
     queue, sizes = target.host.io_queue(ird=1), [256] * 16
@@ -416,13 +422,14 @@ def capsules_of_a_wrong_size(target):
 @case
 def rdma_from_the_host(target):
     with bystander(target):
-        for opcode, length in (Opcode.WRITE, 64), (Opcode.WRITE_WITH_IMMEDIATE, 0):
+        with_immediate = [] if IWARP else [(Opcode.WRITE_WITH_IMMEDIATE, 0)]
+        for opcode, length in (Opcode.WRITE, 64), *with_immediate:
             with trying(opcode), doomed_queue(target.new_host()) as queue:
                 region = queue.endpoint.register(bytes(64))
                 queue.endpoint.post(opcode, region, 0, length, remote=(0x1000, 0x100))
 
 
-@case
+@roce_case
 def receiver_not_ready(target):
     """A host that asks for no RNR retries loses its connection when it has no receive."""
     with bystander(target), doomed_queue(target.host, rnr_retries=0) as queue:
@@ -447,7 +454,8 @@ def host_that_vanishes(target):
 
 @case
 def shared_receive_queue(target):
-    first = target.host_of_new_port(1, param_srq_size=4)
+    # iWARP drops a connection that finds no buffer.
+    first = target.host_of_new_port(1, param_srq_size=40 if IWARP else 4)
     equal(resources()["srq"], 0)
     association = first.associate()
     queues = [first.io_queue(association, qid) for qid in range(1, 5)]

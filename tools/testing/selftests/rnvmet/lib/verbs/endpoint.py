@@ -9,6 +9,8 @@ from enum import IntEnum, IntFlag
 
 from ..initiator.system import PATIENCE
 
+IWARP = os.environ.get("RNVMET_RDMA_DRIVER") == "siw"
+
 _library = ctypes.CDLL(os.path.join(os.path.dirname(__file__), "libendpoint.so"), use_errno=True)
 
 
@@ -126,9 +128,9 @@ class Endpoint:
     def post_receive(self, region: Region, offset: int, length: int, tag: int) -> None:
         _post_receive(self._handle, region.handle, offset, length, tag)
 
-    def wait(self) -> Event:
+    def wait(self, seconds: float = PATIENCE) -> Event:
         event = Event()
-        _wait(self._handle, int(PATIENCE * 1000), ctypes.byref(event))
+        _wait(self._handle, int(seconds * 1000), ctypes.byref(event))
         if event.kind == Event.TIMEOUT:
             raise TimeoutError("the target does not answer")
         return event

@@ -8,7 +8,7 @@ from ..initiator.codes import Status
 from ..initiator.command import Command
 from ..initiator.queue import Completion
 from ..initiator.tap import equal
-from .endpoint import Access, Endpoint, Event, Opcode, Region
+from .endpoint import IWARP, Access, Endpoint, Event, Opcode, Region
 
 IN_CAPSULE = 0x01
 LAST_SEGMENT = 0x31
@@ -136,8 +136,19 @@ class Queue:
         except Ended:
             return list(self._completions.values())
 
+    def _next_event(self) -> Event:
+        """siw starts to watch a socket only after it has sent its acceptance, and overlooks a first
+        capsule that comes in between. An empty RDMA Write makes it look again."""
+        if IWARP and self._next_capsule and not self.invalidated:
+            try:
+                return self.endpoint.wait(seconds=2)
+            except TimeoutError:
+                print("# woke siw")
+                self.endpoint.post(Opcode.WRITE, self._capsules, 0, 0)
+        return self.endpoint.wait()
+
     def _step(self) -> None:
-        event = self.endpoint.wait()
+        event = self._next_event()
         if event.kind == Event.CONNECTION:
             equal(event.code, Event.DISCONNECTED)
             raise Ended
