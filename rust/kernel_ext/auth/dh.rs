@@ -33,8 +33,10 @@ impl KeyPair {
         let Some(name) = Self::algorithm(group_id) else {
             return false;
         };
-        // SAFETY: The name is a static string.
-        unsafe { bindings::crypto_has_kpp(name, 0, 0) != 0 }
+        // SAFETY: Both names are static strings.
+        let has = |name| unsafe { bindings::crypto_has_kpp(name, 0, 0) != 0 };
+        // The groups are templates in the module of "dh", which has no alias for them.
+        has(c"dh".as_char_ptr()) && has(name)
     }
 
     /// Generates a pair in the group `group_id`.
