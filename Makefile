@@ -5,8 +5,8 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 SPHINXBUILD ?= tools/vm/enter sphinx-build
 
-.PHONY: modules modules_install clean check-kernel demo serve test test-long lint selftests bench setup \
-	deb test-deb fuzz remove-cache htmldocs mandocs help
+.PHONY: modules modules_install clean check-kernel demo serve test test-long test-debug test-debug-long \
+	lint selftests bench setup deb test-deb fuzz remove-cache htmldocs mandocs help
 
 modules modules_install: check-kernel
 	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
@@ -35,6 +35,9 @@ test-long:
 
 test-debug:
 	@tools/testing/selftests/rnvmet/run --debug $(TESTS)
+
+test-debug-long:
+	@tools/testing/selftests/rnvmet/run --debug --long
 
 lint:
 	@tools/vm/enter tools/testing/lint
@@ -77,6 +80,7 @@ help:
 	@echo '  make test              run the linters, the native tests and the selftests'
 	@echo '  make test-long         run the selftests that make test has no time for'
 	@echo '  make test-debug [TESTS=NAMES]  run the selftests under KASAN, lockdep and kmemleak'
+	@echo '  make test-debug-long   run those of make test-long in the same way'
 	@echo '  make lint              run the linters alone'
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'

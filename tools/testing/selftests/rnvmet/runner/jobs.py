@@ -91,12 +91,13 @@ def matches(job: Job, pattern: str) -> bool:
 
 def is_long(job: Job) -> bool:
     lines = (SUITE / "long").read_text().splitlines()
+    # A repeat over siw goes with the job that it repeats.
+    job = replace(job, name=job.name.replace(":siw", ":rdma"))
     return any(matches(job, line) for line in lines if not line.startswith("#"))
 
 
 def select(patterns: list[str], long: bool, kernel: str) -> list[Job]:
-    """The jobs that match a pattern. Without any, the debug kernel gets all of its jobs, and the
-    stock kernel the long ones or the others."""
+    """The jobs that match a pattern. Without any, the long ones or the others."""
     programs = sorted([*SUITE.glob("*.sh"), *SUITE.glob("*.py")])
     jobs = [job for program in programs for job in jobs_of(program) if kernel in job.kernels]
     if kernel == "debug":
@@ -107,5 +108,5 @@ def select(patterns: list[str], long: bool, kernel: str) -> list[Job]:
         if not any(matches(job, pattern) for job in jobs):
             raise SystemExit(f"no test matches {pattern}; try --list")
     if not patterns:
-        return [job for job in jobs if kernel == "debug" or is_long(job) == long]
+        return [job for job in jobs if is_long(job) == long]
     return [job for job in jobs if any(matches(job, pattern) for pattern in patterns)]
