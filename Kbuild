@@ -55,10 +55,11 @@ bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
 bindgen-parameters = --newtype-enum dma_data_direction $(shell grep -Ev '^$(pound)|^$$|cfi_encoding|MaybeZeroable' \
 	$(srctree)/rust/bindgen_parameters)
 
+# Without rustfmt, the output is one long line.
 quiet_cmd_rnvmet_bindgen = BINDGEN $@
       cmd_rnvmet_bindgen = $(BINDGEN) $< $(bindgen-parameters) --rust-target 1.85 --use-core \
 	--ctypes-prefix kernel::ffi --no-layout-tests --no-derive-debug -o $@ -- $(bindgen-cflags); \
-	sed -Ei 's/RNVMET_CONSTANT_//; s/pub fn (rnvmet_helper_(\w+))/$(pound)[link_name = "\1"] pub fn \2/' $@
+	sed -Ei 's/RNVMET_CONSTANT_//g; s/pub fn (rnvmet_helper_(\w+))/$(pound)[link_name = "\1"] pub fn \2/g' $@
 
 targets += $(generated)
 $(obj)/$(generated): $(src)/$(helpers).c FORCE
