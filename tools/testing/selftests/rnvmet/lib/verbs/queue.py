@@ -143,7 +143,7 @@ class Queue:
             try:
                 return self.endpoint.wait(seconds=2)
             except TimeoutError:
-                print("# woke siw")
+                print("# siw has overlooked the first capsule")
                 self.endpoint.post(Opcode.WRITE, self._capsules, 0, 0)
         return self.endpoint.wait()
 
