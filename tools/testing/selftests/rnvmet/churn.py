@@ -39,6 +39,8 @@ UNAVAILABLE = (
     Status.ANA_INACCESSIBLE,
     Status.ANA_TRANSITION,
 )
+# The subsystem has just left the port, or the port is closing.
+REFUSED = Status.CONNECT_INVALID_PARAMETERS, Status.CONTROLLER_BUSY
 # What a change meets when another process was there first.
 RACES = {errno.ENOENT, errno.EEXIST, errno.EBUSY, errno.EINVAL, errno.EACCES, errno.ENOTEMPTY}
 
@@ -77,6 +79,11 @@ def changes(target):
     ]
 
 
+def is_race(error):
+    # As under nvmet, ENOMEM says that the namespace's identifier is not free yet.
+    return error.errno in RACES or (error.errno, error.filename) == (errno.ENOMEM, NAMESPACE)
+
+
 def change(target, seed, stop, made):
     generator, choices = random.Random(seed), changes(target)
     while not stop.is_set():
@@ -84,7 +91,7 @@ def change(target, seed, stop, made):
             try:
                 step(*arguments)
             except OSError as error:
-                if error.errno not in RACES:
+                if not is_race(error):
                     raise
             else:
                 made.value += 1
@@ -143,8 +150,7 @@ class Rounds:
     def associate(self, host):
         admin = host.open()
         connected = admin.execute(host.connect_command())
-        # The subsystem may have just left the port.
-        if connected.expect(Status.SUCCESS, Status.CONNECT_INVALID_PARAMETERS).status:
+        if connected.expect(Status.SUCCESS, *REFUSED).status:
             raise Closed
         self.counts["connected"] += 1
         association = Association(host, SUBNQN, admin, connected.result & 0xFFFF)
@@ -152,7 +158,7 @@ class Rounds:
         admin.submit(command.async_event_request())
         queue = host.open()
         joined = queue.execute(association.connect_command())
-        if joined.expect(Status.SUCCESS, Status.CONNECT_INVALID_PARAMETERS).status:
+        if joined.expect(Status.SUCCESS, *REFUSED).status:
             raise Closed
         return association, queue
 
