@@ -25,6 +25,8 @@ SHOWN = 25
 NVMET_ATTRIBUTES = {name for names in VALUES.values() for name in names}
 # nvmetcli saves and restores the writable attributes that have such a name.
 SAVED = r"(attr|device|param|addr|ana|resv|dhchap)_.*"
+# nvmet has p2pmem only with CONFIG_PCI_P2PDMA, which the debug kernel lacks.
+LEFT_OUT = {"p2pmem"} if os.environ.get("RNVMET_KERNEL") == "debug" else set()
 
 
 class Step(NamedTuple):
@@ -35,7 +37,7 @@ class Step(NamedTuple):
     refusal: str | None
 
     def is_for_nvmet_too(self):
-        return self.result != self.refusal
+        return self.result != self.refusal and Path(self.op.path).name not in LEFT_OUT
 
 
 def play(tree, ops, on_refusal=lambda before, changes: None):
@@ -83,7 +85,7 @@ def compare_listings(ours, theirs):
         if ours.get(path) != entry:
             yield f"in the end {path} is {ours.get(path)} on rnvmet, {entry} on nvmet"
     for path in sorted(ours.keys() - theirs.keys()):
-        if not is_attribute(ours[path]) or Path(path).name in NVMET_ATTRIBUTES:
+        if not is_attribute(ours[path]) or Path(path).name in NVMET_ATTRIBUTES - LEFT_OUT:
             yield f"in the end only rnvmet has {path}"
 
 
@@ -121,7 +123,8 @@ def check_coverage(tree):
     present = {path for path, entry in listing.items() if is_attribute(entry)}
     known = {os.path.join(DIRECTORIES[kind][0], name) for kind in VALUES for name in VALUES[kind]}
     for path in sorted(present ^ known):
-        yield f"{path} is in only one of nvmet and lib/differential/values.py"
+        if Path(path).name not in LEFT_OUT:
+            yield f"{path} is in only one of nvmet and lib/differential/values.py"
 
 
 def run(*command):
