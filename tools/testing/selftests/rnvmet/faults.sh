@@ -144,6 +144,7 @@ test_a_device_that_shrinks_and_grows_again() {
 	wait_until file_is "$DEV_SYSFS/size" 32768
 	finish_undisturbed "$backing" "$PAST_THE_END"
 }
+resizes_under_the_host test_a_device_that_shrinks_and_grows_again
 
 # With a reset, so that teardown meets the backend too.
 check_backend() {

@@ -145,11 +145,17 @@ test_the_size_is_the_whole_blocks_of_the_file() {
 	use_file 0
 	assert_eq "the size in sectors" "$(<"$DEV_SYSFS/size")" 2048
 	assert_status 0x80 write "$DEV" --start-block 256 --data-size 4096 --data /dev/urandom
+}
+
+test_the_host_follows_a_file_that_grows() {
+	make_file 1M
+	use_file 0
 	truncate -s 4M "$DISK"
 	set_attrs "$SUBSYSTEM/namespaces/1" revalidate_size=1
 	wait_until file_is "$DEV_SYSFS/size" 8192
 	round_trip "$DEV" "$DISK" 4096
 }
+resizes_under_the_host test_the_host_follows_a_file_that_grows
 
 test_reading_what_was_cut_off_the_file_fails() {
 	make_file

@@ -7,7 +7,7 @@
 
 . "$(dirname "$0")/lib/lib.sh"
 
-test_namespaces_come_grow_shrink_and_go() {
+add_a_namespace_under_the_host() {
 	add_subsystem "$NQN"
 	add_port 1
 	link_subsystem 1 "$NQN"
@@ -16,6 +16,10 @@ test_namespaces_come_grow_shrink_and_go() {
 	make_loop
 	add_namespace "$NQN" 3 "$DISK"
 	wait_for_namespace 3
+}
+
+test_namespaces_grow_and_shrink() {
+	add_a_namespace_under_the_host
 	for megabytes in 32 8; do
 		truncate -s ${megabytes}M "$LOOP_FILE"
 		losetup --set-capacity "$DISK"
@@ -24,7 +28,12 @@ test_namespaces_come_grow_shrink_and_go() {
 		write_random "$DEV" 4 $((megabytes * 1024 - 4))
 		assert_holds "$DISK" 4 $((megabytes * 1024 - 4))
 	done
+	assert_undisturbed "$CTRL"
+}
+resizes_under_the_host test_namespaces_grow_and_shrink
 
+test_namespaces_come_and_go() {
+	add_a_namespace_under_the_host
 	set_attrs "$SUBSYSTEM/namespaces/3" enable=0
 	wait_until namespace_is_gone 3
 	set_attrs "$SUBSYSTEM/namespaces/3" enable=1

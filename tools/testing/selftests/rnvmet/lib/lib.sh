@@ -63,6 +63,12 @@ only_on() {
 	[[ $RNVMET_KERNEL == "$1" ]] || unset -f "${@:2}"
 }
 
+# resizes_under_the_host CASE...: the Linux host announces a new size while its queue is frozen,
+# which lockdep reports, whatever the target.
+resizes_under_the_host() {
+	only_on stock "$@"
+}
+
 # Exports a new 16 MiB disk as namespace 1 of $NQN on port 1, and connects with the given options
 # of "nvme connect". Sets DISK, CTRL and DEV.
 export_and_connect() {
