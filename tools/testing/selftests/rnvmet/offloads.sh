@@ -22,12 +22,13 @@ counter() {
 # check_offloads NSID BACKING: the namespace has blocks of 512 bytes.
 check_offloads() {
 	wait_for_namespace "$1"
-	write_blocks "$DEV" 0 512
-	nvme compare "$DEV" --block-count 1023 --data-size 524288 --data "$SCRATCH/data"
+	# From 512 KiB on, nvme-cli wants huge pages, which the debug kernel lacks.
+	write_blocks "$DEV" 0 504
+	nvme compare "$DEV" --block-count 1007 --data-size 516096 --data "$SCRATCH/data"
 	assert_status 0x285 compare "$DEV" --start-block 1 --data-size 512 --data "$SCRATCH/data"
 	nvme verify "$DEV" --block-count 2047
-	nvme copy "$DEV" --sdlba 4096 --slbs 512,0,3 --blocks 511,2,508 --force-unit-access
-	cmp <(read_direct "$2" 512 2048) <(tail -c 256K "$SCRATCH/data" && head -c 256K "$SCRATCH/data")
+	nvme copy "$DEV" --sdlba 4096 --slbs 512,0,3 --blocks 495,2,508 --force-unit-access
+	cmp <(read_direct "$2" 504 2048) <(tail -c 248K "$SCRATCH/data" && head -c 256K "$SCRATCH/data")
 }
 
 test_compare_verify_and_copy_on_each_backend() {
@@ -109,19 +110,27 @@ paths_are() {
 	[[ $(find "/sys/class/nvme/$1/" -maxdepth 1 -name 'nvme*n*' | wc -l) == "$2" ]]
 }
 
-test_counters_and_tracepoints_follow_the_traffic() {
-	local tracing=/sys/kernel/debug/tracing
-	echo >$tracing/trace
-	echo 1 >$tracing/events/rnvmet/enable
-	defer sh -c "echo 0 >$tracing/events/rnvmet/enable"
+write_once_and_fail_once() {
 	export_and_connect
 	write_blocks "$DEV" 7 64
 	assert_status 0x80 write-zeroes "$DEV" --start-block 32768
+}
+
+test_counters_follow_the_traffic() {
+	write_once_and_fail_once
 	for stats in "$(namespace 1)/stats" /sys/kernel/debug/nvmet/"$NQN"/ctrl1/stats; do
 		assert_eq "writes" "$(counter "$stats" write_commands) $(counter "$stats" write_bytes)" "1 65536"
 		assert_that "$(counter "$stats" errors) >= 1"
 	done
 	assert_eq "the SMART log's writes" "$(query '.host_write_commands | tonumber' smart-log "$DEV" -n 1)" 1
+}
+
+test_tracepoints_follow_the_traffic() {
+	local tracing=/sys/kernel/tracing
+	echo >$tracing/trace
+	echo 1 >$tracing/events/rnvmet/enable
+	defer sh -c "echo 0 >$tracing/events/rnvmet/enable"
+	write_once_and_fail_once
 	disconnect "$CTRL"
 	wait_until grep -q "event=removed" $tracing/trace
 	local trace

@@ -377,7 +377,8 @@ def bad_keys(target):
             (read, Access.ALL, 1, 0),
             (write, Access.ALL, -1, 0),
             (read, read_only, 0, 0),
-            (write, write_only, 0, 0),
+            # The host's siw lets a region be read whatever its rights.
+            *([] if IWARP else [(write, write_only, 0, 0)]),
         ]:
             with trying((attempt.opcode, access, shift, flip)):
                 with doomed_queue(target.new_host()) as queue:
