@@ -17,8 +17,8 @@ use access::Access;
 use controllers::Controllers;
 use kernel::{
     debugfs::Dir,
-    new_mutex,
     prelude::*,
+    static_lock_class,
     str::CString,
     sync::{Arc, Mutex, MutexGuard},
 };
@@ -56,10 +56,17 @@ impl Subsystem {
             host_limiters: KVVec::new(),
             ports: KVec::new(),
         };
-        let _counted = (nqn != Nqn::discovery()).then(|| Counted::new(Kind::Subsystem));
+        let is_discovery = nqn == Nqn::discovery();
+        let _counted = (!is_discovery).then(|| Counted::new(Kind::Subsystem));
+        // Another subsystem's lock is taken under that of discovery, so their classes must differ.
+        let (name, class) = if is_discovery {
+            (c"rnvmet_discovery", static_lock_class!())
+        } else {
+            (c"rnvmet_subsystem", static_lock_class!())
+        };
         let subsystem = pin_init!(Self {
             nqn,
-            state <- new_mutex!(state),
+            state <- Mutex::new(state, name, class),
             _counted,
         });
         Arc::pin_init(subsystem, GFP_KERNEL)
