@@ -161,4 +161,7 @@ test_mdts_can_be_set() {
 	done
 }
 
+# For such transfers nvme-cli wants huge pages, which the debug kernel lacks.
+only_on stock test_mdts_is_1_mib_by_default test_mdts_can_be_set
+
 run_tests
