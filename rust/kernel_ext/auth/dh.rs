@@ -24,6 +24,9 @@ unsafe impl Send for KeyPair {}
 
 impl KeyPair {
     fn algorithm(group_id: u8) -> Option<*const c_char> {
+        // Loads the module of "dh". The groups are templates in it, and it has no alias for them.
+        // SAFETY: The name is a static string.
+        unsafe { bindings::crypto_has_kpp(c"dh".as_char_ptr(), 0, 0) };
         // SAFETY: The function checks the identifier, and returns null or a static string.
         Some(unsafe { bindings::nvme_auth_dhgroup_kpp(group_id) }).filter(|name| !name.is_null())
     }
@@ -33,10 +36,8 @@ impl KeyPair {
         let Some(name) = Self::algorithm(group_id) else {
             return false;
         };
-        // SAFETY: Both names are static strings.
-        let has = |name| unsafe { bindings::crypto_has_kpp(name, 0, 0) != 0 };
-        // The groups are templates in the module of "dh", which has no alias for them.
-        has(c"dh".as_char_ptr()) && has(name)
+        // SAFETY: The name is a static string.
+        unsafe { bindings::crypto_has_kpp(name, 0, 0) != 0 }
     }
 
     /// Generates a pair in the group `group_id`.
