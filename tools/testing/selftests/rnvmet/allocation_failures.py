@@ -192,8 +192,8 @@ def persistently(change):
     try:
         return change()
     except OSError as error:
-        # The kernel gives ENFILE when it cannot allocate a socket.
-        one_of(errno.errorcode[error.errno], "ENOMEM", "ENFILE")
+        # The kernel gives the other two when it cannot allocate a socket, or the record of a bind.
+        one_of(errno.errorcode[error.errno], "ENOMEM", "ENFILE", "EADDRINUSE")
         return change()
 
 

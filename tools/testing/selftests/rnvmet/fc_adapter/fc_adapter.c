@@ -120,7 +120,8 @@ static void make_call(struct irq_work *work)
 
 static int from_interrupt(struct call call)
 {
-	call.work = IRQ_WORK_INIT_HARD(make_call);
+	/* Not IRQ_WORK_INIT_HARD: like a device's handler, this may take a spinlock_t. */
+	call.work = IRQ_WORK_INIT(make_call);
 	irq_work_queue(&call.work);
 	irq_work_sync(&call.work);
 	return call.result;

@@ -8,6 +8,7 @@ import struct
 from .initiator import command, fc, fc_fixture, fixture
 from .initiator.codes import CC_ENABLE, CC_ENTRY_SIZES, Property, Status
 from .initiator.connection import Closed
+from .initiator.fc_adapter import HOSTS, Event
 from .initiator.fixture import SUBNQN
 from .initiator.queue import Completion
 
@@ -91,16 +92,15 @@ class _Rdma(_Session):
 
 class _Fc(_Session):
     _REJECT, _INSUFFICIENT_RESOURCES = 1, 0x43
-    _hosts = 0
 
     def __init__(self, target) -> None:
         super().__init__(target)
         if not hasattr(target, "attached"):
             target.attached = target.attach()
+            target.free_hosts = list(range(HOSTS))
         self.port = target.port
         self.id = None
-        _Fc._hosts += 1
-        self.host = _Fc._hosts
+        self.host = target.free_hosts.pop()
 
     def open(self, qid: int) -> None:
         if qid:
@@ -131,9 +131,11 @@ class _Fc(_Session):
         return Completion(*struct.unpack("<QHHHH", entry), exchange.received)
 
     def close(self) -> None:
-        if self.id is not None:
-            self.port.lose_host(self.host)
-            self.id = None
+        self.port.log.clear()
+        self.port.lose_host(self.host)
+        # Until then the target refuses the handle.
+        self.port.wait(lambda: (Event.HOST_RELEASED, self.host) in self.port.log, "the host's release")
+        self.target.free_hosts.append(self.host)
 
 
 if TRANSPORT == "rdma":

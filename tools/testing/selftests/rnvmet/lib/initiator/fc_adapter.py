@@ -14,6 +14,8 @@ from typing import NamedTuple
 from .system import PATIENCE
 
 NODE_NAME = 0x1000
+# A port tells so many hosts apart.
+HOSTS = 4
 _EXCHANGES = 512
 _EVENT = struct.Struct("<7I64s")
 
