@@ -284,13 +284,16 @@ impl Queue {
         if let Some(epoch) = auth.joining.take() {
             let (controller, qid) = (auth.controller.clone(), auth.qid);
             // The identifier may have been taken, or the controller reset, since Connect.
-            if controller
-                .add_io_queue(qid, &self.bell, Some(epoch))
-                .is_err()
-            {
+            if let Err(error) = controller.add_io_queue(qid, &self.bell, Some(epoch)) {
                 host_warn!("{auth} is no longer to be had");
                 auth.trust = Trust::Lost;
-                self.finish(request, Err(Status::COMMAND_SEQUENCE_ERROR.into()));
+                // Connect's own statuses do not fit here. A shortage must not forbid a retry.
+                let status = if error.status == Status::CONTROLLER_BUSY {
+                    Status::COMMAND_INTERRUPTED
+                } else {
+                    Status::COMMAND_SEQUENCE_ERROR
+                };
+                self.finish(request, Err(status.into()));
                 return self.dismiss();
             }
             (auth.trust, auth.deadline, auth.cutoff) = (Trust::Proven, None, None);
