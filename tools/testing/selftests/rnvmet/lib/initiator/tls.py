@@ -2,6 +2,7 @@
 """TLS 1.3 with pre-shared keys: OpenSSL shakes hands, then kernel TLS carries any record."""
 
 import base64
+import errno
 import hashlib
 import hmac
 import os
@@ -161,7 +162,12 @@ def psk_only_hello(psk: Psk) -> bytes:
 
 def attach_kernel_tls(stream: socket.socket) -> None:
     """Needs an established connection, which stays in the clear until it has keys."""
-    stream.setsockopt(socket.IPPROTO_TCP, _TCP_ULP, b"tls")
+    try:
+        stream.setsockopt(socket.IPPROTO_TCP, _TCP_ULP, b"tls")
+    except OSError as error:
+        if error.errno == errno.ENOTCONN:
+            raise Closed("connection closed before the handshake") from error
+        raise
 
 
 def install_keys(stream: socket.socket, suite: str, traffic_secrets: dict[int, bytes]) -> None:
