@@ -28,6 +28,10 @@ INVALID = {
 # What nvmet gets wrong, and so is tried on rnvmet alone: a path, a value and the result.
 CORRECTED = [
     ("discovery_nqn", "s", "ok"),
+    ("ports/1/addr_traddr", "a" * 256, "ok"),
+    ("ports/1/addr_trsvcid", "a" * 32, "ok"),
+    ("ports/1/referrals/r/addr_traddr", "a" * 256, "ok"),
+    ("ports/1/referrals/r/addr_trsvcid", "a" * 32, "ok"),
     ("subsystems/s1/namespaces/1/ana_grpid", "128", "ok"),
     ("subsystems/s1/namespaces/1/device_path", "/dev/null", "ok"),
     ("subsystems/s1/namespaces/1/buffered_io", "1", "ok"),

@@ -30,15 +30,20 @@ def text(limit):
     return [*lengths, "b", " c d \n", "e\nf\n", "g\th", "\xe9", *JUNK]
 
 
+def address_text(size):
+    """Without the value that fills the field, which is in intended.CORRECTED."""
+    return [value for value in text(size) if value != "a" * size]
+
+
 IDENTIFIER = [UUID, UUID.upper() + "\n", "1" * 32, "22:" * 15 + "22", "0" * 32, UUID[:-1]]
 IDENTIFIER += [UUID[:-1] + "g", UUID[:-1] + "1-more", "00000000-0000-0000-0000-000000000000", *JUNK]
 SECRET = [KEY, KEY + "\n", KEY.replace(":00:", ":01:"), KEY.replace(":00:", ":04:"), *JUNK]
 
 ADDRESS = {
     "addr_adrfam": one_of("ipv4", "ipv6", "ib", "fc", "pci", "pcie", "loop"),
-    "addr_traddr": ["127.0.0.1\n", "::1", "0.0.0.0", "::\n", "192.0.2.9", *text(256)],
+    "addr_traddr": ["127.0.0.1\n", "::1", "0.0.0.0", "::\n", "192.0.2.9", *address_text(256)],
     "addr_treq": one_of("required", "not required", "not specified"),
-    "addr_trsvcid": ["4420\n", "4421", "65536", "none", *text(32)],
+    "addr_trsvcid": ["4420\n", "4421", "65536", "none", *address_text(32)],
     "addr_trtype": one_of("tcp", "rdma", "fc", "loop", "pci"),
 }
 
