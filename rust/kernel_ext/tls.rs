@@ -11,6 +11,7 @@ mod decrypt;
 mod handshake;
 mod keyring;
 mod record;
+mod stall;
 
 pub use decrypt::Decrypted;
 pub use handshake::{Handshake, Poll};

@@ -236,7 +236,7 @@ impl Stream {
     }
 
     #[inline]
-    pub(super) fn may_have_tls(&self) -> bool {
+    pub(crate) fn may_have_tls(&self) -> bool {
         cfg!(CONFIG_RNVMET_TCP_TLS) && self.0.file.is_some()
     }
 

@@ -3,7 +3,7 @@
 //! The job of one connection, which is one queue.
 
 #[cfg(CONFIG_RNVMET_TCP_TLS)]
-use super::tls::{say_goodbye, Greeting, Step};
+use super::tls::{say_goodbye, Greeting, StallWatch, Step};
 use super::{
     receive::{Pause, Receiver},
     send::{Progress, Sender},
@@ -43,6 +43,8 @@ struct Link {
     stream: Stream,
     receiver: Receiver,
     sender: Sender,
+    #[cfg(CONFIG_RNVMET_TCP_TLS)]
+    stall_watch: StallWatch,
 }
 
 /// Sends C2HTermReq, and then discards what arrives. Closing with unread data would reset the
@@ -70,6 +72,8 @@ impl State {
             stream,
             receiver: Receiver::new(),
             sender: Sender::new(),
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            stall_watch: StallWatch::default(),
         };
         Ok(Self::Open(KBox::new(link, GFP_KERNEL)?))
     }
@@ -109,6 +113,7 @@ impl Connection {
             mut stream,
             receiver,
             mut sender,
+            ..
         } = KBox::into_inner(link);
         if sender
             .terminate(fatal, receiver.last_header(), &mut self.queue)
@@ -207,7 +212,11 @@ impl Link {
             .sender
             .send(&mut self.stream, queue, &mut self.receiver.transfers);
         let sending = match sent.map_err(|_| End::Lost)? {
-            Progress::Idle | Progress::Blocked => Next::OnWake,
+            #[cfg(CONFIG_RNVMET_TCP_TLS)]
+            Progress::Idle => self.stall_watch.check(&mut self.stream),
+            #[cfg(not(CONFIG_RNVMET_TCP_TLS))]
+            Progress::Idle => Next::OnWake,
+            Progress::Blocked => Next::OnWake,
             Progress::More => Next::Soon,
             Progress::NoMemory => after_memory_retry(),
         };

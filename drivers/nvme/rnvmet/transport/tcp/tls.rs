@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The start and the end of a connection that may have TLS (§3.6.1).
+//! What a connection that may have TLS (§3.6.1) needs beyond one that has none.
 
-use crate::target::queue::Queue;
+use crate::target::queue::{Queue, MEMORY_RETRY};
 use core::fmt::Display;
 use kernel::prelude::*;
 use kernel_ext::{
@@ -106,6 +106,29 @@ impl Greeting {
         };
         let next = Next::At(wake_at).earliest(queue.next_run());
         Step::Wait(Self::Handshaking(handshake, deadline), next)
+    }
+}
+
+/// Gets a record moving that kernel TLS could not send for want of memory.
+#[derive(Default)]
+pub(super) struct StallWatch {
+    retry_at: Millis,
+}
+
+impl StallWatch {
+    /// Call it once everything is in the socket.
+    #[inline]
+    pub(super) fn check(&mut self, stream: &mut Stream) -> Next {
+        if !stream.is_tls_stalled() {
+            return Next::OnWake;
+        }
+        // Each attempt wakes the job, which would otherwise spin while memory is short.
+        let now = time::now();
+        if now >= self.retry_at {
+            self.retry_at = now.saturating_add(MEMORY_RETRY);
+            stream.resume_tls();
+        }
+        Next::At(self.retry_at)
     }
 }
 
