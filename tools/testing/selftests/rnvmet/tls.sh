@@ -43,6 +43,8 @@ capture_holds_the_io() {
 capture_pattern() {
 	local pattern='nobody may read this on the wire' pid
 	head -c 64K < <(yes "$pattern") >"$SCRATCH/data"
+	# The background job truncates it too late to hide what an earlier capture said.
+	: >"$SCRATCH/tcpdump"
 	tcpdump -i lo -n -Z root --immediate-mode -U -B 16384 -w - tcp port 4420 >"$SCRATCH/capture" 2>"$SCRATCH/tcpdump" &
 	pid=$!
 	wait_until grep -q listening "$SCRATCH/tcpdump"
