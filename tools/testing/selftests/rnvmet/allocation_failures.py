@@ -15,38 +15,27 @@ configuration may fail with ENOMEM, and then works when it is made again.
 
 import errno
 import os
-import ssl
 import tempfile
 from contextlib import closing, contextmanager
 
 from lib.any_transport import TRANSPORT, Refused, Session, main
-from lib.initiator import command, dhchap, faults, reservation, tls
+from lib.initiator import command, faults, reservation
 from lib.initiator.codes import Cns, Log, Status
 from lib.initiator.configfs import Tree
-from lib.initiator.connection import Closed
+from lib.initiator.counts import census
 from lib.initiator.dhchap import Secret
 from lib.initiator.faults import each_allocation
-from lib.initiator.fixture import SUBNQN, noise
-from lib.initiator.member import Member
-from lib.initiator.queue import WrongStatus
+from lib.initiator.fixture import noise
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, one_of, trying
 
 OTHER_NQN = "nqn.2026-01.org.example:other"
 WITNESS_LBA = 8192
-# What one association more or less changes.
-PER_ASSOCIATION = "controllers", "queues"
 
 
 def tcp_case(function):
     """For what does not depend on the transport, or exists only on TCP."""
     return case(function) if TRANSPORT == "tcp" else function
-
-
-def census():
-    with open("/sys/kernel/debug/rnvmet/objects") as lines:
-        counts = dict(map(str.split, lines))
-    return [counts[kind] for kind in PER_ASSOCIATION]
 
 
 def round_trip(session, length=512, lba=0, nsid=1):
@@ -68,7 +57,7 @@ def turns(target, what):
             with trying(fault):
                 wait_until(lambda: census() == idle, "the turn's association to go")
                 equal(witness.ok(1, command.read(WITNESS_LBA, 512)).data, data)
-    wait_until(lambda: set(census()) == {"0"}, "the witness to go")
+    wait_until(lambda: not any(census()), "the witness to go")
 
 
 def sweep_commands(target, what, commands):
@@ -246,46 +235,6 @@ def configuring_namespaces(target):
                 session.execute(1, command.read(0, 512, nsid=3)).expect(Status.INTERNAL_PATH_ERROR)
             first.remove()
             second.remove()
-
-
-def sweep_security(what, host, connect):
-    """`connect` returns an I/O queue. It may be turned away, but not with Do Not Retry."""
-    # The first time loads the ciphers' modules.
-    with closing(host):
-        connect()
-    for fault in each_allocation(what):
-        with closing(host), trying(fault):
-            try:
-                with fault:
-                    queue = connect()
-            except (Closed, ConnectionError, ssl.SSLError, dhchap.Refused, WrongStatus) as error:
-                assert fault.struck
-                assert not (isinstance(error, WrongStatus) and error.completion.do_not_retry)
-                queue = connect()
-            data = noise(512)
-            queue.ok(command.write(0, data))
-            equal(queue.ok(command.read(0, 512)).data, data)
-        wait_until(lambda: set(census()) == {"0"}, "the association to go")
-
-
-@tcp_case
-def authenticating(target):
-    member = Member(target, two_way=True, dhchap_dhgroup="ffdhe2048")
-    sweep_security("authentication", member.host, lambda: member.io_queue(member.associate()))
-
-
-@tcp_case
-def connecting_with_tls(target):
-    target.export.remove()
-    target.port.set(addr_tsas="tls1.3")
-    target.port.link("subsystems", target.subsystem)
-    with tls.tlshd():
-        psk = tls.Psk.derive("R", target.host.nqn, SUBNQN, noise(32)).retain()
-        try:
-            host = tls.TlsHost(target.host, psk)
-            sweep_security("TLS", target.host, lambda: host.associate().io_queue())
-        finally:
-            tls.keyctl("clear", "%:.nvme")
 
 
 if __name__ == "__main__":

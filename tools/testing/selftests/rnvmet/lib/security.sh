@@ -38,6 +38,8 @@ assert_no_connection() {
 start_tlshd() {
 	# It finds the keyring only if that exists when it starts.
 	modprobe nvme-keyring
+	# In a slow guest, loading these on demand outlasts the target's limit for a handshake.
+	modprobe --all tls cryptomgr aes ctr gcm
 	tlshd &
 	TLSHD=$!
 	wait_until tlshd_listens

@@ -14,6 +14,12 @@ def objects() -> dict[str, int]:
         return _parse(file.read())
 
 
+def census() -> tuple[int, int]:
+    """The counts that one association more or less changes."""
+    counts = objects()
+    return counts["controllers"], counts["queues"]
+
+
 def stats(node: Node) -> dict[str, int]:
     """Those of a port or a namespace."""
     return _parse(node.get("stats"))

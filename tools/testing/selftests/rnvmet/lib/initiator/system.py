@@ -41,7 +41,7 @@ def test_module(name: str) -> str:
     return f"{checkout}/{build}/tools/testing/selftests/rnvmet/{name}/{name}.ko"
 
 
-def _modprobe(*arguments: str) -> None:
+def modprobe(*arguments: str) -> None:
     child = os.posix_spawnp("modprobe", ["modprobe", *arguments], os.environ)
     if os.waitpid(child, 0)[1]:
         raise OSError(f"modprobe {' '.join(arguments)} failed")
@@ -53,7 +53,7 @@ class NullDisk:
     def __init__(self, name: str, **settings: int) -> None:
         self._loaded_module = not os.path.isdir(_NULL_BLK)
         if self._loaded_module:
-            _modprobe("null_blk", "nr_devices=0")
+            modprobe("null_blk", "nr_devices=0")
         self.path = f"/dev/{name}"
         self._directory = f"{_NULL_BLK}/{name}"
         os.mkdir(self._directory)
@@ -65,7 +65,7 @@ class NullDisk:
         os.rmdir(self._directory)
         if self._loaded_module:
             wait_until(self._module_is_idle, "null_blk to be released")
-            _modprobe("-r", "null_blk")
+            modprobe("-r", "null_blk")
 
     @staticmethod
     def _module_is_idle() -> bool:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from .connection import Closed, Connection, require
 from .dhchap import HASHES
 from .host import Host
-from .system import wait_until
+from .system import modprobe, wait_until
 
 CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = 20, 21, 22, 23
 TRANSMIT, RECEIVE = 1, 2
@@ -76,6 +76,8 @@ def _has_netlink_subscriber(pid: int) -> bool:
 @contextmanager
 def tlshd(**environment: str) -> Iterator[int]:
     """Runs the handshake daemon, and gives its process ID."""
+    # In a slow guest, loading these on demand outlasts the target's limit for a handshake.
+    modprobe("--all", "tls", "cryptomgr", "aes", "ctr", "gcm")
     daemon = subprocess.Popen(["tlshd"], env={**os.environ, **environment}, process_group=0)
     try:
         wait_until(lambda: _has_netlink_subscriber(daemon.pid), "tlshd to listen")
