@@ -61,6 +61,16 @@ def shutdown_after_closing_io_queues(t):
 
 
 @case
+def a_slow_host_has_its_keep_alive_timeout_to_shut_down(t):
+    association = t.host.associate(kato=60_000)
+    first, second = association.io_queue(1), association.io_queue(2)
+    first.close()
+    second.connection.wait_closed()
+    let_expire(t.host, 6000)
+    association.shut_down()
+
+
+@case
 def io_connection_lost_ends_only_its_queue(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     lost, other = association.io_queue(1), association.io_queue(2)

@@ -21,7 +21,9 @@ use nvme_proto::{
 
 /// How long the admin queue outlives the loss of an I/O connection. That ends the association
 /// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down afterwards.
-const GRACE_PERIOD: Millis = 5000;
+/// Between these bounds, the keep alive timeout says how slow the host may be about it.
+const MIN_GRACE: Millis = 5000;
+const MAX_GRACE: Millis = 60_000;
 
 /// How many queues a controller may have, with the deleted ones that are still connected or wait
 /// for a backend.
@@ -151,7 +153,8 @@ impl Controller {
             .filter(|q| Arc::ptr_eq(&q.bell, bell));
         own.for_each(|queue| queue.standing = Standing::Draining);
         if !self.queue_deletion && state.life == Life::Alive {
-            state.life = Life::EndsAt(time::now().saturating_add(GRACE_PERIOD));
+            let grace = Millis::from(state.kato).clamp(MIN_GRACE, MAX_GRACE);
+            state.life = Life::EndsAt(time::now().saturating_add(grace));
             state.ring_all();
         }
     }
