@@ -39,7 +39,7 @@ start_tlshd() {
 	# It finds the keyring only if that exists when it starts.
 	modprobe nvme-keyring
 	# In a slow guest, loading these on demand outlasts the target's limit for a handshake.
-	modprobe --all tls cryptomgr aes ctr gcm chacha chacha20poly1305
+	modprobe --all tls cryptomgr ctr gcm chacha chacha20poly1305
 	tlshd &
 	TLSHD=$!
 	wait_until tlshd_listens

@@ -77,7 +77,7 @@ def _has_netlink_subscriber(pid: int) -> bool:
 def tlshd(**environment: str) -> Iterator[int]:
     """Runs the handshake daemon, and gives its process ID."""
     # In a slow guest, loading these on demand outlasts the target's limit for a handshake.
-    modprobe("--all", "tls", "cryptomgr", "aes", "ctr", "gcm", "chacha", "chacha20poly1305")
+    modprobe("--all", "tls", "cryptomgr", "ctr", "gcm", "chacha", "chacha20poly1305")
     daemon = subprocess.Popen(["tlshd"], env={**os.environ, **environment}, process_group=0)
     try:
         wait_until(lambda: _has_netlink_subscriber(daemon.pid), "tlshd to listen")
