@@ -36,6 +36,10 @@ in_the_guest() {
 	test ! -e /sys/kernel/config/nvmet -a "$(nproc)" -ge 2
 	udevadm control --ping
 	modprobe brd
+	ip link add fabric type dummy
+	udevadm settle
+	# 1 is the kernel's random MAC address, 3 one that udev put in its place.
+	grep -qx 1 /sys/class/net/fabric/addr_assign_type
 	echo from the guest >/share/question
 	until [[ -e /share/answer ]]; do sleep 0.2; done
 	sleep 600 &
