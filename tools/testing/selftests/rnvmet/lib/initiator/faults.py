@@ -14,9 +14,9 @@ _SLAB = "/sys/kernel/debug/failslab"
 _PAGES = "/sys/kernel/debug/fail_page_alloc"
 
 
-def aim() -> None:
-    """From here on, faults hit rnvmet and every function of the kernel that it calls."""
-    subprocess.run([os.path.join(os.path.dirname(__file__), "../aim-faults"), "32"], check=True)
+def aim(depth: int = 32) -> None:
+    """From here on, faults hit the allocations that have rnvmet among their last `depth` callers."""
+    subprocess.run([os.path.join(os.path.dirname(__file__), "../aim-faults"), str(depth)], check=True)
     if _read(f"{_SLAB}/interval") == 1:
         # An interval of 1 is not counted.
         with Fault(_SLAB, 1):
@@ -63,15 +63,15 @@ class Fault:
         return _read(f"{self._injector}/times") > 0
 
 
-def each_allocation(what: str) -> Iterator[Fault]:
+def each_allocation(what: str, step: int = 1) -> Iterator[Fault]:
     """Yields one fault after another, until the caller's operation gets by without meeting it."""
     counts = []
     for injector in _SLAB, _PAGES:
-        for nth in itertools.count(1):
+        for struck, nth in enumerate(itertools.count(1, step)):
             fault = Fault(injector, nth)
             yield fault
             if not fault.struck:
-                counts.append(nth - 1)
+                counts.append(struck)
                 break
     print(f"# {what}: {counts[0]} slab and {counts[1]} page allocations failed", flush=True)
     assert any(counts), f"no fault struck {what}"
