@@ -38,8 +38,9 @@ assert_no_connection() {
 start_tlshd() {
 	# It finds the keyring only if that exists when it starts.
 	modprobe nvme-keyring
-	# In a slow guest, loading these on demand outlasts the target's limit for a handshake.
-	modprobe --all tls cryptomgr ctr gcm chacha chacha20poly1305
+	# Once for each guest; this is the last cipher that it loads.
+	grep -qF 'rfc7539(chacha20,poly1305)' /proc/crypto ||
+		PYTHONPATH=$LIB python3 -c 'from initiator import tls; tls.load_ciphers()'
 	tlshd &
 	TLSHD=$!
 	wait_until tlshd_listens

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from .connection import Closed, Connection, require
 from .dhchap import HASHES
 from .host import Host
-from .system import modprobe, wait_until
+from .system import wait_until
 
 CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = 20, 21, 22, 23
 TRANSMIT, RECEIVE = 1, 2
@@ -73,11 +73,20 @@ def _has_netlink_subscriber(pid: int) -> bool:
     return any(int(row[2]) % 2**22 == pid and int(row[3], 16) for row in rows)
 
 
+def load_ciphers() -> None:
+    """A cipher's first use runs modprobe many times: in a slow guest, too long for a handshake."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        for suite in _SUITES:
+            with socket.socket() as stream:
+                stream.connect(server.getsockname())
+                attach_kernel_tls(stream)
+                install_keys(stream, suite, {TRANSMIT: bytes(32)})
+
+
 @contextmanager
 def tlshd(**environment: str) -> Iterator[int]:
     """Runs the handshake daemon, and gives its process ID."""
-    # In a slow guest, loading these on demand outlasts the target's limit for a handshake.
-    modprobe("--all", "tls", "cryptomgr", "ctr", "gcm", "chacha", "chacha20poly1305")
+    load_ciphers()
     daemon = subprocess.Popen(["tlshd"], env={**os.environ, **environment}, process_group=0)
     try:
         wait_until(lambda: _has_netlink_subscriber(daemon.pid), "tlshd to listen")
