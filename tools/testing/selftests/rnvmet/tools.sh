@@ -131,13 +131,23 @@ test_modules_install() {
 	assert_eq "the installed module" "$(modinfo -F name "$root/lib/modules/$KERNELRELEASE"/updates/rnvmet.ko*)" rnvmet
 }
 
-# totals TAP [TROUBLE]
-totals() {
+# report TAP [TROUBLE]
+report() {
 	PYTHONPATH=tools/testing/selftests/rnvmet/runner python3 -c '
 import sys, report
 run = report.Report(1)
 run.add("program", *sys.argv[1:])
-run.finish()' "$(printf %b "$1")" "${@:2}" | tail -n 1
+run.finish()' "$(printf %b "$1")" "${@:2}"
+}
+
+totals() {
+	report "$@" | tail -n 1
+}
+
+test_the_runner_ends_with_the_reason_for_each_failure() {
+	local tap="1..2\n# slow\nok 1 a\n# no disk\n# the kernel's log ends:\n# noise\nnot ok 2 b"
+	assert_eq "the end" "$(report "$tap" | sed -n '/FAILED/,$p')" \
+		$'# FAILED program: 2 b\n# # no disk\n1 passed, 1 failed'
 }
 
 test_the_runner_counts_only_clean_passes() {
@@ -147,6 +157,17 @@ test_the_runner_counts_only_clean_passes() {
 	assert_eq "a short run" "$(totals '1..2\nok 1 a')" "1 passed, 1 failed"
 	assert_eq "an empty plan" "$(totals '1..0')" "0 passed, 1 failed"
 	assert_eq "a bad ending" "$(totals '1..1\nok 1 a' 'timed out')" "1 passed, 1 failed"
+}
+
+test_a_terminated_runner_ends_its_guest() {
+	local runner guest
+	tools/testing/selftests/rnvmet/run --no-build module >"$SCRATCH/out" &
+	runner=$!
+	wait_until pgrep --parent $runner --full tools/vm/run
+	guest=$(pgrep --parent $runner --full tools/vm/run)
+	kill $runner
+	assert_exit 143 wait $runner
+	[[ ! -e /proc/$guest ]] || fail "the guest still runs"
 }
 
 run_tests

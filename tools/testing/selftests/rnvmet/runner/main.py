@@ -4,6 +4,7 @@
 import argparse
 import compileall
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -172,6 +173,8 @@ def main() -> int:
     # The guests cannot write byte code to the checkout, and are slow to compile it.
     compileall.compile_dir(SUITE / "lib", quiet=1)
 
+    # By way of an exception, so that the guests are ended too.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with tempfile.TemporaryDirectory(prefix="rnvmet-selftests.") as scratch:
         return 0 if Run(jobs, options, Path(scratch)).run() else 1
 

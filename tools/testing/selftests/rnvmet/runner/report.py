@@ -6,6 +6,10 @@ import re
 RESULT = re.compile(r"^(not )?ok\b(.*)$", re.MULTILINE)
 PLAN = re.compile(r"^1\.\.(\d+)", re.MULTILINE)
 EXCUSE = re.compile(r"#\s*(skip|todo|xfail)", re.IGNORECASE)
+# The comments before a failed case, without the kernel's log that lib.sh adds to them.
+DIAGNOSIS = re.compile(r"((?:^#.*\n)+)not ok\b(.*)$", re.MULTILINE)
+KERNEL_LOG = "# the kernel's log ends:"
+REPEATED_LINES = 12
 
 
 class Report:
@@ -13,6 +17,7 @@ class Report:
         self.programs = 0
         self.passed = 0
         self.failures: list[str] = []
+        self.reasons: dict[str, list[str]] = {}
         print(f"TAP version 13\n1..{programs}", flush=True)
 
     def add(self, name: str, output: str, trouble: str = "") -> None:
@@ -34,6 +39,9 @@ class Report:
             print(f"# {line}")
         print(f"{'not ok' if failures else 'ok'} {self.programs} {name}", flush=True)
         self.failures += [f"{name}: {failure}" for failure in failures]
+        for comments, case in DIAGNOSIS.findall(output):
+            lines = comments.partition(KERNEL_LOG)[0].splitlines()
+            self.reasons[f"{name}: {case.strip()}"] = lines[-REPEATED_LINES:]
 
     def fail(self, what: str, output: str) -> None:
         """Counts a failure that belongs to no program."""
@@ -44,5 +52,7 @@ class Report:
     def finish(self) -> bool:
         for failure in self.failures:
             print(f"# FAILED {failure}")
+            for line in self.reasons.get(failure, []):
+                print(f"# {line}")
         print(f"{self.passed} passed, {len(self.failures)} failed")
         return not self.failures
