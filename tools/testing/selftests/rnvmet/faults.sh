@@ -223,6 +223,9 @@ test_memory_pressure_with_buffered_io() {
 	check_memory_pressure 1
 }
 
+# The debug kernel has no huge pages, and takes many minutes to fill its memory with small ones.
+only_on stock test_memory_pressure_with_direct_io test_memory_pressure_with_buffered_io
+
 # The host comes back each time, and sends again what was outstanding.
 test_associations_that_are_ended_under_the_host() {
 	local round
