@@ -166,8 +166,9 @@ class Connection:
         while len(self._input) < count:
             try:
                 chunk = self.socket.recv(65536)
-            except ConnectionResetError as error:
-                raise Closed("connection reset") from error
+            except (BrokenPipeError, ConnectionResetError):
+                # Kernel TLS may report a reset ahead of a record that came first. The end follows.
+                continue
             except OSError as error:
                 if error.errno != errno.EIO:
                     raise

@@ -202,7 +202,8 @@ def alerts_until_closed(connection: Connection) -> list[int]:
         try:
             content, control, _, _ = connection.socket.recvmsg(65536, socket.CMSG_SPACE(1))
         except (BrokenPipeError, ConnectionResetError):
-            return alerts
+            # Kernel TLS reports a reset once, and may do so ahead of a record that came first.
+            continue
         if not content:
             return alerts
         require(control[0][2][0] == ALERT, f"only alerts arrive, not {content[:32].hex(' ')}")
