@@ -160,6 +160,14 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// Identify Controller, the part that is specific to the NVM command set.
+    pub struct NvmController: 2 {
+        pub vsl: u8,
+        pub wzsl: u8,
+    }
+}
+
+wire_struct! {
     /// Identify Namespace, the part that is specific to the NVM command set.
     pub struct NvmNamespace: 288 {
         unused0: [u8; 268],

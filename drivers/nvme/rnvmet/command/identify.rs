@@ -24,6 +24,10 @@ use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 /// How many seconds an ANA group may stay in the change state.
 const ANA_TRANSITION_TIME: u8 = 10;
 
+/// WZSL: 32 MiB, the most blocks of 512 bytes that a command can name. Linux would let the count
+/// overflow if it were more. Without it, Linux zeroes no more at a time than it would write.
+const WRITE_ZEROES_SIZE: u8 = 13;
+
 /// `data` is zeroed, which is also the answer for a namespace that is not active.
 pub(super) fn execute(
     controller: &Controller,
@@ -32,8 +36,7 @@ pub(super) fn execute(
 ) -> Result<(), Error> {
     match command {
         Identify::Controller => describe_controller(controller, view(data)?),
-        // There are no limits to tell of.
-        Identify::NvmController => {}
+        Identify::NvmController => view::<identify::NvmController>(data)?.wzsl = WRITE_ZEROES_SIZE,
         Identify::CommandSets => Window::new(data, 0).put_dword(0, 1),
         Identify::Namespace(nsid) => {
             if let Some(volume) = find_active(controller, nsid)? {
