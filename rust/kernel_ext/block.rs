@@ -4,8 +4,11 @@
 //!
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
+mod chain;
+
+pub use chain::{submit_discard, submit_flush, submit_zeroes};
+
 use crate::{
-    errno::EOPNOTSUPP,
     io::{Access, Direction, Io, Payload, Transfer, Wait},
     net::Scatter,
     owned::{Node, Owned},
@@ -14,7 +17,6 @@ use crate::{
 use core::{
     marker::PhantomData,
     mem::MaybeUninit,
-    ops::Range,
     ptr::{self, NonNull},
 };
 use kernel::{
@@ -56,6 +58,8 @@ pub struct Device {
     bdev: *mut bindings::block_device,
     access: Access,
     rotational: bool,
+    /// Whether a bio with `REQ_NOWAIT` is either taken or refused, at once and without harm.
+    nowait: bool,
     scatter: Option<Scatter>,
 }
 
@@ -86,6 +90,8 @@ impl Device {
             bdev,
             access,
             rotational,
+            // SAFETY: The device is open.
+            nowait: unsafe { honours_nowait(bdev) },
             scatter,
         })
     }
@@ -174,40 +180,6 @@ impl Device {
         to_result(unsafe { bindings::blkdev_issue_flush(self.bdev) })
     }
 
-    /// Discards a range of bytes, and sleeps until that is done.
-    pub fn discard(&self, bytes: Range<u64>) -> Result {
-        // SAFETY: The device is open.
-        if unsafe { bindings::bdev_max_discard_sectors(self.bdev) } == 0 {
-            return Err(EOPNOTSUPP);
-        }
-        let (first, count) = self.writable_sectors(bytes)?;
-        // SAFETY: The device is open.
-        to_result(unsafe {
-            bindings::blkdev_issue_discard(self.bdev, first, count, bindings::GFP_NOIO)
-        })
-    }
-
-    /// Zeroes a range of bytes, and sleeps until that is done.
-    pub fn zero(&self, bytes: Range<u64>, may_unmap: bool) -> Result {
-        let (first, count) = self.writable_sectors(bytes)?;
-        let flags = if may_unmap {
-            0
-        } else {
-            bindings::BLKDEV_ZERO_NOUNMAP
-        };
-        // SAFETY: The device is open.
-        to_result(unsafe {
-            bindings::blkdev_issue_zeroout(self.bdev, first, count, bindings::GFP_NOIO, flags)
-        })
-    }
-
-    fn writable_sectors(&self, bytes: Range<u64>) -> Result<(u64, u64)> {
-        self.access.check_write()?;
-        let len = bytes.end.saturating_sub(bytes.start);
-        self.check(bytes.start, len, true)?;
-        Ok((bytes.start >> SECTOR_SHIFT, len >> SECTOR_SHIFT))
-    }
-
     /// Refuses what the block layer leaves its callers to refuse.
     #[inline]
     fn check(&self, offset: u64, len: u64, writes: bool) -> Result {
@@ -240,10 +212,7 @@ impl Device {
         }
         match wait {
             Wait::Yes => Ok(operation),
-            // SAFETY: The device is open.
-            Wait::No if unsafe { bindings::bdev_nowait(self.bdev) } => {
-                Ok(operation | bindings::REQ_NOWAIT)
-            }
+            Wait::No if self.nowait => Ok(operation | bindings::REQ_NOWAIT),
             Wait::No => Err(EAGAIN),
         }
     }
@@ -253,6 +222,21 @@ impl Drop for Device {
     fn drop(&mut self) {
         // SAFETY: We hold a reference, and `fput` may be called in any context.
         unsafe { bindings::fput(self.file.as_ptr()) };
+    }
+}
+
+/// A stacked device may carry out part of a bio that it refuses, and dm-stripe counts a refusal
+/// from below as an error of that disk. A blocking driver, such as nbd, sleeps whatever a bio says.
+///
+/// # Safety
+///
+/// `bdev` is open.
+unsafe fn honours_nowait(bdev: *mut bindings::block_device) -> bool {
+    // SAFETY: The device is open, and a queue of blk-mq has a tag set.
+    unsafe {
+        bindings::bdev_nowait(bdev)
+            && bindings::bdev_is_mq(bdev)
+            && !bindings::bdev_mq_may_sleep(bdev)
     }
 }
 
@@ -296,7 +280,7 @@ pub fn submit<T: Io<Device>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
 
 /// # Safety
 ///
-/// `bio` was submitted by [`submit`] for a `T`, and has ended.
+/// `bio` is the start of a node that was given up for it, with a `T`, and has ended.
 unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
     // SAFETY: The block layer is done with the bio, so the node around it is ours again.
     let (status, io) = unsafe {

@@ -22,6 +22,7 @@ codes!(
     EALREADY,
     EBADE,
     EBADMSG,
+    ECANCELED,
     ECONNABORTED,
     EDQUOT,
     EILSEQ,

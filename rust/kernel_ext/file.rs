@@ -18,7 +18,7 @@ use core::{mem::MaybeUninit, ops::Range, ptr::NonNull};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
-    sync::atomic::{Atomic, Full},
+    sync::atomic::{Atomic, AtomicFlag, Full, Relaxed},
 };
 
 /// How a file's data is accessed.
@@ -49,6 +49,8 @@ pub struct File {
     regular: bool,
     /// The writeback errors of the page cache when it was opened, if its data goes through that.
     errors_at_open: Option<bindings::errseq_t>,
+    /// Whether the last read and the last write were over when their submission returned.
+    synchronous: [AtomicFlag; 2],
 }
 
 // SAFETY: The file is in no descriptor table, and its position is never used.
@@ -76,12 +78,16 @@ impl File {
         let mode = unsafe { (*bindings::file_inode(file.as_ptr())).i_mode };
         let kind = u32::from(mode) & bindings::S_IFMT;
         let regular = kind == bindings::S_IFREG;
+        // A read would wait for the journal to note its time. Opening with the flag could fail.
+        // SAFETY: The file is open, and nobody else has seen it.
+        unsafe { (*file.as_ptr()).f_flags |= bindings::O_NOATIME };
         // SAFETY: An open file has a mapping.
         let errors = unsafe { bindings::file_sample_wb_err(file.as_ptr()) };
         let file = Self {
             file,
             regular,
             errors_at_open: (caching == Caching::Buffered).then_some(errors),
+            synchronous: [(); 2].map(|()| AtomicFlag::new(caching == Caching::Buffered)),
         };
         if regular || kind == bindings::S_IFBLK {
             Ok(file)
@@ -109,6 +115,21 @@ impl File {
         unsafe { bindings::i_size_read((*(*self.as_ptr()).f_mapping).host) }.unsigned_abs()
     }
 
+    /// Tells whether [`submit`] is likely to return only when the I/O is over.
+    ///
+    /// That is so for the page cache, and for some file systems' direct I/O.
+    pub fn is_synchronous(&self, direction: Direction) -> bool {
+        self.synchronous_flag(direction).load(Relaxed)
+    }
+
+    fn synchronous_flag(&self, direction: Direction) -> &AtomicFlag {
+        let [reads, writes] = &self.synchronous;
+        match direction {
+            Direction::Read => reads,
+            Direction::Write | Direction::WriteThrough => writes,
+        }
+    }
+
     /// Gives `ERANGE` unless the file has `len` bytes from `offset` on, as of now.
     pub fn check_range(&self, offset: u64, len: u64) -> Result {
         match offset.checked_add(len) {
@@ -134,16 +155,30 @@ impl File {
         }
     }
 
+    /// Returns what [`Self::zero`] must be aligned to, in bytes.
+    pub fn zeroing_alignment(&self) -> u32 {
+        if self.regular {
+            return 1;
+        }
+        // SAFETY: It is the file of a block device, which it keeps open.
+        unsafe { bindings::bdev_logical_block_size(bindings::file_bdev(self.as_ptr())) }
+    }
+
     /// Returns what direct I/O must be aligned to, if the file system tells.
+    ///
+    /// XFS asks more of writes to a file that shares blocks, but takes the others all the same.
     pub fn direct_io_alignment(&self) -> Option<u32> {
         let mut stat = MaybeUninit::<bindings::kstat>::zeroed();
         // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to fill.
         let stat = unsafe {
             let path = bindings::file_path_of(self.as_ptr());
-            let wanted = bindings::STATX_DIOALIGN;
+            let wanted = bindings::STATX_DIOALIGN | bindings::STATX_DIO_READ_ALIGN;
             to_result(bindings::vfs_getattr(path, stat.as_mut_ptr(), wanted, 0)).ok()?;
             stat.assume_init_ref()
         };
+        if stat.result_mask & bindings::STATX_DIO_READ_ALIGN != 0 {
+            return Some(stat.dio_read_offset_align);
+        }
         (stat.result_mask & bindings::STATX_DIOALIGN != 0).then_some(stat.dio_offset_align)
     }
 
@@ -272,25 +307,22 @@ impl File {
             iocb.ki_flags |= bindings::IOCB_DSYNC;
         }
         if wait == Wait::No {
-            if mode & bindings::FMODE_NOWAIT == 0 {
+            // `IOCB_NOWAIT` is not enough for the rest: direct I/O waits for a tag, a write for
+            // the journal, and a block device's read for its inode. Readahead waits for a tag too.
+            let cached = self.regular && self.errors_at_open.is_some();
+            if !cached
+                || transfer.direction != Direction::Read
+                || mode & bindings::FMODE_NOWAIT == 0
+            {
                 return Err(EAGAIN);
             }
-            iocb.ki_flags |= bindings::IOCB_NOWAIT;
+            iocb.ki_flags |= bindings::IOCB_NOWAIT | bindings::IOCB_NOIO as c_int;
         }
         if transfer.direction == Direction::Read || !self.regular {
             return Ok(false);
         }
-        // SAFETY: The file is open. Either way the protection is left for `kiocb_end_write`.
-        unsafe {
-            let sb = (*bindings::file_inode(self.as_ptr())).i_sb;
-            match wait {
-                Wait::Yes => bindings::kiocb_start_write(iocb),
-                Wait::No if bindings::sb_start_write_trylock(sb) => {
-                    bindings::sb_writers_release(sb)
-                }
-                Wait::No => return Err(EAGAIN),
-            }
-        }
+        // SAFETY: The file is open. The protection is left for `kiocb_end_write`.
+        unsafe { bindings::kiocb_start_write(iocb) };
         Ok(true)
     }
 }
@@ -337,7 +369,8 @@ pub(crate) struct Operation {
 
 /// Starts to read or write the whole buffer of `io`.
 ///
-/// Only direct I/O can complete after this returns. A transfer that falls short completes with
+/// Only direct I/O can complete after this returns, and only a read from the page cache can be
+/// done without waiting. A transfer that falls short completes with
 /// `EAGAIN` if it was not allowed to wait, and else with `ERANGE` (read) or `ENOSPC` (write). A
 /// write past the end gives `ERANGE`, and one with write-through fails as [`File::sync_data`] does.
 pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
@@ -383,7 +416,12 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         (*operation).short = short;
         (*operation).holds_freeze_protection = protected;
         let result = file.persist((segments, len), transfer.direction, |rest| call(iocb, rest));
-        if result != EIOCBQUEUED.to_errno() as isize {
+        let over = result != EIOCBQUEUED.to_errno() as isize;
+        if over != file.is_synchronous(transfer.direction) {
+            file.synchronous_flag(transfer.direction)
+                .store(over, Relaxed);
+        }
+        if over {
             let lost = match transfer.direction {
                 Direction::WriteThrough => file.check_writeback().err(),
                 Direction::Read | Direction::Write => None,

@@ -184,6 +184,45 @@ impl<T: Item> List<T> {
         found
     }
 
+    /// Removes all items that are `wanted`, and returns them in their order.
+    pub fn extract(&mut self, wanted: impl Fn(&T) -> bool) -> Self {
+        let mut found = Self::default();
+        for item in self.drain() {
+            if wanted(&item) {
+                found.push_back(item);
+            } else {
+                self.push_back(item);
+            }
+        }
+        found
+    }
+
+    /// Returns the first item that is `wanted`.
+    pub fn find_mut(&mut self, wanted: impl Fn(&T) -> bool) -> Option<&mut T> {
+        let mut next = self.head;
+        // SAFETY: By the invariant, `head` leads to nodes of ours, which `&mut self` borrows.
+        while let Some(node) = unsafe { next.as_mut() } {
+            if wanted(&node.value) {
+                return Some(&mut node.value);
+            }
+            next = node.next;
+        }
+        None
+    }
+
+    /// Adds all of `items` at the back.
+    pub fn append(&mut self, items: Self) {
+        items.for_each(|item| self.push_back(item));
+    }
+
+    /// Adds all of `items` at the front, in their order.
+    pub fn prepend(&mut self, items: Self) {
+        if !items.is_empty() {
+            let rest = core::mem::replace(self, items);
+            self.append(rest);
+        }
+    }
+
     /// Removes every item.
     pub fn drain(&mut self) -> Self {
         core::mem::take(self)

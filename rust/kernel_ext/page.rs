@@ -19,6 +19,12 @@ pub fn count() -> usize {
     counts.fold(0, isize::wrapping_add).try_into().unwrap_or(0)
 }
 
+/// Returns how many pages of memory the machine has.
+pub fn total() -> usize {
+    // SAFETY: Always safe.
+    unsafe { bindings::totalram_pages() }
+}
+
 /// A reference to a page that is always mapped and never holds uninitialised bytes.
 ///
 /// Unlike [`kernel::page::Page`], it may be shared with the network stack, which takes references

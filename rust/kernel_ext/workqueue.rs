@@ -17,12 +17,18 @@ static COUNT: Atomic<u32> = Atomic::new(0);
 
 /// What a workqueue is for.
 pub enum Kind {
-    /// Short work that sleeps rarely, at high priority on a chosen CPU.
+    /// Work at high priority on a chosen CPU. All such work shares that CPU's threads, so one item
+    /// follows another without a context switch, and another thread starts only when one sleeps.
     Urgent,
+    /// As `Urgent`, for work that calls into a file system.
+    UrgentFileIo,
     /// Short work that sleeps rarely, on a chosen CPU, taking turns with that CPU's other work.
     PerCpu,
     /// Work that may sleep for long, on any CPU.
     Blocking,
+    /// Work that may sleep or compute for long, and may call into a file system. It stays on its
+    /// CPU, since the limit of an unbound workqueue is divided among the NUMA nodes.
+    Lengthy,
     /// Long computations, which get half of the CPUs at most.
     Computing,
 }
@@ -41,18 +47,24 @@ unsafe impl Send for Workqueue {}
 unsafe impl Sync for Workqueue {}
 
 impl Workqueue {
-    /// Creates a workqueue that makes progress during memory reclaim.
+    /// Creates a workqueue.
+    ///
+    /// It makes progress during memory reclaim unless it is for file systems. Those flush
+    /// workqueues of their own that make no such promise, as XFS does when it is full.
     pub fn new(name: &CStr, kind: Kind) -> Result<(Self, Handle)> {
-        let flags = bindings::wq_flags_WQ_MEM_RECLAIM
-            | match kind {
-                Kind::Urgent => bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
-                Kind::PerCpu => bindings::wq_flags_WQ_PERCPU,
-                Kind::Blocking | Kind::Computing => bindings::wq_flags_WQ_UNBOUND,
-            };
+        const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
+        const PER_CPU: u32 = bindings::wq_flags_WQ_PERCPU;
+        let flags = match kind {
+            Kind::Urgent => PER_CPU | bindings::wq_flags_WQ_HIGHPRI | RECLAIM,
+            Kind::UrgentFileIo => PER_CPU | bindings::wq_flags_WQ_HIGHPRI,
+            Kind::PerCpu => PER_CPU | RECLAIM,
+            Kind::Lengthy => PER_CPU | bindings::wq_flags_WQ_CPU_INTENSIVE,
+            Kind::Blocking | Kind::Computing => bindings::wq_flags_WQ_UNBOUND | RECLAIM,
+        };
         let most = bindings::wq_consts_WQ_MAX_ACTIVE;
         let max_active = match kind {
             Kind::Computing => kernel::cpu::nr_cpu_ids().div_ceil(2).min(most),
-            Kind::Urgent | Kind::PerCpu | Kind::Blocking => most,
+            _ => most,
         } as c_int;
         let handles = WaitGroup::new()?;
         // SAFETY: `name` is terminated, and is copied.
@@ -116,7 +128,9 @@ impl Handle {
         self.raw.as_ptr()
     }
 
-    /// Has [`Work::run`] called on `item`. Never sleeps.
+    /// Has [`Work::run`] called on `item`, on this CPU if the workqueue is bound. Never sleeps.
+    ///
+    /// The call waits for an earlier one with the same item to return.
     pub fn run<T: Work>(&self, item: Owned<T>) {
         /// # Safety
         ///

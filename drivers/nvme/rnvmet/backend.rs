@@ -7,19 +7,22 @@ mod file;
 
 use crate::{
     refusal::Verdict,
-    target::request::{self, Request, Slot, Stage},
+    target::{
+        operation::{Operation, Zero},
+        request::{self, Request, Slot, Stage},
+    },
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     errno::{EBADE, EDQUOT, EILSEQ, ENODATA, ENOLINK, EOPNOTSUPP, EREMOTEIO},
-    io::{Access, Payload, Transfer, Wait},
+    io::{Access, Direction, Payload, Transfer, Wait},
     net::Scatter,
     page::PageBuffer,
     time,
 };
 use nvme_proto::{
-    capsule::{field, Direction},
+    capsule::field,
     status::{self, Status},
 };
 
@@ -41,6 +44,16 @@ const BACKENDS: &[Open] = &[block::open, file::open];
 /// Starts a read or write of the request's whole buffer, on the backend of its lease.
 pub(crate) type Start = fn(Request, Transfer, Wait);
 
+/// Ranges to deallocate. An error ends them, and is the command's.
+pub(crate) type Ranges<'a> = &'a mut dyn Iterator<Item = Result<Range<u64>>>;
+
+/// What a backend calls into, which decides where its workers run.
+#[derive(Clone, Copy)]
+pub(crate) enum Storage {
+    Device,
+    File,
+}
+
 /// What Identify tells about a backend. Sizes are in bytes, and 0 if there is nothing to tell.
 #[derive(Default)]
 pub(crate) struct Geometry {
@@ -59,6 +72,8 @@ pub(crate) struct Geometry {
 }
 
 /// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
+///
+/// Those that take a request pass it to [`complete`], then or later. It holds a lease on the backend.
 pub(crate) trait Backend: Send + Sync {
     fn as_any(&self) -> &dyn Any;
 
@@ -67,7 +82,14 @@ pub(crate) trait Backend: Send + Sync {
     /// Returns the present size in bytes.
     fn size(&self) -> u64;
 
+    fn storage(&self) -> Storage;
+
     fn starter(&self) -> Start;
+
+    /// Tells whether a read or write that may wait is likely to be over when its start returns.
+    fn is_synchronous(&self, _direction: Direction) -> bool {
+        false
+    }
 
     /// Tells how scattered the data of a write may be, if it can stay in the packets that it came in.
     fn scatter(&self) -> Option<Scatter>;
@@ -84,11 +106,14 @@ pub(crate) trait Backend: Send + Sync {
     /// Sleeps until all completed writes are on stable media.
     fn flush(&self) -> Result;
 
-    /// Deallocates a range if that is possible, and sleeps until it is done.
-    fn discard(&self, bytes: Range<u64>) -> Result;
+    /// Starts what [`Self::flush`] does. It may sleep.
+    fn start_flush(&self, request: Request);
 
-    /// Sleeps until a range reads as zeroes.
-    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result;
+    /// Starts to deallocate ranges, as far as that is possible. It may sleep.
+    fn start_discard(&self, request: Request, ranges: Ranges<'_>);
+
+    /// Starts to make a range read as zeroes. It may sleep.
+    fn start_zeroing(&self, request: Request, bytes: Range<u64>, deallocate: bool);
 }
 
 pub(crate) fn open(path: &CStr, options: Options) -> Verdict<KBox<dyn Backend>> {
@@ -125,27 +150,64 @@ fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, Payload<'_>)> {
 
 /// Completes a request that was in a backend. Any context will do.
 #[inline]
-pub(crate) fn complete(mut request: Request, result: Result) {
-    match result {
-        Ok(()) => request::complete(request, Ok(0)),
-        // A file system passes `NOWAIT` on even to a device that does not support it.
-        Err(EAGAIN | EOPNOTSUPP) if request.stage == Stage::InBackend(Wait::No) => {
-            request.stage = Stage::WouldBlock;
+pub(crate) fn complete(request: Request, result: Result) {
+    match (result, &request.operation) {
+        (Ok(()), Operation::Zero(Zero { fua: true, .. })) => flush_next(request),
+        (Ok(()), _) => request::complete(request, Ok(0)),
+        (Err(error), _) => fail_or_retry(request, error),
+    }
+}
+
+/// Has a command whose work is done flush it too.
+pub(crate) fn flush_next(mut request: Request) {
+    request.operation = Operation::Flush;
+    retry(request, Stage::WouldBlock);
+}
+
+/// Sends a request to a worker, by way of its queue, which keeps the order of such requests.
+#[inline]
+fn retry(mut request: Request, stage: Stage) {
+    if let (Some(lease), Operation::Transfer(_)) = (&request.lease, request.operation) {
+        lease.begin_deferral();
+    }
+    request.stage = stage;
+}
+
+#[inline(never)]
+fn fail_or_retry(mut request: Request, error: Error) {
+    let slot = &mut *request;
+    let Some(lease) = &slot.lease else {
+        return;
+    };
+    match (error, slot.operation) {
+        _ if lease.is_stopped() => {
+            request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()))
         }
-        Err(ENOMEM) if time::now() < request.patience() => {
-            request.short_of_memory = true;
-            request.stage = Stage::WouldBlock;
+        // A file system passes `NOWAIT` on even to a device that does not support it.
+        (EAGAIN | EOPNOTSUPP, _) if slot.stage == Stage::InBackend(Wait::No) => {
+            retry(request, Stage::WouldBlock)
+        }
+        (EOPNOTSUPP, Operation::Deallocate(_)) => request::complete(request, Ok(0)),
+        (ENOMEM, _) if time::now() < slot.patience() => {
+            slot.short_of_memory = true;
+            retry(request, Stage::WouldBlock);
         }
         // The device's limits may have changed since they were read.
-        Err(EINVAL) if !request.loan.is_empty() => request.stage = Stage::WantsCopy,
-        Err(error) => {
-            let reads = request.sqe.direction() == Direction::ToHost;
+        (EINVAL, _) if !slot.loan.is_empty() => retry(request, Stage::WantsCopy),
+        (_, operation) => {
+            lease
+                .volume
+                .log_failure(lease.subsystem(), &operation, error);
+            let reads =
+                matches!(operation, Operation::Transfer(t) if t.direction == Direction::Read);
             request::complete(request, Err(status_of(error, reads)));
         }
     }
 }
 
 /// Chooses the status that a Linux host turns back into the same error, where there is one.
+///
+/// None is a path error, which a multipath host would try again for ever.
 #[cold]
 pub(crate) fn status_of(error: Error, reads: bool) -> status::Error {
     match error {
@@ -157,8 +219,7 @@ pub(crate) fn status_of(error: Error, reads: bool) -> status::Error {
         EBADE => Status::RESERVATION_CONFLICT.into(),
         EROFS | EPERM => Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID),
         EOPNOTSUPP => Status::INVALID_OPCODE.at(field::OPCODE),
-        ENOLINK | ETIMEDOUT => Status::INTERNAL_PATH_ERROR.into(),
-        EAGAIN | EBUSY | ENOMEM => Status::INTERNAL_ERROR.retryable().into(),
+        EAGAIN | EBUSY | ENOLINK | ENOMEM | ETIMEDOUT => Status::INTERNAL_ERROR.retryable().into(),
         _ => Status::INTERNAL_ERROR.into(),
     }
 }

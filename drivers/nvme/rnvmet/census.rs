@@ -3,8 +3,9 @@
 //! Counts of what is alive, in `rnvmet/objects` in debugfs, so that a leak shows.
 //!
 //! A count changes when memory is allocated or freed, and so not for a command that a queue serves
-//! from its pools.
+//! from its pools. `rnvmet/buffers` beside it shows how the total for buffers stands.
 
+use crate::target::memory::Memory;
 use core::{
     convert::Infallible,
     fmt::{self, Formatter},
@@ -12,7 +13,10 @@ use core::{
 use kernel::{
     debugfs::{Dir, File},
     prelude::*,
-    sync::atomic::{Atomic, Relaxed},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc,
+    },
 };
 
 /// In the order of [`COUNTS`].
@@ -63,19 +67,29 @@ impl Drop for Counted {
     }
 }
 
-/// Dropping it removes the file and its directory.
+/// Dropping it removes the files and their directory.
 pub(crate) struct Census {
-    _file: Pin<KBox<File<()>>>,
+    _objects: Pin<KBox<File<()>>>,
+    _buffers: Pin<KBox<File<Arc<Memory>>>>,
 }
 
 impl Census {
     /// The directory is not `nvmet`, where every name could be a subsystem's.
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) fn new(memory: &Arc<Memory>) -> Result<Self> {
         let directory = Dir::new(c"rnvmet");
         let file = directory.read_callback_file(c"objects", (), &show);
-        let _file = KBox::pin_init::<Infallible>(file, GFP_KERNEL)?;
-        Ok(Self { _file })
+        let _objects = KBox::pin_init::<Infallible>(file, GFP_KERNEL)?;
+        let file = directory.read_callback_file(c"buffers", memory.clone(), &show_buffers);
+        let _buffers = KBox::pin_init::<Infallible>(file, GFP_KERNEL)?;
+        Ok(Self { _objects, _buffers })
     }
+}
+
+fn show_buffers(memory: &Arc<Memory>, f: &mut Formatter<'_>) -> fmt::Result {
+    let usage = memory.usage();
+    writeln!(f, "limit_bytes {}", usage.total)?;
+    writeln!(f, "granted_bytes {}", usage.granted)?;
+    writeln!(f, "users {}", usage.users)
 }
 
 fn show(_: &(), f: &mut Formatter<'_>) -> fmt::Result {

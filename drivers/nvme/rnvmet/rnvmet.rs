@@ -48,7 +48,7 @@ struct Rnvmet {
     _queue_workers: Workqueue,
     #[cfg(CONFIG_RNVMET_RDMA)]
     _rdma_workers: Workqueue,
-    _backend_workers: Workqueue,
+    _backend_workers: [Workqueue; 4],
     #[cfg(CONFIG_RNVMET_AUTH)]
     _auth_workers: Workqueue,
     _census: census::Census,
@@ -59,7 +59,7 @@ impl kernel::Module for Rnvmet {
         let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::Urgent)?;
         #[cfg(CONFIG_RNVMET_RDMA)]
         let (_rdma_workers, for_rdma) = Workqueue::new(c"rnvmet_rdma", Kind::PerCpu)?;
-        let (_backend_workers, for_backends) = Workqueue::new(c"rnvmet_backend", Kind::Blocking)?;
+        let (_backend_workers, for_backends) = target::offload::Workqueues::new()?;
         #[cfg(CONFIG_RNVMET_AUTH)]
         let (_auth_workers, for_auth) = Workqueue::new(c"rnvmet_auth", Kind::Computing)?;
         let target = Target::new(
@@ -72,7 +72,7 @@ impl kernel::Module for Rnvmet {
         )?;
         #[cfg(CONFIG_RNVMET_FC)]
         let _fc_adapters = transport::fc::register(&target)?;
-        let _census = census::Census::new()?;
+        let _census = census::Census::new(&target.memory)?;
         let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,

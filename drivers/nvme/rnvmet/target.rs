@@ -3,17 +3,21 @@
 //! The objects that make up a target, and their lives.
 //!
 //! Locks nest in this order: a port's or namespace's settings, [`Target::topology`], a port's
-//! members, a subsystem, a controller. Nobody waits for I/O under one of them, and a command on its
-//! way to a backend takes none.
+//! members, a subsystem, a controller, a host's write barrier. Nobody waits for I/O under one of
+//! them, and a command on its way to a backend takes none.
 
 pub(crate) mod address;
+pub(crate) mod barrier;
 pub(crate) mod bell;
 pub(crate) mod controller;
 pub(crate) mod endpoint;
 pub(crate) mod host;
 pub(crate) mod lease;
 pub(crate) mod limit;
+pub(crate) mod memory;
 pub(crate) mod namespace;
+pub(crate) mod offload;
+pub(crate) mod operation;
 pub(crate) mod port;
 pub(crate) mod psk;
 pub(crate) mod queue;
@@ -27,7 +31,6 @@ pub(crate) mod traffic;
 pub(crate) mod volume;
 
 mod epoch;
-mod offload;
 
 use crate::refusal::{refuse, Verdict};
 use host::Host;
@@ -42,7 +45,9 @@ use kernel::{
     },
 };
 use kernel_ext::workqueue::Handle;
+use memory::Memory;
 use nvme_proto::{event::Event, nqn::Nqn};
+use offload::Workqueues;
 use port::Port;
 use subsystem::Subsystem;
 
@@ -56,7 +61,8 @@ pub(crate) struct Target {
     #[cfg(CONFIG_RNVMET_RDMA)]
     pub(crate) rdma_workers: Handle,
     /// Runs what has to wait for a backend.
-    pub(crate) backend_workers: Handle,
+    pub(crate) backend_workers: Workqueues,
+    pub(crate) memory: Arc<Memory>,
     /// Runs the cryptography of authentication.
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) auth_workers: Handle,
@@ -95,7 +101,7 @@ impl Target {
     pub(crate) fn new(
         queue_workers: Handle,
         #[cfg(CONFIG_RNVMET_RDMA)] rdma_workers: Handle,
-        backend_workers: Handle,
+        backend_workers: Workqueues,
         #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,
     ) -> Result<Arc<Self>> {
         let debugfs = Dir::new(c"nvmet");
@@ -105,11 +111,13 @@ impl Target {
             discovery_nqn: Nqn::discovery(),
             subsystems: RBTree::new(),
         };
+        let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
         let target = pin_init!(Self {
             queue_workers,
             #[cfg(CONFIG_RNVMET_RDMA)]
             rdma_workers,
             backend_workers,
+            memory,
             #[cfg(CONFIG_RNVMET_AUTH)]
             auth_workers,
             discovery,

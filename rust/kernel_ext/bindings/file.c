@@ -20,5 +20,3 @@ int HELPER(file_check_wb_err)(struct file *file, errseq_t since) { return filema
 void HELPER(init_sync_kiocb)(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void HELPER(kiocb_start_write)(struct kiocb *iocb) { kiocb_start_write(iocb); }
 void HELPER(kiocb_end_write)(struct kiocb *iocb) { kiocb_end_write(iocb); }
-bool HELPER(sb_start_write_trylock)(struct super_block *sb) { return sb_start_write_trylock(sb); }
-void HELPER(sb_writers_release)(struct super_block *sb) { __sb_writers_release(sb, SB_FREEZE_WRITE); }

@@ -14,6 +14,7 @@ struct page *HELPER(alloc_page)(gfp_t gfp) { return alloc_page(gfp); }
 void *HELPER(page_address)(struct page *page) { return page_address(page); }
 int HELPER(page_ref_count)(struct page *page) { return page_ref_count(page); }
 struct page *HELPER(virt_to_page)(const void *address) { return virt_to_page(address); }
+unsigned long HELPER(totalram_pages)(void) { return totalram_pages(); }
 void HELPER(put_page)(struct page *page) { put_page(page); }
 
 /* A queue that outgrows its pool allocates for every command, so no CPUs share a counter. */

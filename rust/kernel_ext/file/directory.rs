@@ -9,6 +9,7 @@ use core::ptr::{self, NonNull};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
+    sync::atomic::AtomicFlag,
     types::ScopeGuard,
 };
 
@@ -122,6 +123,7 @@ unsafe fn adopt(file: *mut bindings::file) -> Result<File> {
         file,
         regular,
         errors_at_open: None,
+        synchronous: [(); 2].map(|()| AtomicFlag::new(true)),
     })
 }
 

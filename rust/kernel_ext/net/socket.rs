@@ -248,6 +248,12 @@ impl Stream {
         self.0.sk()
     }
 
+    /// Tells whether the connection has failed or been closed, even if there is more to read.
+    pub fn has_ended(&self) -> bool {
+        // SAFETY: We own the socket, and the helper reads each field once.
+        unsafe { bindings::sk_receive_ended(self.sk()) }
+    }
+
     /// Tells whether an attempt to receive could find anything.
     #[inline]
     pub fn is_readable(&self) -> bool {

@@ -51,6 +51,18 @@ impl PagePool {
         self.free.capacity() == 0 && self.lent.capacity() == 0
     }
 
+    /// Returns how many pages it keeps, free or lent.
+    #[inline]
+    pub fn pages(&self) -> usize {
+        self.free.len().wrapping_add(self.lent.len())
+    }
+
+    /// Lets go of all but `pages`, first of those that it cannot use yet.
+    pub fn truncate(&mut self, pages: usize) {
+        self.lent.truncate(pages.saturating_sub(self.free.len()));
+        self.free.truncate(pages);
+    }
+
     /// Frees everything that the pool holds.
     pub fn shrink(&mut self) {
         *self = Self::new(self.limit);

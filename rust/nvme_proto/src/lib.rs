@@ -18,6 +18,7 @@
     clippy::unwrap_used
 )]
 
+pub mod allowance;
 pub mod auth;
 pub mod capsule;
 pub mod command;

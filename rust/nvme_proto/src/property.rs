@@ -118,6 +118,11 @@ impl Registers {
         };
     }
 
+    /// Tells whether the controller was shut down with time to make its data safe.
+    pub fn is_normal_shutdown(&self) -> bool {
+        self.phase == Phase::ShutDown && (self.cc >> 14) & 0b11 != 0b10
+    }
+
     /// Returns CSTS. While `draining`, commands from before a reset or shutdown are still running.
     pub fn status(&self, draining: bool) -> u32 {
         let ready = if bit(self.cc, 0) { csts::READY } else { 0 };

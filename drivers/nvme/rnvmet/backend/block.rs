@@ -2,17 +2,20 @@
 
 //! A block device, with one bio for each command.
 
-use super::{open_with_access, Backend, Geometry, Options, Start};
+use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
 use crate::{
     refusal::{refuse, Verdict},
-    target::request::{Request, Slot},
+    target::{
+        operation::Operation,
+        request::{Request, Slot, Stage},
+    },
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     block::{self, Device},
     errno::EOPNOTSUPP,
-    io::{Access, Io, Payload, Transfer},
+    io::{Access, Io, Payload, Transfer, Wait},
     net::Scatter,
     page::PageBuffer,
 };
@@ -45,6 +48,24 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
     Ok(Some(KBox::new(backend, GFP_KERNEL)?))
 }
 
+fn start(request: Request, transfer: Transfer, wait: Wait) {
+    // A bio that does not wait would take the tag that an earlier one sleeps for.
+    if wait == Wait::No && request.lease.as_ref().is_some_and(|l| l.has_deferred()) {
+        return super::retry(request, Stage::WouldBlock);
+    }
+    block::submit(request, transfer, wait);
+}
+
+/// Tells whether the device has just found, by failing `request`, that it has no command to zero.
+#[cold]
+fn must_write_zeroes(request: &mut Slot) -> bool {
+    let Operation::Zero(zero) = &mut request.operation else {
+        return false;
+    };
+    core::mem::take(&mut zero.tentative)
+        && super::parts::<BlockBackend>(request).is_some_and(|(b, _)| !b.device.offloads_zeroing())
+}
+
 impl Backend for BlockBackend {
     fn as_any(&self) -> &dyn Any {
         self
@@ -69,8 +90,12 @@ impl Backend for BlockBackend {
         self.device.size()
     }
 
+    fn storage(&self) -> Storage {
+        Storage::Device
+    }
+
     fn starter(&self) -> Start {
-        block::submit
+        start
     }
 
     fn scatter(&self) -> Option<Scatter> {
@@ -85,15 +110,19 @@ impl Backend for BlockBackend {
         self.device.flush()
     }
 
-    fn discard(&self, bytes: Range<u64>) -> Result {
-        match self.device.discard(bytes) {
-            Err(EOPNOTSUPP) => Ok(()),
-            result => result,
-        }
+    fn start_flush(&self, request: Request) {
+        block::submit_flush(request);
     }
 
-    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result {
-        self.device.zero(bytes, deallocate)
+    fn start_discard(&self, request: Request, ranges: Ranges<'_>) {
+        block::submit_discard(request, ranges);
+    }
+
+    fn start_zeroing(&self, mut request: Request, bytes: Range<u64>, deallocate: bool) {
+        if let Operation::Zero(zero) = &mut request.operation {
+            zero.tentative = self.device.offloads_zeroing();
+        }
+        block::submit_zeroes(request, bytes, deallocate);
     }
 }
 
@@ -104,7 +133,10 @@ impl Io<Device> for Slot {
     }
 
     #[inline]
-    fn complete(request: Request, result: Result) {
+    fn complete(mut request: Request, result: Result) {
+        if result.is_err() && must_write_zeroes(&mut request) {
+            return super::retry(request, Stage::WouldBlock);
+        }
         super::complete(request, result);
     }
 }

@@ -4,10 +4,10 @@
 //!
 //! No write may grow a file that was cut short, since what was cut off would then read as zeroes.
 
-use super::{open_with_access, Backend, Geometry, Options, Start};
+use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
 use crate::{
     refusal::{refuse, Refusal, Verdict},
-    target::request::{Request, Slot},
+    target::request::{Request, Slot, Stage},
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;
@@ -60,22 +60,42 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 }
 
 fn start_direct(request: Request, transfer: Transfer, wait: Wait) {
-    // The sync that follows such a write may sleep even with `IOCB_NOWAIT`.
-    if wait == Wait::No && transfer.direction == Direction::WriteThrough {
-        return super::complete(request, Err(EAGAIN));
+    match wait {
+        Wait::No => super::retry(request, Stage::WouldBlock),
+        Wait::Yes => file::submit(request, transfer, wait),
     }
-    file::submit(request, transfer, wait);
-}
-
-fn start_buffered(request: Request, transfer: Transfer, wait: Wait) {
-    // Few file systems can write to the page cache without sleeping.
-    if wait == Wait::No && transfer.direction != Direction::Read {
-        return super::complete(request, Err(EAGAIN));
-    }
-    file::submit(request, transfer, wait);
 }
 
 impl FileBackend {
+    /// Returns the part of `bytes` that the file can zero by its own means, if there is one.
+    fn aligned(&self, bytes: &Range<u64>) -> Option<Range<u64>> {
+        let mask = u64::from(self.file.zeroing_alignment()).saturating_sub(1);
+        Some(bytes.start.saturating_add(mask) & !mask..bytes.end & !mask).filter(|r| !r.is_empty())
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> Result {
+        let aligned = self.aligned(&bytes);
+        aligned.map_or(Ok(()), |bytes| self.file.zero(bytes, Zeroing::PunchHole))
+    }
+
+    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result {
+        let len = bytes.end.saturating_sub(bytes.start);
+        self.file.check_range(bytes.start, len)?;
+        let Some(aligned) = self.aligned(&bytes) else {
+            return self.write_zeroes(bytes);
+        };
+        let ways = [Zeroing::PunchHole, Zeroing::ZeroRange];
+        for how in ways.into_iter().skip(usize::from(!deallocate)) {
+            match self.file.zero(aligned.clone(), how) {
+                Err(EOPNOTSUPP) => continue,
+                result => result?,
+            }
+            self.write_zeroes(bytes.start..aligned.start)?;
+            return self.write_zeroes(aligned.end..bytes.end);
+        }
+        self.write_zeroes(bytes)
+    }
+
     fn write_zeroes(&self, bytes: Range<u64>) -> Result {
         // A pool that keeps nothing hands out only new pages, which are zeroed.
         let (mut pool, mut zeroes) = (PagePool::new(0), PageBuffer::default());
@@ -109,10 +129,18 @@ impl Backend for FileBackend {
         self.file.size()
     }
 
+    fn storage(&self) -> Storage {
+        Storage::File
+    }
+
+    fn is_synchronous(&self, direction: Direction) -> bool {
+        self.file.is_synchronous(direction)
+    }
+
     fn starter(&self) -> Start {
         match self.caching {
             Caching::Direct => start_direct,
-            Caching::Buffered => start_buffered,
+            Caching::Buffered => file::submit,
         }
     }
 
@@ -140,6 +168,10 @@ impl Backend for FileBackend {
     fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
         let len = from.end.saturating_sub(from.start);
         self.file.check_range(to, len)?;
+        // Once a file shares blocks, XFS sends each smaller direct write through the page cache.
+        if self.caching == Caching::Direct && self.block_shift < self.file.block_shift() {
+            return Ok(0);
+        }
         match self.file.copy(from, to) {
             // A block device, ranges that overlap, or a file system that cannot.
             Err(EINVAL | EOPNOTSUPP | EXDEV) => Ok(0),
@@ -155,24 +187,17 @@ impl Backend for FileBackend {
         self.file.sync_data()
     }
 
-    fn discard(&self, bytes: Range<u64>) -> Result {
-        match self.file.zero(bytes, Zeroing::PunchHole) {
-            Err(EOPNOTSUPP) => Ok(()),
-            result => result,
-        }
+    fn start_flush(&self, request: Request) {
+        super::complete(request, self.flush());
     }
 
-    fn zero(&self, bytes: Range<u64>, deallocate: bool) -> Result {
-        let len = bytes.end.saturating_sub(bytes.start);
-        self.file.check_range(bytes.start, len)?;
-        let ways = [Zeroing::PunchHole, Zeroing::ZeroRange];
-        for how in ways.into_iter().skip(usize::from(!deallocate)) {
-            match self.file.zero(bytes.clone(), how) {
-                Err(EOPNOTSUPP) => {}
-                result => return result,
-            }
-        }
-        self.write_zeroes(bytes)
+    fn start_discard(&self, request: Request, mut ranges: Ranges<'_>) {
+        let result = (&mut ranges).try_for_each(|bytes| self.discard(bytes?));
+        super::complete(request, result);
+    }
+
+    fn start_zeroing(&self, request: Request, bytes: Range<u64>, deallocate: bool) {
+        super::complete(request, self.zero(bytes, deallocate));
     }
 }
 

@@ -158,6 +158,9 @@ fn associate(
         default_kato: features::round_kato(command.kato),
         has_key,
         psk: queue.psk.clone(),
+        barrier: controllers
+            .barrier_of(&data.host.nqn)
+            .map_err(|_| Status::CONTROLLER_BUSY)?,
     };
     let controller = Controller::new(association, controllers.saved_events(id), &queue.bell)
         .and_then(|controller| controllers.insert(&controller).map(|()| controller))

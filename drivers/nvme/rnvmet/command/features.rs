@@ -3,7 +3,7 @@
 //! Get Features and Set Features.
 
 use super::{identify, reservation};
-use crate::target::{controller::Controller, queue::Queue, request::Request};
+use crate::target::{controller::Controller, operation::Operation, queue::Queue, request::Request};
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     capsule::field,
@@ -78,8 +78,10 @@ pub(super) fn set(
         SetFeature::ReservationNotificationMask { nsid, mask } => {
             reservation::set_mask(controller, nsid, mask)
         }
-        SetFeature::ReservationPersistence { nsid, .. } => match queue.lease(nsid) {
-            Ok(lease) => return queue.offload(request, lease),
+        SetFeature::ReservationPersistence { nsid, persist } => match queue.lease(nsid) {
+            Ok(lease) => {
+                return queue.offload(request, lease, Operation::PersistReservations(persist))
+            }
             Err(denied) => return queue.deny(request, denied),
         },
         SetFeature::WriteProtection { nsid, protect } => match queue.lease(nsid) {
@@ -93,7 +95,7 @@ pub(super) fn set(
                     .set_write_protected(protect, &controller.subsystem);
                 if protect {
                     // What was written before has to be on stable media.
-                    return queue.offload(request, lease);
+                    return queue.offload(request, lease, Operation::Flush);
                 }
                 Ok(0)
             }

@@ -3,13 +3,15 @@
 //! The NVM command set.
 
 mod blocking;
+mod scan;
 
 pub(crate) use blocking::run_blocking;
-pub(super) use blocking::MAX_COPY_LEN;
+pub(super) use scan::MAX_COPY_LEN;
 
 use super::reservation;
 use crate::target::{
     lease::{Denied, Lease},
+    operation::{Copy, Operation, Zero},
     queue::Queue,
     ranges::{RangeLocks, Turn},
     request::{Request, Slot},
@@ -30,23 +32,55 @@ pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
         Ok(checked) => checked,
         Err(denied) => return queue.deny(request, denied),
     };
-    if lease.claims_ranges
-        || lease.limiters.iter().any(Option::is_some)
-        || request.partner.is_some()
-    {
+    if lease.has_turns || request.partner.is_some() {
         match await_turn(queue, command, request, &lease) {
             Some(due) => request = due,
             None => return,
         }
     }
-    match (transfer, command) {
-        (Some(transfer), _) => queue.start(request, lease, transfer),
-        (None, Nvm::Reservation(command)) => reservation::execute(queue, command, request, lease),
-        (None, _) => queue.offload(request, lease),
+    match transfer {
+        Some(transfer) => queue.start(request, lease, transfer),
+        None => offload(queue, command, request, lease),
     }
 }
 
-/// Returns `request` if neither a rate limit nor a fused operation keeps it from starting now.
+/// Goes on with a command that is no plain read or write.
+#[inline(never)]
+fn offload(queue: &mut Queue, command: Nvm, request: Request, lease: Arc<Lease>) {
+    let operation = match command {
+        Nvm::Flush => Operation::Flush,
+        Nvm::Compare { blocks } => Operation::Compare(blocks),
+        Nvm::Verify { blocks } => Operation::Verify(blocks),
+        // The other attributes are hints, for which a backend has no use.
+        Nvm::DatasetManagement { ranges, deallocate } => {
+            Operation::Deallocate(if deallocate { ranges } else { 0 })
+        }
+        Nvm::WriteZeroes {
+            blocks,
+            fua,
+            deallocate,
+        } => Operation::Zero(Zero {
+            blocks,
+            deallocate,
+            fua,
+            tentative: false,
+        }),
+        Nvm::Copy { sdlba, ranges, fua } => Operation::Copy(Copy {
+            sdlba,
+            ranges,
+            fua,
+            done: 0,
+        }),
+        Nvm::Reservation(command) => return reservation::execute(queue, command, request, lease),
+        Nvm::Read { .. } | Nvm::Write { .. } => return queue.finish(request, Err(Slot::UNDECIDED)),
+    };
+    if command.modifies() || request.partner.is_some() {
+        lease.note_write();
+    }
+    queue.offload(request, lease, operation);
+}
+
+/// Returns `request` unless the write barrier, a rate limit or a fused operation keeps it back.
 #[inline(never)]
 fn await_turn(
     queue: &mut Queue,
@@ -58,8 +92,12 @@ fn await_turn(
         queue.finish(request, Err(error));
         return None;
     }
-    let request = queue.pace(request, lease)?;
     let (volume, fused) = (&lease.volume, request.partner.is_some());
+    if lease.holds_writes() && (fused || command.modifies()) {
+        queue.hold_back(request);
+        return None;
+    }
+    let request = queue.pace(request, lease)?;
     if !(fused || (lease.claims_ranges && command.modifies())) {
         return Some(request);
     }

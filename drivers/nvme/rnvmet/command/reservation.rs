@@ -6,6 +6,7 @@ use super::{identify, window::Window};
 use crate::target::{
     controller::Controller,
     lease::Lease,
+    operation::Operation,
     queue::Queue,
     request::{self, Request},
     reservation::Reservations,
@@ -45,7 +46,9 @@ pub(super) fn execute(
 ) {
     let outcome = match (&lease.volume.reservations, command) {
         (None, _) => Err(NO_SUCH_COMMAND),
-        (Some(_), Reservation::Change(_)) => return queue.offload(request, lease),
+        (Some(_), Reservation::Change(action)) => {
+            return queue.offload(request, lease, Operation::ChangeReservation(action))
+        }
         (Some(reservations), Reservation::Report { .. }) => {
             request.data.zero();
             write_report(reservations, Window::new(&mut request.data, 0));

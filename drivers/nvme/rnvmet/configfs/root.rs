@@ -24,11 +24,18 @@ struct Root(Arc<Target>);
 
 #[vtable]
 impl Directory for Root {
-    const ATTRIBUTES: &'static [Attribute<Self>] = &[attribute!(
-        c"discovery_nqn",
-        |root, page| page.bytes_line(root.0.topology.lock().discovery_nqn.as_bytes()),
-        |root, value| root.0.set_discovery_nqn(value::nqn(value.line())?),
-    )];
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[
+        attribute!(
+            c"discovery_nqn",
+            |root, page| page.bytes_line(root.0.topology.lock().discovery_nqn.as_bytes()),
+            |root, value| root.0.set_discovery_nqn(value::nqn(value.line())?),
+        ),
+        attribute!(
+            c"param_max_buffer_bytes",
+            |root, page| page.line(root.0.memory.setting()),
+            |root, value| value.unsigned().map(|bytes| root.0.memory.set(bytes)),
+        ),
+    ];
 }
 
 impl fmt::Display for Root {

@@ -106,7 +106,8 @@ impl SubsystemDirectory {
     }
 
     fn store_host_limits(&self, value: Value<'_>) -> Verdict {
-        self.subsystem().lock().host_limiters = tenants::parse_limits(value)?;
+        let limiters = tenants::parse_limits(value)?;
+        self.subsystem().lock().set_host_limiters(limiters);
         self.0.target.apply_limits(self.subsystem());
         Ok(())
     }

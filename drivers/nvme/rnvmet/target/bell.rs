@@ -2,7 +2,7 @@
 
 //! Telling a queue that the world around it has changed.
 
-use kernel::sync::atomic::{AtomicFlag, Full, Relaxed, Release};
+use kernel::sync::atomic::{Acquire, AtomicFlag, Full, Relaxed, Release};
 use kernel_ext::task::Waker;
 
 /// Makes a queue look at its port, controller and namespaces again.
@@ -12,13 +12,17 @@ use kernel_ext::task::Waker;
 #[repr(align(64))]
 pub(crate) struct Bell {
     rung: AtomicFlag,
+    stopped: AtomicFlag,
     waker: Waker,
 }
 
 impl Bell {
     pub(crate) fn new(waker: Waker) -> Self {
-        let rung = AtomicFlag::new(false);
-        Self { rung, waker }
+        Self {
+            rung: AtomicFlag::new(false),
+            stopped: AtomicFlag::new(false),
+            waker,
+        }
     }
 
     #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
@@ -29,6 +33,15 @@ impl Bell {
     pub(crate) fn ring(&self) {
         self.rung.store(true, Release);
         self.waker.wake();
+    }
+
+    /// Keeps workers from starting any more of the queue's commands, even before its job has run.
+    pub(super) fn stop(&self) {
+        self.stopped.store(true, Release);
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.stopped.load(Acquire)
     }
 
     /// Tells whether it was rung since the last call.

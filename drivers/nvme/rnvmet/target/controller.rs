@@ -7,6 +7,7 @@ mod changed;
 mod debugfs;
 mod errors;
 mod members;
+mod unflushed;
 
 pub(crate) use association::Association;
 pub(crate) use debugfs::DebugDirectory;
@@ -33,6 +34,7 @@ use nvme_proto::{
     property::{csts, Phase, Registers},
     reservation::notice::{self, Notice},
 };
+use unflushed::Unflushed;
 
 #[pin_data]
 pub(crate) struct Controller {
@@ -78,6 +80,7 @@ pub(crate) struct State {
     pub(crate) changed_namespaces: ChangedNamespaces,
     pub(crate) reservation_notices: notice::Log,
     pub(crate) errors: ErrorLog,
+    pub(super) unflushed: Unflushed,
     pub(crate) bookmark: Option<Bookmark>,
     /// Set until the admin queue has authenticated, if it has to.
     pub(crate) unproven: bool,
@@ -103,9 +106,17 @@ impl State {
         &self.registers
     }
 
-    /// Returns CSTS. A reset or shutdown is not reported done while a write may still land.
+    /// Returns CSTS. A reset or shutdown is not reported done while a write may still land, nor a
+    /// normal shutdown before what was written is on stable media.
     pub(crate) fn status(&self) -> u32 {
-        self.registers.status(self.is_draining()) | if self.failed { csts::FATAL } else { 0 }
+        let flushing = self.registers.is_normal_shutdown() && !self.unflushed.is_empty();
+        let fatal = self.failed || self.unflushed.failed;
+        self.registers.status(self.is_draining() || flushing) | if fatal { csts::FATAL } else { 0 }
+    }
+
+    /// Tells whether a normal shutdown has come to its flushes.
+    pub(super) fn is_due_to_flush(&self) -> bool {
+        self.registers.is_normal_shutdown() && !self.is_draining()
     }
 }
 
@@ -124,6 +135,7 @@ impl Controller {
             changed_namespaces: ChangedNamespaces::default(),
             reservation_notices: notice::Log::default(),
             errors: ErrorLog::default(),
+            unflushed: Unflushed::default(),
             bookmark: None,
             unproven: false,
             #[cfg(CONFIG_RNVMET_AUTH)]
@@ -161,6 +173,7 @@ impl Controller {
         let mut state = self.lock();
         if core::mem::replace(&mut state.life, Life::Ended) != Life::Ended {
             self.trace(if state.failed { c"failed" } else { c"ended" });
+            self.stop_queues(&state, |_| true);
         }
         state.ring_all();
     }
@@ -194,10 +207,12 @@ impl Controller {
             Phase::New | Phase::Reset => c"reset",
         });
         if phase == Phase::Reset {
+            state.unflushed.failed = false;
             let kept = self.is_static.then_some(state.events.enabled);
             state.events = Events::new(kept.unwrap_or(self.default_events()));
         }
         state.delete_io_queues();
+        self.stop_queues(&state, |qid| qid != 0);
         state.ring_all();
     }
 

@@ -89,6 +89,10 @@ impl Clock {
         Ok(state.current.insert(epoch.into()).clone())
     }
 
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        self.state.lock().parked.extract(wanted)
+    }
+
     /// Ends the current epoch. `waiter` is dropped when it and all before it have gone.
     pub(super) fn advance(&self, waiter: Option<Request>) {
         let mut state = self.state.lock();

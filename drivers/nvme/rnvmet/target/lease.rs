@@ -6,15 +6,27 @@
 //! all queues would write one cache line, so it counts itself on its queue's lease.
 
 use super::{
+    barrier::{Pass, WriteBarrier},
+    bell::Bell,
     controller::Controller,
     epoch::{Clock, Epoch},
     limit::Limiter,
+    memory::Memory,
+    offload::{self, LocalPools},
+    request::Slot,
     subsystem::{Presence, Subsystem},
     traffic::Account,
     volume::VolumeRef,
 };
-use kernel::{alloc::AllocError, prelude::*, sync::Arc};
-use kernel_ext::cache::LineVec;
+use kernel::{
+    alloc::AllocError,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, AtomicFlag, Relaxed},
+        Arc,
+    },
+};
+use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::{
     capsule::field,
     reservation::{HostId, Rights},
@@ -26,6 +38,14 @@ use nvme_proto::{
 pub(crate) struct Lease {
     pub(crate) volume: VolumeRef,
     pub(crate) account: Arc<Account>,
+    /// Whether a command may have to wait its turn: for a range, a limit or the write barrier.
+    pub(crate) has_turns: bool,
+    /// Whether a command that modifies the namespace has been admitted.
+    written: AtomicFlag,
+    /// Whether the queue has given it up.
+    released: AtomicFlag,
+    /// How many of its reads and writes the backend has refused, and not taken from a worker yet.
+    deferred: Atomic<u32>,
     /// Whether writes have to claim their blocks.
     pub(crate) claims_ranges: bool,
     /// Those of the namespace and of the host.
@@ -35,11 +55,78 @@ pub(crate) struct Lease {
     /// What reservations leave the host.
     pub(crate) rights: Rights,
     epoch: Arc<Epoch>,
+    pub(super) pools: LocalPools,
+    pass: Pass,
 }
 
 impl Lease {
     pub(crate) fn subsystem(&self) -> &Subsystem {
         &self.controller.subsystem
+    }
+
+    pub(crate) fn memory(&self) -> &Arc<Memory> {
+        &self.controller.endpoint.target.memory
+    }
+
+    /// Tells whether the queue has closed or been deleted, so that nothing more may be started.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.pass.queue.is_stopped()
+    }
+
+    /// Tells whether writes have to wait for those of a connection that the host has lost.
+    pub(crate) fn holds_writes(&self) -> bool {
+        self.pass.holds_writes
+    }
+
+    /// Tells the host from the subsystem's others. It is an address, and so even.
+    pub(super) fn host_key(&self) -> usize {
+        Arc::as_ptr(&self.controller.barrier).addr()
+    }
+
+    pub(super) fn queue_key(&self) -> usize {
+        Arc::as_ptr(&self.pass.queue).addr()
+    }
+
+    #[inline]
+    pub(crate) fn note_write(&self) {
+        self.written.store(true, Relaxed);
+    }
+
+    /// Tells whether a new read or write that went straight to the backend would overtake others.
+    #[inline]
+    pub(crate) fn has_deferred(&self) -> bool {
+        self.deferred.load(Relaxed) != 0
+    }
+
+    pub(crate) fn begin_deferral(&self) {
+        self.deferred.add(1, Relaxed);
+    }
+
+    pub(crate) fn end_deferral(&self) {
+        self.deferred.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn is_released(&self) -> bool {
+        self.released.load(Relaxed)
+    }
+
+    /// Takes back those of its commands that wait for a worker and are `wanted`.
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let is_own = |request: &Slot| {
+            request
+                .lease
+                .as_deref()
+                .is_some_and(|l| core::ptr::eq(l, self))
+        };
+        let mut withdrawn = List::default();
+        for pool in offload::pools(self) {
+            withdrawn.append(pool.withdraw(|request| is_own(request) && wanted(request)));
+        }
+        withdrawn
+    }
+
+    fn is_stale(&self) -> bool {
+        self.volume.is_withdrawn() || self.epoch.is_over() || self.pass.is_outdated()
     }
 }
 
@@ -80,10 +167,13 @@ impl Leases {
         &mut self,
         nsid: u32,
         controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
     ) -> Result<&Arc<Lease>, Denied> {
         let index = match self.0.binary_search_by_key(&nsid, |(nsid, _)| *nsid) {
             Ok(index) => index,
-            Err(index) => self.acquire(index, nsid, controller).map(|()| index)?,
+            Err(index) => self
+                .acquire(index, nsid, controller, queue)
+                .map(|()| index)?,
         };
         self.0
             .get(index)
@@ -97,6 +187,7 @@ impl Leases {
         index: usize,
         nsid: u32,
         controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
     ) -> Result<(), Denied> {
         let (subsystem, host) = (controller.subsystem.lock(), &controller.host.nqn);
         let volume = match subsystem.namespaces.find(nsid, host) {
@@ -113,7 +204,10 @@ impl Leases {
             subsystem.host_limiter(host),
         ];
         drop(subsystem);
-        let account = Account::new()?;
+        let pass = WriteBarrier::enter(&controller.barrier, nsid, queue)?;
+        let pass = pass.ok_or(Error::from(Status::ABORTED_SQ_DELETION))?;
+        controller.lock().unflushed.reserve(nsid)?;
+        let (account, pools) = (Account::new()?, volume.offload.local_pools()?);
         let claims_ranges = volume.ranges.are_in_use();
         let host_id = controller.host.id;
         let reservations = volume.reservations.as_ref();
@@ -122,12 +216,20 @@ impl Leases {
             Lease {
                 volume,
                 account,
+                has_turns: claims_ranges
+                    || pass.holds_writes
+                    || limiters.iter().any(Option::is_some),
+                written: AtomicFlag::new(false),
+                released: AtomicFlag::new(false),
+                deferred: Atomic::new(0),
                 claims_ranges,
                 limiters,
                 controller: controller.clone(),
                 host_id,
                 rights,
                 epoch,
+                pools,
+                pass,
             },
             GFP_KERNEL,
         )?;
@@ -138,16 +240,41 @@ impl Leases {
     }
 
     /// Lets go of the namespaces that are being disabled, or whose rules have changed.
-    pub(super) fn release_stale(&mut self) {
-        self.0
-            .retain(|(_, lease)| !lease.volume.is_withdrawn() && !lease.epoch.is_over());
+    ///
+    /// Returns the commands that they had admitted and that no worker has begun.
+    pub(super) fn release_stale(&mut self) -> List<Slot> {
+        let mut withdrawn = List::default();
+        self.0.retain(|(_, lease)| {
+            let is_stale = lease.is_stale();
+            if is_stale {
+                withdrawn.append(release(lease));
+            }
+            !is_stale
+        });
+        withdrawn
+    }
+
+    /// As [`Self::release_stale`], for all.
+    pub(super) fn release_all(&mut self) -> List<Slot> {
+        let mut withdrawn = List::default();
+        for (_, lease) in core::mem::take(&mut self.0).iter() {
+            withdrawn.append(release(lease));
+        }
+        withdrawn
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Lease> {
         self.0.iter().map(|(_, lease)| &**lease)
     }
+}
 
-    pub(super) fn release_all(&mut self) {
-        self.0 = Default::default();
+fn release(lease: &Lease) -> List<Slot> {
+    lease.released.store(true, Relaxed);
+    if lease.written.load(Relaxed) {
+        lease.volume.note_written();
+        lease.controller.lock().unflushed.add(lease.volume.nsid);
+    } else {
+        lease.pass.leave();
     }
+    lease.withdraw(|request| !request.begun || lease.is_stopped())
 }

@@ -33,6 +33,13 @@ pub(crate) struct Limiter {
     bytes_until: Atomic<u64>,
 }
 
+/// A command's place in a schedule.
+pub(super) struct Booking {
+    pub(super) limiter: Arc<Limiter>,
+    /// In nanoseconds.
+    pub(super) start: u64,
+}
+
 impl Limiter {
     /// Returns `None` if there is nothing to limit.
     pub(crate) fn new(rates: Rates) -> Result<Option<Arc<Self>>, AllocError> {

@@ -4,6 +4,7 @@
 
 use super::{
     limit::{Limiter, Rates},
+    operation::Operation,
     port::DEFAULT_ANA_GROUP,
     reservation,
     subsystem::{Mask, Subsystem},
@@ -147,19 +148,26 @@ impl Namespace {
         Ok(())
     }
 
-    /// Returns when no command is in the backend any more, and the backend is closed.
+    /// Returns when no command is in the backend any more, and the backend is flushed and closed.
     pub(crate) fn disable(&self) {
         let mut users = self.users.lock();
         let Some(group) = users.take() else {
             return;
         };
         let settings = self.settings();
-        if let Some(volume) = &settings.volume {
+        let volume = settings.volume.clone();
+        if let Some(volume) = &volume {
             volume.withdraw();
         }
         self.publish(None, settings.ana_group);
         drop(settings);
         group.wait();
+        // No host can flush what it wrote from now on.
+        if let Some(volume) = volume.filter(|volume| volume.was_written()) {
+            if let Err(error) = volume.backend.flush() {
+                volume.log_failure(&self.subsystem, &Operation::Flush, error);
+            }
+        }
 
         let mut settings = self.settings();
         if let Some(volume) = settings.volume.take() {
@@ -239,7 +247,12 @@ impl Namespace {
 
     pub(crate) fn change_rates(&self, change: impl FnOnce(Rates) -> Rates) -> Verdict {
         let _one_at_a_time = self.settings();
-        let limiter = Limiter::new(change(self.rates()))?;
+        let rates = change(self.rates());
+        // A new limiter starts a new schedule.
+        if rates == self.rates() {
+            return Ok(());
+        }
+        let limiter = Limiter::new(rates)?;
         if let Some(entry) = self.subsystem.lock().namespaces.entry_mut(self.nsid) {
             entry.limiter = limiter;
         }

@@ -1,71 +1,161 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A namespace's own workers, for commands that have to wait for the backend.
+//! A namespace's own workers, for what may have to wait for the backend.
+//!
+//! Each kind of operation has a pool to itself, so none waits for a worker that another kind holds.
+//! Reads and writes have pools for each CPU. Their workers share the threads of the queues' jobs,
+//! so handing a batch over costs no context switch unless the backend does sleep.
 
-use super::request::{Request, Slot};
-use crate::command;
-use kernel::{new_spinlock, prelude::*, sync::SpinLock};
+mod backlog;
+mod pool;
+
+pub(crate) use pool::Pool;
+
+use super::{lease::Lease, operation::Operation, request::Request};
+use crate::backend::Storage;
+use kernel::{
+    alloc::AllocError,
+    cpu::CpuId,
+    new_mutex,
+    prelude::*,
+    rbtree::RBTree,
+    sync::{Arc, Mutex},
+};
 use kernel_ext::{
-    owned::List,
-    workqueue::{Handle, Work},
+    io::Direction,
+    workqueue::{Handle, Kind, Workqueue},
 };
 
-/// How many threads one namespace can tie up, and so how few a stuck one takes from the others.
-const MAX_WORKERS: u32 = 16;
+// A namespace has at most 16 workers on one CPU of one workqueue, which runs 2,048 there.
+/// For the reads, and for the writes, of a backend that returns only when they are over.
+const SYNCHRONOUS_WORKERS: u8 = 16;
+const FLUSH_WORKERS: u8 = 4;
+const ERASE_WORKERS: u8 = 3;
+const SCAN_WORKERS: u8 = 8;
+const RESERVATION_WORKERS: u8 = 1;
+
+/// Where the workers of all namespaces run.
+pub(crate) struct Workqueues {
+    bios: Handle,
+    file_reads: Handle,
+    file_writes: Handle,
+    lengthy: Handle,
+}
+
+impl Workqueues {
+    /// Also returns their owners.
+    pub(crate) fn new() -> Result<([Workqueue; 4], Self)> {
+        let (first, bios) = Workqueue::new(c"rnvmet_bio", Kind::Urgent)?;
+        let (second, file_reads) = Workqueue::new(c"rnvmet_read", Kind::UrgentFileIo)?;
+        let (third, file_writes) = Workqueue::new(c"rnvmet_write", Kind::UrgentFileIo)?;
+        let (fourth, lengthy) = Workqueue::new(c"rnvmet_backend", Kind::Lengthy)?;
+        let handles = Self {
+            bios,
+            file_reads,
+            file_writes,
+            lengthy,
+        };
+        Ok(([first, second, third, fourth], handles))
+    }
+}
+
+/// The pools for the reads and writes of the queues on one CPU.
+#[derive(Clone)]
+pub(super) struct LocalPools {
+    reads: Arc<Pool>,
+    writes: Arc<Pool>,
+}
 
 #[pin_data]
 pub(crate) struct Offload {
-    workqueue: Handle,
+    for_reads: Handle,
+    for_writes: Handle,
+    /// By CPU, each from its first lease on.
     #[pin]
-    state: SpinLock<State>,
-}
-
-#[derive(Default)]
-struct State {
-    busy: u32,
-    waiting: List<Slot>,
+    local: Mutex<RBTree<u32, LocalPools>>,
+    flushes: Arc<Pool>,
+    /// Deallocate and Write Zeroes.
+    erasures: Arc<Pool>,
+    /// Verify, Compare and Copy.
+    scans: Arc<Pool>,
+    reservations: Arc<Pool>,
 }
 
 impl Offload {
-    pub(super) fn new(workqueue: Handle) -> impl PinInit<Self> {
-        pin_init!(Self {
-            workqueue,
-            state <- new_spinlock!(State::default()),
-        })
-    }
-
-    /// Has `request`, which holds a lease on this namespace, run where it may sleep.
-    pub(super) fn push(&self, request: Request) {
-        let mut state = self.state.lock();
-        if state.busy >= MAX_WORKERS {
-            return state.waiting.push_back(request);
+    pub(super) fn new(queues: &Workqueues, storage: Storage) -> Result<impl PinInit<Self>> {
+        let [for_reads, for_writes, for_flushes] = match storage {
+            Storage::Device => [&queues.bios; 3],
+            Storage::File => [&queues.file_reads, &queues.file_writes, &queues.lengthy],
         }
-        state.busy = state.busy.saturating_add(1);
-        drop(state);
-        self.workqueue.run(request);
+        .map(Handle::clone);
+        let flushes = Pool::new(&for_flushes)?;
+        let erasures = Pool::new(&queues.lengthy)?;
+        let scans = Pool::new(&queues.lengthy)?;
+        let reservations = Pool::new(&queues.lengthy)?;
+        Ok(pin_init!(Self {
+            for_reads,
+            for_writes,
+            local <- new_mutex!(RBTree::new()),
+            flushes,
+            erasures,
+            scans,
+            reservations,
+        }))
     }
 
-    /// Takes back a request that no worker has started on.
-    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> Option<Request> {
-        self.state.lock().waiting.remove(wanted)
-    }
-
-    fn pass_on(&self) {
-        let mut state = self.state.lock();
-        let Some(next) = state.waiting.pop_front() else {
-            state.busy = state.busy.saturating_sub(1);
-            return;
+    /// Returns the pools of this CPU. A queue that moves keeps them, and with them its order.
+    pub(super) fn local_pools(&self) -> Result<LocalPools, AllocError> {
+        let (mut local, cpu) = (self.local.lock(), CpuId::current().as_u32());
+        if let Some(pools) = local.get(&cpu) {
+            return Ok(pools.clone());
+        }
+        let pools = LocalPools {
+            reads: Pool::new(&self.for_reads)?,
+            writes: Pool::new(&self.for_writes)?,
         };
-        drop(state);
-        self.workqueue.run(next);
+        let inserted = local.try_create_and_insert(cpu, pools.clone(), GFP_KERNEL);
+        inserted.map(|_| pools).map_err(|_| AllocError)
     }
 }
 
-impl Work for Slot {
-    fn run(request: Request) {
-        if let Some(lease) = request.lease.clone() {
-            command::run_blocking(&lease.volume, request);
-            lease.volume.offload.pass_on();
+/// Returns every pool in which a command of `lease` can wait.
+pub(super) fn pools(lease: &Lease) -> [&Pool; 6] {
+    let (local, shared) = (&lease.pools, &lease.volume.offload);
+    [
+        &local.reads,
+        &local.writes,
+        &shared.flushes,
+        &shared.erasures,
+        &shared.scans,
+        &shared.reservations,
+    ]
+}
+
+/// Has the operation of `request`, which holds `lease`, run where it may sleep.
+///
+/// Reads and writes take turns by queue, as they would for a device's tags, and the rest by host.
+pub(super) fn push(lease: &Lease, mut request: Request) {
+    let (shared, host) = (&lease.volume.offload, lease.host_key());
+    let (pool, workers, flow) = match request.operation {
+        Operation::Transfer(transfer) => {
+            let pool = match transfer.direction {
+                Direction::Read => &lease.pools.reads,
+                Direction::Write | Direction::WriteThrough => &lease.pools.writes,
+            };
+            // One worker keeps the order, and is enough to fill a device that it need not wait for.
+            let synchronous = lease.volume.backend.is_synchronous(transfer.direction);
+            let workers = if synchronous { SYNCHRONOUS_WORKERS } else { 1 };
+            (pool, workers, lease.queue_key())
         }
-    }
+        Operation::Flush | Operation::ShutdownFlush => (&shared.flushes, FLUSH_WORKERS, host),
+        Operation::Deallocate(_) | Operation::Zero(_) => (&shared.erasures, ERASE_WORKERS, host),
+        Operation::Verify(_) | Operation::Copy(_) => (&shared.scans, SCAN_WORKERS, host),
+        // Hosts lock with it, so it does not queue behind their own copies.
+        Operation::Compare(_) => (&shared.scans, SCAN_WORKERS, host.wrapping_add(1)),
+        Operation::ChangeReservation(_) | Operation::PersistReservations(_) => {
+            (&shared.reservations, RESERVATION_WORKERS, host)
+        }
+    };
+    request.flow = flow;
+    Pool::push(pool, request, workers);
 }

@@ -29,6 +29,7 @@ mod fusion;
 mod life;
 mod loans;
 mod recall;
+mod shutdown;
 mod throttle;
 
 pub(crate) use admin::MAX_EVENT_REQUESTS;
@@ -126,6 +127,8 @@ pub(crate) struct Queue {
     ready: List<Slot>,
     /// Requests that are to run again after [`MEMORY_RETRY`].
     postponed: List<Slot>,
+    /// Writes that wait for the host's write barrier to come down.
+    held_back: List<Slot>,
     responses: List<Slot>,
     away: Away,
     fusion: Fusion,
@@ -164,11 +167,12 @@ impl Queue {
             gate: QueueState::Unconnected,
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
-            buffers: Buffers::new(),
+            buffers: Buffers::new(&endpoint.target.memory),
             leases: Leases::default(),
             fetches: List::default(),
             ready: List::default(),
             postponed: List::default(),
+            held_back: List::default(),
             responses: List::default(),
             away: Away::default(),
             fusion: Fusion::default(),
@@ -235,12 +239,33 @@ impl Queue {
     #[inline(always)]
     pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
         match self.check_length(request, len) {
-            Ok(()) => self.buffers.fill(request),
+            Ok(()) if self.buffers.has_room_for(request) => self.buffers.fill(request),
+            Ok(()) => self.reserve_slowly(request),
             Err(error) => {
                 request.command = Err(error);
                 Ok(())
             }
         }
+    }
+
+    /// The transport receives nothing while a capsule waits for its buffer. So the capsule waits
+    /// only for commands that end without more from the host, and Keep Alive is never held up.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    #[cold]
+    fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
+        while let Some(request) = self.buffers.next_provided() {
+            self.proceed(request);
+        }
+        let running = [
+            &self.ready,
+            &self.postponed,
+            &self.held_back,
+            &self.throttle.delayed,
+            &self.responses,
+        ];
+        let any_running = self.in_backend != 0 || !running.into_iter().all(List::is_empty);
+        let may_wait = any_running && self.is_io_queue();
+        self.buffers.fill_for_capsule(request, may_wait)
     }
 
     /// Goes on with a command whose data has arrived.
@@ -297,7 +322,7 @@ impl Queue {
         }
         self.advance_life();
         if self.buffers.trim(self.now) && self.buffers.all_returned() {
-            self.leases.release_all();
+            self.release_leases();
         }
     }
 

@@ -92,6 +92,10 @@ impl RangeLocks {
         self.state.lock().usage != Usage::Unused
     }
 
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        self.state.lock().waiting.extract(wanted)
+    }
+
     pub(crate) fn claim(
         this: &Arc<Self>,
         mut request: Request,

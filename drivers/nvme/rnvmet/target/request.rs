@@ -2,14 +2,14 @@
 
 //! A command on its way through the target.
 
-use super::{lease::Lease, ranges::Claim};
+use super::{lease::Lease, limit::Booking, operation::Operation, ranges::Claim};
 use crate::census::{Counted, Kind};
 use kernel::sync::Arc;
 use kernel_ext::{
     io::Wait,
     mailbox::Mailbox,
     net::Loan,
-    owned::{Item, Owned},
+    owned::{Item, List, Owned},
     page::PageBuffer,
     time::{Millis, NANOS_PER_MILLI},
 };
@@ -41,7 +41,7 @@ pub(crate) enum Stage {
     Parked,
     /// A backend has it, and may or may not sleep.
     InBackend(Wait),
-    /// The backend could not take it without sleeping.
+    /// It needs a worker: the backend could not take it without sleeping, or there is more to do.
     WouldBlock,
     /// The backend could not write from its loan.
     WantsCopy,
@@ -70,11 +70,19 @@ pub(crate) struct Slot {
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
     pub(crate) lease: Option<Arc<Lease>>,
+    /// What is to be done while it holds `lease`.
+    pub(crate) operation: Operation,
+    /// Whether a worker has had it, so that it may have had an effect.
+    pub(crate) begun: bool,
+    /// While it waits for a worker, whose turn it takes.
+    pub(super) flow: usize,
+    /// While it is the first of its flow to wait, the others.
+    pub(super) followers: List<Slot>,
     /// The exchange that the command came in.
     #[cfg(CONFIG_RNVMET_FC)]
     pub(crate) tag: kernel_ext::fc::Tag,
     /// What the buffer takes of the queue's budget, in bytes.
-    pub(super) charge: u32,
+    pub(super) charge: usize,
     /// The Write that is fused to this Compare, once both have their data.
     pub(crate) partner: Option<Request>,
     pub(super) claim: Option<Claim>,
@@ -84,6 +92,8 @@ pub(crate) struct Slot {
     pub(super) tracked: bool,
     /// When rate limits let it start, once they have been asked.
     pub(super) due: Option<Millis>,
+    /// With `due`, its places under the limits of the namespace and of the host.
+    pub(super) bookings: [Option<Booking>; 2],
     /// When it was given to the backend, in nanoseconds.
     pub(super) started: u64,
     /// Whether the backend's last attempt at it lacked memory.
@@ -113,6 +123,10 @@ impl Slot {
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
             lease: None,
+            operation: Operation::Flush,
+            begun: false,
+            flow: 0,
+            followers: List::default(),
             #[cfg(CONFIG_RNVMET_FC)]
             tag: 0,
             charge: 0,
@@ -121,6 +135,7 @@ impl Slot {
             serial: 0,
             tracked: false,
             due: None,
+            bookings: [None, None],
             started: 0,
             short_of_memory: false,
             awaited_epoch: 0,

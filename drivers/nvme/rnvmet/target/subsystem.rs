@@ -117,6 +117,19 @@ impl State {
         found.map(|(_, limiter)| limiter.clone())
     }
 
+    /// A host whose rates stay the same keeps its schedule.
+    pub(crate) fn set_host_limiters(&mut self, mut limiters: KVVec<(Nqn, Arc<Limiter>)>) {
+        for (host, limiter) in limiters.iter_mut() {
+            if let Some(old) = self
+                .host_limiter(host)
+                .filter(|old| old.rates == limiter.rates)
+            {
+                *limiter = old;
+            }
+        }
+        self.host_limiters = limiters;
+    }
+
     /// Raises `event` on the controllers that it `concerns`.
     pub(crate) fn raise(&self, event: Event, concerns: impl Fn(&Controller) -> bool) {
         let controllers = self.controllers().filter(|c| concerns(c));

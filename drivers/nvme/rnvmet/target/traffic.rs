@@ -110,6 +110,11 @@ impl Account {
         self.add_at(counter as usize, amount);
     }
 
+    /// Forgets a command that was taken back before the backend had it.
+    pub(super) fn undo_start(&self) {
+        self.add(Counter::Started, 1u64.wrapping_neg());
+    }
+
     /// Counts a command that has come back from the backend.
     #[inline]
     pub(super) fn add_latency(&self, nanoseconds: u64) {

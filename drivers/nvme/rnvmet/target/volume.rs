@@ -5,9 +5,10 @@
 use super::{
     epoch::Clock,
     namespace::Settings,
-    offload::Offload,
+    offload::{Offload, Workqueues},
+    operation::Operation,
     ranges::RangeLocks,
-    request::Request,
+    request::{Request, Slot, Stage},
     reservation::{DebugDirectory, Reservations},
     subsystem::Subsystem,
     traffic::Ledger,
@@ -26,8 +27,9 @@ use kernel::{
 };
 use kernel_ext::{
     net::Scatter,
+    owned::List,
+    ratelimit::RateLimit,
     wait_group::{Member, WaitGroup},
-    workqueue::Handle,
 };
 
 /// Commands only read it, unless they have to be offloaded.
@@ -49,6 +51,10 @@ pub(crate) struct Volume {
     write_protected: AtomicFlag,
     pub(crate) ranges: Arc<RangeLocks>,
     withdrawn: AtomicFlag,
+    /// Set when a lease under which it was written is given up.
+    written: AtomicFlag,
+    /// Its own, so that one failing backend does not hide another.
+    failure_log: RateLimit,
     pub(super) epochs: Arc<Clock>,
     pub(crate) reservations: Option<Arc<Reservations>>,
     _debugfs: Option<DebugDirectory>,
@@ -65,13 +71,14 @@ impl Volume {
         nsid: u32,
         backend: KBox<dyn Backend>,
         settings: &Settings,
-        workers: &Handle,
+        workers: &Workqueues,
     ) -> Verdict<Arc<Self>> {
         let (block_shift, size) = (backend.geometry().block_shift, backend.size());
         let read_only = settings.backend.read_only || backend.geometry().read_only;
         let (epochs, ranges) = (Clock::new()?, RangeLocks::new()?);
         let reservations = Reservations::open(subsystem, nsid, &settings.reservations)?;
         let debugfs = DebugDirectory::new(subsystem, nsid, &reservations);
+        let offload = Offload::new(workers, backend.storage())?;
         let volume = pin_init!(Self {
             nsid,
             uuid: settings.uuid,
@@ -85,10 +92,12 @@ impl Volume {
             ana_group: Atomic::new(settings.ana_group),
             write_protected: AtomicFlag::new(settings.write_protected),
             withdrawn: AtomicFlag::new(false),
+            written: AtomicFlag::new(false),
+            failure_log: RateLimit::new(),
             epochs,
             reservations,
             _debugfs: debugfs,
-            offload <- Offload::new(workers.clone()),
+            offload <- offload,
             traffic <- Ledger::new(),
             _counted: Counted::new(Kind::Volume),
         });
@@ -146,6 +155,36 @@ impl Volume {
             .lock()
             .controllers()
             .for_each(|controller| controller.ring_queues());
+    }
+
+    /// Takes back the `wanted` commands that wait for other commands before they can run.
+    pub(super) fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let wanted = |request: &Slot| request.stage == Stage::Parked && wanted(request);
+        let mut parked = self.ranges.withdraw(wanted);
+        parked.append(self.epochs.withdraw(wanted));
+        parked
+    }
+
+    /// Any context will do.
+    #[cold]
+    pub(crate) fn log_failure(&self, subsystem: &Subsystem, operation: &Operation, error: Error) {
+        if self.failure_log.allow() {
+            let (nsid, nqn, operation) = (self.nsid, &subsystem.nqn, operation.name());
+            pr_warn!(
+                "{}\n",
+                format_args!(
+                    "namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}"
+                )
+            );
+        }
+    }
+
+    pub(super) fn note_written(&self) {
+        self.written.store(true, Relaxed);
+    }
+
+    pub(super) fn was_written(&self) -> bool {
+        self.written.load(Relaxed)
     }
 
     /// Tells whether the namespace is being disabled, and waits for its users to let go.

@@ -37,7 +37,9 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "addr_portid" => Number(0, 0xffff),
         "ana_grpid" => Number(1, 128),
         "admin_timeout" | "io_timeout" | "param_srq_size" | "device_block_size" => Number(0, U32),
-        "device_iops_limit" | "device_bps_limit" => Number(0, u64::MAX.into()),
+        "device_iops_limit" | "device_bps_limit" | "param_max_buffer_bytes" => {
+            Number(0, u64::MAX.into())
+        }
         "param_inline_data_size" | "param_max_queue_size" | "param_mdts" => {
             Number(-1, i32::MAX.into())
         }

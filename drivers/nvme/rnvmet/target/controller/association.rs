@@ -2,7 +2,9 @@
 
 //! What does not change during a controller's life.
 
-use crate::target::{endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem};
+use crate::target::{
+    barrier::WriteBarrier, endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem,
+};
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::trace;
 use nvme_proto::{command::QueueKind, connect::HostIdentity, event::Event, nqn::Nqn, text::Text};
@@ -28,6 +30,8 @@ pub(crate) struct Association {
     pub(crate) has_key: bool,
     /// What secures the admin queue's connection.
     pub(crate) psk: Option<Psk>,
+    /// Shared with the host's other controllers in the subsystem.
+    pub(crate) barrier: Arc<WriteBarrier>,
 }
 
 impl Association {

@@ -98,12 +98,26 @@ impl State {
         admin.for_each(|queue| queue.bell.ring());
     }
 
+    fn ring_if_due_to_flush(&self) {
+        if self.is_due_to_flush() {
+            self.ring_admin_queue();
+        }
+    }
+
     pub(super) fn ring_all(&self) {
         self.queues.iter().for_each(|queue| queue.bell.ring());
     }
 }
 
 impl Controller {
+    /// Lets no more commands of the `chosen` queues start, and has the host's later writes wait for
+    /// those that have.
+    pub(super) fn stop_queues(&self, state: &State, chosen: impl Fn(u16) -> bool) {
+        let queues = state.queues.iter().filter(|queue| chosen(queue.qid));
+        queues.for_each(|queue| queue.bell.stop());
+        self.barrier.raise();
+    }
+
     /// Checks that I/O queue `qid` could be added now, without taking its identifier.
     pub(crate) fn check_io_queue(&self, qid: u16) -> Result<Epoch, status::Error> {
         self.has_room(&self.lock(), qid)
@@ -142,6 +156,7 @@ impl Controller {
     }
 
     /// Notes that an I/O queue takes no more commands, because of Disconnect or a lost connection.
+    /// It has stopped itself.
     pub(in crate::target) fn delete_io_queue(&self, bell: &Arc<Bell>) {
         let mut state = self.lock();
         if state.standing(bell) != Standing::Live {
@@ -155,7 +170,10 @@ impl Controller {
         if !self.queue_deletion && state.life == Life::Alive {
             let grace = Millis::from(state.kato).clamp(MIN_GRACE, MAX_GRACE);
             state.life = Life::EndsAt(time::now().saturating_add(grace));
+            self.stop_queues(&state, |qid| qid != 0);
             state.ring_all();
+        } else if state.life == Life::Alive {
+            self.barrier.raise();
         }
     }
 
@@ -167,6 +185,7 @@ impl Controller {
             .iter_mut()
             .filter(|q| Arc::ptr_eq(&q.bell, bell));
         own.for_each(|queue| queue.standing = Standing::Retired);
+        state.ring_if_due_to_flush();
     }
 
     /// Forgets a queue that has closed and drained. The controller goes with the last.
@@ -175,6 +194,9 @@ impl Controller {
         let before = state.queues.len();
         state.queues.retain(|queue| !Arc::ptr_eq(&queue.bell, bell));
         let was_last = before == 1 && state.queues.is_empty();
+        if state.queues.len() != before {
+            state.ring_if_due_to_flush();
+        }
         drop(state);
         if was_last {
             self.subsystem.lock().controllers.remove(self);

@@ -81,7 +81,8 @@ impl Queue {
         let share = self.admission.discovery.as_mut();
         let share = share.filter(|_| len <= self.endpoint.max_transfer(true));
         let share = share.ok_or(Status::INVALID_FIELD.at(field::SGL))?;
-        let places = self.buffers.charged().saturating_add(len).div_ceil(PLACE);
+        let charged = u32::try_from(self.buffers.charged()).unwrap_or(u32::MAX);
+        let places = charged.saturating_add(len).div_ceil(PLACE);
         share.grow_to(places).map_err(|_| {
             let (port, address) = (self.endpoint.port.id, self.peer.host_traddr);
             host_warn!("port {port} refuses {address} {len} bytes: param_max_discovery");

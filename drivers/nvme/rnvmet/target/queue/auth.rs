@@ -34,7 +34,7 @@ const TIMEOUT_FACTOR: Millis = 4;
 /// The longest that it may take, whatever its keep alive timeout.
 const MAX_TIMEOUT: Millis = 120_000;
 /// A queue that has not authenticated gets no further buffer once it holds this many bytes.
-const STRANGER_BUDGET: u32 = 2 * MAX_TRANSFER;
+const STRANGER_BUDGET: usize = 2 * MAX_TRANSFER as usize;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Trust {

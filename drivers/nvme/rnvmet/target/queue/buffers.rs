@@ -1,9 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The memory of a queue: slots and pages that grow with use, and go when the queue is idle.
+//!
+//! Its commands' buffers, its spare pages and the packets that it borrows all count against its
+//! [`Allowance`]. That is overdrawn only where the queue could not go on otherwise.
 
 use super::{loans::Loans, MEMORY_RETRY};
-use crate::target::request::{Request, Slot, Stage};
+use crate::target::{
+    memory::{Allowance, Memory},
+    request::{Request, Slot, Stage},
+};
 use kernel::{alloc::AllocError, sync::Arc};
 use kernel_ext::{
     mailbox::Mailbox,
@@ -13,9 +19,11 @@ use kernel_ext::{
     time::Millis,
 };
 
-/// How many bytes of buffers a queue's commands may hold before the next has to wait. Data in
-/// capsules cannot wait, and is limited by the size of the queue and of a capsule instead.
-const BUDGET: u32 = 32 << 20;
+/// How many bytes of buffers a queue's commands may hold, however much memory there is, before the
+/// next has to wait. Data in capsules is limited by the size of the queue and of a capsule instead.
+const BUDGET: usize = 32 << 20;
+/// How soon a queue that was refused memory asks again, if none of its commands comes back first.
+const ALLOWANCE_RETRY: Millis = 100;
 /// How many bytes of unused pages a busy queue keeps.
 const POOL_LIMIT: usize = 8 << 20;
 /// A queue that had no command for this long gives its memory back.
@@ -26,7 +34,11 @@ pub(super) struct Buffers {
     pub(super) loans: Loans,
     free_slots: List<Slot>,
     slots_in_use: u32,
-    charged: u32,
+    allowance: Allowance,
+    /// The bytes of the pages that its commands hold.
+    charged: usize,
+    /// What a capsule needs that keeps the transport from receiving, or 0.
+    capsule_need: usize,
     /// Requests that wait for a buffer, in their order of arrival.
     starved: List<Slot>,
     out_of_memory: bool,
@@ -34,14 +46,22 @@ pub(super) struct Buffers {
     trim_at: Option<Millis>,
 }
 
+/// Returns what the buffer of `request` takes: whole pages, however large they are.
+#[inline(always)]
+fn need_of(request: &Slot) -> usize {
+    (request.data_len as usize).wrapping_add(PAGE_SIZE - 1) & !(PAGE_SIZE - 1)
+}
+
 impl Buffers {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(memory: &Arc<Memory>) -> Self {
         Self {
             pages: PagePool::new(POOL_LIMIT / PAGE_SIZE),
             loans: Loans::new(),
             free_slots: List::default(),
             slots_in_use: 0,
+            allowance: Allowance::new(memory),
             charged: 0,
+            capsule_need: 0,
             starved: List::default(),
             out_of_memory: false,
             used_lately: false,
@@ -80,7 +100,7 @@ impl Buffers {
     }
 
     /// Returns how many bytes of buffers its commands hold.
-    pub(super) fn charged(&self) -> u32 {
+    pub(super) fn charged(&self) -> usize {
         self.charged
     }
 
@@ -89,14 +109,39 @@ impl Buffers {
         self.slots_in_use == 0
     }
 
-    /// Gives `request` its buffer, whatever the budget says.
+    /// Gives `request` its buffer, whatever the limits say.
     #[inline(always)]
-    pub(super) fn fill(&mut self, request: &mut Request) -> Result<(), AllocError> {
-        let len = request.data_len;
-        self.pages.fill(&mut request.data, len as usize)?;
-        request.charge = len;
-        self.charged = self.charged.saturating_add(len);
+    pub(super) fn fill(&mut self, request: &mut Slot) -> Result<(), AllocError> {
+        self.pages
+            .fill(&mut request.data, request.data_len as usize)?;
+        request.charge = need_of(request);
+        self.charged = self.charged.wrapping_add(request.charge);
         Ok(())
+    }
+
+    /// Tells whether a command with data in its capsule can have its buffer without more ado.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    #[inline(always)]
+    pub(super) fn has_room_for(&mut self, request: &Slot) -> bool {
+        self.capsule_need = 0;
+        self.covers(need_of(request)) && self.starved.is_empty()
+    }
+
+    /// Fails, if the capsule `may_wait`, where it would overdraw the allowance or take it from a
+    /// command that came before.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    pub(super) fn fill_for_capsule(
+        &mut self,
+        request: &mut Slot,
+        may_wait: bool,
+    ) -> Result<(), AllocError> {
+        let (need, may_wait) = (need_of(request), may_wait && self.charged != 0);
+        let covered = self.covers(need) || self.rebalance(need, !may_wait);
+        if may_wait && (!covered || self.next_starved().is_some()) {
+            self.capsule_need = need;
+            return Err(AllocError);
+        }
+        self.fill(request)
     }
 
     /// Returns `request` with its buffer, or keeps it for [`Self::next_provided`].
@@ -125,16 +170,62 @@ impl Buffers {
 
     #[inline(always)]
     fn try_fill(&mut self, request: &mut Request) -> bool {
-        if !self.affords(request) {
-            return false;
-        }
-        self.out_of_memory = self.fill(request).is_err();
-        !self.out_of_memory
+        let need = need_of(request);
+        let allowed = self.is_within_budget(need)
+            && (self.covers(need) || self.rebalance(need, self.may_overdraw(request)));
+        self.out_of_memory = allowed && self.fill(request).is_err();
+        allowed && !self.out_of_memory
+    }
+
+    /// Returns the first request that waits for a buffer, unless it is the budget that keeps it.
+    #[inline]
+    fn next_starved(&self) -> Option<&Slot> {
+        let first = self.starved.front();
+        first.filter(|request| self.is_within_budget(need_of(request)))
+    }
+
+    #[inline(always)]
+    fn is_within_budget(&self, need: usize) -> bool {
+        self.charged.wrapping_add(need) <= BUDGET
+    }
+
+    #[inline(always)]
+    fn covers(&self, need: usize) -> bool {
+        self.charged.wrapping_add(need) <= self.allowance.bytes()
+    }
+
+    /// A queue can always have one command, or one fused pair.
+    fn may_overdraw(&self, request: &Slot) -> bool {
+        self.charged <= request.sqe.half().map_or(0, |_| need_of(request))
+    }
+
+    /// Returns the bytes that it holds, if `spare` of them are in pages that no command has.
+    #[inline]
+    fn held_with(&self, spare: usize) -> usize {
+        self.charged
+            .wrapping_add(self.loans.borrowed())
+            .wrapping_add(spare)
     }
 
     #[inline]
-    fn affords(&self, request: &Slot) -> bool {
-        self.charged.saturating_add(request.data_len) <= BUDGET
+    fn spare(&self) -> usize {
+        self.pages.pages().wrapping_mul(PAGE_SIZE)
+    }
+
+    /// Fits the allowance to what is held and `need` more, and what is held to the allowance.
+    /// Returns whether that then covers `need`.
+    #[cold]
+    fn rebalance(&mut self, need: usize, overdraw: bool) -> bool {
+        let wanted = self.held_with(self.spare().max(need));
+        let least = self.charged.saturating_add(if overdraw { need } else { 0 });
+        // With some slack, a load that varies a little does not come here again.
+        self.allowance
+            .adjust(least, wanted.saturating_add(wanted / 4));
+        let allowed = self.allowance.bytes();
+        self.pages
+            .truncate(allowed.saturating_sub(self.held_with(0)) / PAGE_SIZE);
+        self.loans.suspend(allowed < wanted);
+        self.covers(need)
     }
 
     /// Keeps light use from holding on to the memory of a burst. Heavy use soon allocates it again.
@@ -150,6 +241,9 @@ impl Buffers {
     #[inline]
     pub(super) fn trim(&mut self, now: Millis) -> bool {
         if self.trim_at.is_some_and(|at| now < at) {
+            if self.held_with(self.spare()) > self.allowance.bytes() {
+                self.rebalance(0, false);
+            }
             return false;
         }
         self.trim_at =
@@ -160,6 +254,7 @@ impl Buffers {
         } else {
             self.halve();
         }
+        self.rebalance(0, false);
         self.trim_at.is_none()
     }
 
@@ -177,9 +272,15 @@ impl Buffers {
 
     #[inline]
     pub(super) fn next_run(&self, now: Millis) -> Next {
-        match self.starved.front().filter(|request| self.affords(request)) {
+        match self.next_starved() {
             Some(_) if self.out_of_memory => Next::At(now.saturating_add(MEMORY_RETRY)),
-            Some(_) => Next::Soon,
+            Some(next) if self.covers(need_of(next)) || self.may_overdraw(next) => Next::Soon,
+            Some(_) => Next::At(now.saturating_add(ALLOWANCE_RETRY)),
+            None if self.capsule_need != 0
+                && (self.charged == 0 || self.covers(self.capsule_need)) =>
+            {
+                Next::Soon
+            }
             None if self.used_lately && self.trim_at.is_none() => {
                 Next::At(now.saturating_add(IDLE_PERIOD))
             }

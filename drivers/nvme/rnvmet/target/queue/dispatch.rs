@@ -7,13 +7,16 @@ use crate::{
     command,
     target::{
         lease::{Denied, Lease},
-        request::{Request, Slot, Stage},
+        offload,
+        operation::Operation,
+        request::{self, Request, Slot, Stage},
         traffic::Counter,
     },
 };
 use kernel::sync::Arc;
 use kernel_ext::{
     io::{Direction, Transfer, Wait},
+    owned::List,
     trace,
 };
 use nvme_proto::{
@@ -52,20 +55,27 @@ impl Queue {
     #[inline(always)]
     pub(super) fn take_back(&mut self, mut request: Request) {
         match request.stage {
-            Stage::WouldBlock => return Self::hand_over(request),
+            Stage::WouldBlock => return self.defer(request),
             Stage::WantsCopy => {
                 self.buffers.loans.settle(&mut request);
-                return Self::hand_over(request);
+                return self.defer(request);
             }
-            Stage::InBackend(_) => {
+            Stage::InBackend(wait) => {
                 self.in_backend = self.in_backend.saturating_sub(1);
+                if wait == Wait::Yes {
+                    request.begun = false;
+                    if let Operation::ShutdownFlush = request.operation {
+                        return self.end_shutdown_flush(request);
+                    }
+                }
                 request.leave_backend(self.now_ns);
             }
-            Stage::Parked if self.is_open() => {
+            Stage::Parked if self.life.takes_commands() => {
                 request.stage = Stage::Received;
                 return self.ready.push_back(request);
             }
-            Stage::Received | Stage::Parked => {}
+            Stage::Parked => request.outcome = Err(Status::ABORTED_SQ_DELETION.into()),
+            Stage::Received => {}
             // The transport dropped it before it had asked for the completion.
             Stage::Completed | Stage::Abandoned => {
                 self.flow.complete();
@@ -77,11 +87,50 @@ impl Queue {
         self.finish_inline(request, outcome);
     }
 
-    fn hand_over(mut request: Request) {
+    /// Has a worker go on with a command that holds a lease.
+    #[inline(never)]
+    pub(super) fn defer(&mut self, mut request: Request) {
         request.stage = Stage::InBackend(Wait::Yes);
-        if let Some(lease) = request.lease.clone() {
-            lease.volume.offload.push(request);
+        let Some(lease) = request.lease.clone() else {
+            return;
+        };
+        if lease.is_stopped() || (lease.is_released() && !request.begun) {
+            if let Some(request) = self.readmit(request) {
+                self.ready.push_back(request);
+            }
+        } else {
+            offload::push(&lease, request);
         }
+    }
+
+    /// Has commands that were taken back from the workers run again, under the rules of now.
+    pub(super) fn readmit_all(&mut self, withdrawn: List<Slot>) {
+        let mut readmitted = List::default();
+        for request in withdrawn.filter_map(|request| self.readmit(request)) {
+            readmitted.push_back(request);
+        }
+        self.ready.prepend(readmitted);
+    }
+
+    /// Returns `request` as it was before it had a lease, or fails it if the queue has stopped.
+    fn readmit(&mut self, mut request: Request) -> Option<Request> {
+        if self.bell.is_stopped() {
+            request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()));
+            return None;
+        }
+        if let Some(lease) = request.lease.take() {
+            lease.account.undo_start();
+        }
+        self.in_backend = self.in_backend.saturating_sub(1);
+        request.stage = Stage::Received;
+        Some(request)
+    }
+
+    /// Gives up all leases, and with them the places of commands that wait for a worker.
+    #[cold]
+    pub(super) fn release_leases(&mut self) {
+        let withdrawn = self.leases.release_all();
+        self.readmit_all(withdrawn);
     }
 
     /// Completes a command from the queue's own job.
@@ -151,15 +200,29 @@ impl Queue {
             .connection
             .as_ref()
             .ok_or(Denied::Error(Slot::UNDECIDED))?;
-        self.leases.get(nsid, &connection.controller).cloned()
+        self.leases
+            .get(nsid, &connection.controller, &self.bell)
+            .cloned()
     }
 
     /// Fails a command, or keeps it until there is memory.
-    pub(crate) fn deny(&mut self, request: Request, denied: Denied) {
+    pub(crate) fn deny(&mut self, mut request: Request, denied: Denied) {
         match denied {
-            Denied::Error(error) => self.finish(request, Err(error)),
+            Denied::Error(error) => {
+                if request.due.is_some_and(|due| due > self.now) {
+                    self.refund(&mut request);
+                }
+                self.finish(request, Err(error));
+            }
             Denied::Later => self.postponed.push_back(request),
         }
+    }
+
+    /// Keeps a write until the host's write barrier has come down.
+    pub(crate) fn hold_back(&mut self, mut request: Request) {
+        // Other hosts would wait for its blocks.
+        request.claim = None;
+        self.held_back.push_back(request);
     }
 
     /// Starts a read or write of the request's buffer, without sleeping.
@@ -171,26 +234,33 @@ impl Queue {
         mut transfer: Transfer,
     ) {
         if transfer.direction != Direction::Read {
+            lease.note_write();
             self.buffers.loans.adapt(&mut request, lease.volume.scatter);
         }
         transfer.isolated = transfer.offset != self.stream_end;
         self.stream_end = transfer.offset.wrapping_add(request.data_len.into());
         let start = lease.volume.backend.starter();
-        self.enter_backend(&mut request, lease);
+        self.enter_backend(&mut request, lease, Operation::Transfer(transfer));
         start(request, transfer, Wait::No);
     }
 
-    /// Has [`command::run_blocking`] called on the namespace's own workers.
-    pub(crate) fn offload(&mut self, mut request: Request, lease: Arc<Lease>) {
-        self.enter_backend(&mut request, lease);
-        Self::hand_over(request);
+    /// Has [`command::run_blocking`] carry out `operation` on the namespace's own workers.
+    pub(crate) fn offload(
+        &mut self,
+        mut request: Request,
+        lease: Arc<Lease>,
+        operation: Operation,
+    ) {
+        self.enter_backend(&mut request, lease, operation);
+        self.defer(request);
     }
 
     #[inline(always)]
-    fn enter_backend(&mut self, request: &mut Slot, lease: Arc<Lease>) {
+    fn enter_backend(&mut self, request: &mut Slot, lease: Arc<Lease>, operation: Operation) {
         self.in_backend = self.in_backend.saturating_add(1);
         lease.account.add(Counter::Started, 1);
         request.stage = Stage::InBackend(Wait::No);
+        request.operation = operation;
         request.started = self.now_ns;
         request.lease = Some(lease);
     }

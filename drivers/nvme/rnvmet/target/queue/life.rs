@@ -117,13 +117,13 @@ impl Queue {
         ) {
             return;
         }
+        self.bell.stop();
         match &self.connection {
             Some(connection) if connection.qid == 0 => connection.controller.end(),
             Some(connection) => connection.controller.delete_io_queue(&self.bell),
             None => {}
         }
-        self.leases.release_all();
-        self.refund_delayed();
+        self.cancel_waiting();
         self.waiting()
             .into_iter()
             .for_each(|list| drop(list.drain()));
@@ -155,7 +155,8 @@ impl Queue {
     /// Starts to delete an I/O queue. Its completion is the queue's last (NVMe-oF §3.4).
     pub(crate) fn disconnect(&mut self, request: Request) {
         self.life = Life::Disconnecting(request);
-        self.refund_delayed();
+        self.bell.stop();
+        self.cancel_waiting();
         for request in self.waiting().map(List::drain).into_iter().flatten() {
             self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
         }
@@ -200,8 +201,10 @@ impl Queue {
     /// Brings the queue's copy of shared state up to date.
     #[cold]
     pub(super) fn look_around(&mut self) {
-        self.leases.release_stale();
         self.follow_limits();
+        self.ready.prepend(self.held_back.drain());
+        let withdrawn = self.leases.release_stale();
+        self.readmit_all(withdrawn);
         if self.endpoint.is_closed() {
             return self.close();
         }
@@ -240,9 +243,8 @@ impl Queue {
                 self.close()
             }
             (Life::Io(known), _) => {
-                *known = standing;
-                if standing != Standing::Live {
-                    self.refund_delayed();
+                if core::mem::replace(known, standing) != standing {
+                    self.cancel_waiting();
                 }
             }
             (Life::Admin(admin), _) if phase == Phase::Reset => {
@@ -297,6 +299,7 @@ impl Queue {
                 }
                 admin.watch(&controller, self.now);
                 self.report_events(&controller);
+                self.start_shutdown_flushes(&controller);
             }
             Life::Io(standing @ Standing::Draining) if self.in_backend == 0 => {
                 *standing = Standing::Retired;
@@ -322,7 +325,6 @@ impl Queue {
     fn finish_disconnect(&mut self, controller: &Controller) {
         controller.delete_io_queue(&self.bell);
         controller.retire_io_queue(&self.bell);
-        self.leases.release_all();
         let io = Life::Io(Standing::Retired);
         if let Life::Disconnecting(request) = core::mem::replace(&mut self.life, io) {
             self.finish(request, Ok(0));

@@ -20,6 +20,8 @@ pub(crate) struct Loans {
     /// What the backend of the last Write took. The next is likely to go there too.
     expected: Option<Scatter>,
     credit: usize,
+    /// Set while the queue is short of memory, since a copy needs none more.
+    suspended: bool,
 }
 
 impl Loans {
@@ -27,7 +29,19 @@ impl Loans {
         Self {
             expected: None,
             credit: CREDIT,
+            suspended: false,
         }
+    }
+
+    pub(super) fn suspend(&mut self, suspended: bool) {
+        self.suspended = suspended;
+        self.expected = self.expected.filter(|_| !suspended);
+    }
+
+    /// Returns how much memory the packets take.
+    #[inline]
+    pub(super) fn borrowed(&self) -> usize {
+        CREDIT.saturating_sub(self.credit)
     }
 
     /// Returns how the transport may put the data of `request` in its loan, if at all.
@@ -48,7 +62,7 @@ impl Loans {
     /// Makes the data of a Write fit for a backend that takes `scatter`.
     #[inline]
     pub(super) fn adapt(&mut self, request: &mut Slot, scatter: Option<Scatter>) {
-        self.expected = scatter;
+        self.expected = scatter.filter(|_| !self.suspended);
         if !request.loan.is_empty() && !scatter.is_some_and(|s| request.loan.suits(s)) {
             self.settle(request);
         }

@@ -3,7 +3,10 @@
 //! Failing a command that has not reached the backend, wherever it waits.
 
 use super::Queue;
-use crate::target::request::{self, Request, Slot};
+use crate::target::{
+    operation::Operation,
+    request::{self, Request, Slot},
+};
 use kernel::prelude::*;
 use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::{capsule::Half, status::Status};
@@ -75,13 +78,14 @@ impl Queue {
         records.any(|(key, status)| key.serial == request.serial && status.is_some())
     }
 
-    /// Returns the lists in which commands wait for something else than the backend.
-    pub(super) fn waiting(&mut self) -> [&mut List<Slot>; 6] {
+    /// Returns the lists in which commands wait inside the queue.
+    pub(super) fn waiting(&mut self) -> [&mut List<Slot>; 7] {
         [
             self.buffers.starved(),
             &mut self.fetches,
             &mut self.fusion.halves,
             &mut self.throttle.delayed,
+            &mut self.held_back,
             &mut self.postponed,
             &mut self.ready,
         ]
@@ -105,14 +109,43 @@ impl Queue {
             self.away.news = true;
             return true;
         }
-        let ours = |request: &Slot| request.belongs_to(&self.mailbox) && is_it(request);
-        let offloaded = self
-            .leases
-            .iter()
-            .find_map(|l| l.volume.offload.withdraw(ours));
-        offloaded
-            .map(|request| request::complete(request, Err(status.into())))
-            .is_some()
+        if let Some(request) = self.withdraw_parked(is_it).pop_front() {
+            self.fail(request, status.into());
+            return true;
+        }
+        // A host may have given two commands one identifier.
+        let mut found = false;
+        for lease in self.leases.iter() {
+            for request in lease.withdraw(|request| !request.begun && is_it(request)) {
+                if let Operation::Transfer(_) = request.operation {
+                    lease.end_deferral();
+                }
+                request::complete(request, Err(status.into()));
+                found = true;
+            }
+        }
+        found
+    }
+
+    /// Takes back the `wanted` commands that wait for other queues' commands.
+    fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let mut parked = List::default();
+        if let Some(connection) = self.connection().filter(|_| self.is_io_queue()) {
+            let ours = |request: &Slot| request.belongs_to(&self.mailbox) && wanted(request);
+            for volume in connection.controller.subsystem.lock().namespaces.enabled() {
+                parked.append(volume.withdraw_parked(ours));
+            }
+        }
+        parked
+    }
+
+    /// Brings back what waits outside a queue that has stopped, or for a time, so that it fails now.
+    pub(super) fn cancel_waiting(&mut self) {
+        self.release_leases();
+        self.refund_delayed();
+        if !self.buffers.all_returned() {
+            self.ready.append(self.withdraw_parked(|_| true));
+        }
     }
 
     /// Carries out an Abort, from the admin queue, of one of this queue's commands.

@@ -5,8 +5,10 @@
 use super::Queue;
 use crate::target::{
     lease::Lease,
+    limit::Booking,
     request::{Request, Slot},
 };
+use kernel::sync::Arc;
 use kernel_ext::{
     owned::List,
     time::{Millis, NANOS_PER_MILLI},
@@ -17,7 +19,7 @@ pub(super) struct Throttle {
     pub(super) delayed: List<Slot>,
     /// When the first of them is due.
     pub(super) next_due: Option<Millis>,
-    /// Tells the limits that they were booked under.
+    /// Tells the limits that they last looked at.
     limit_changes: u64,
 }
 
@@ -37,15 +39,22 @@ fn bytes_of(request: &Slot) -> u64 {
 impl Queue {
     /// Returns `request` if the limits of `lease` let it start now, and else runs it again later.
     pub(crate) fn pace(&mut self, mut request: Request, lease: &Lease) -> Option<Request> {
-        if request.due.is_some() {
-            return Some(request);
+        if request.due.is_none() {
+            request.bookings = [None, None];
         }
         let bytes = bytes_of(&request);
-        let starts = lease
-            .limiters
-            .iter()
-            .flatten()
-            .map(|l| l.book(bytes, self.now_ns));
+        // A command that runs again keeps its place under each limit that has not been replaced.
+        for (booking, limiter) in request.bookings.iter_mut().zip(&lease.limiters) {
+            let kept = booking.take();
+            *booking = limiter.as_ref().map(|limiter| {
+                let kept = kept.filter(|kept| Arc::ptr_eq(&kept.limiter, limiter));
+                kept.unwrap_or_else(|| Booking {
+                    limiter: limiter.clone(),
+                    start: limiter.book(bytes, self.now_ns),
+                })
+            });
+        }
+        let starts = request.bookings.iter().flatten().map(|b| b.start);
         let due = starts.max().unwrap_or(0) / NANOS_PER_MILLI;
         request.due = Some(due);
         if due <= self.now {
@@ -69,17 +78,10 @@ impl Queue {
     /// Gives back the time of a delayed command that is to fail. Else a host that timed out and
     /// tried again would push the schedule ever further ahead, for every host that shares it.
     pub(super) fn refund(&self, request: &mut Slot) {
-        let (Some(_), Some(connection)) = (request.due.take(), &self.connection) else {
-            return;
-        };
-        let controller = &connection.controller;
-        let subsystem = controller.subsystem.lock();
-        let limiters = [
-            subsystem.namespaces.limiter(request.sqe.nsid.get()),
-            subsystem.host_limiter(&controller.host.nqn),
-        ];
-        let bytes = bytes_of(request);
-        limiters.iter().flatten().for_each(|l| l.refund(bytes));
+        if request.due.take().is_some() {
+            let (bytes, bookings) = (bytes_of(request), request.bookings.iter().flatten());
+            bookings.for_each(|booking| booking.limiter.refund(bytes));
+        }
     }
 
     /// Lets the delayed commands run now, on a queue that is going to fail them.
@@ -90,14 +92,11 @@ impl Queue {
         }
     }
 
-    /// Has the delayed commands booked again if a limit has changed.
+    /// Has the delayed commands look at their limits again if any limit has changed.
     pub(super) fn follow_limits(&mut self) {
         let changes = self.endpoint.target.limit_changes();
         if core::mem::replace(&mut self.throttle.limit_changes, changes) != changes {
-            for mut request in self.throttle.delayed.drain() {
-                request.due = None;
-                self.ready.push_back(request);
-            }
+            self.ready.prepend(self.throttle.delayed.drain());
         }
     }
 }

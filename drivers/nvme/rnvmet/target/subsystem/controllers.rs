@@ -4,7 +4,10 @@
 
 use crate::{
     refusal::{refuse, Verdict},
-    target::controller::{Controller, DebugDirectory},
+    target::{
+        barrier::WriteBarrier,
+        controller::{Controller, DebugDirectory},
+    },
 };
 use core::ops::{Range, RangeInclusive};
 use kernel::{
@@ -15,6 +18,7 @@ use kernel::{
 };
 use nvme_proto::{
     connect::{self, HostIdentity, Parameter},
+    nqn::Nqn,
     status::{Error, Status},
 };
 
@@ -42,6 +46,8 @@ pub(crate) struct Controllers {
     allocations: Option<RBTree<u16, Allocation>>,
     /// A controller stays here, and keeps its identifier, until its last command is done.
     present: RBTree<u16, Entry>,
+    /// The barrier of each host that has controllers here, with their number.
+    hosts: RBTree<Nqn, (Arc<WriteBarrier>, u32)>,
     /// Every identifier in this range is in `present`, so that a search can skip it.
     taken: Range<u16>,
     debugfs: Option<Dir>,
@@ -55,6 +61,7 @@ impl Controllers {
             max_qid: MAX_QID,
             allocations: None,
             present: RBTree::new(),
+            hosts: RBTree::new(),
             taken: 0..0,
             debugfs: Some(debugfs),
         }
@@ -128,10 +135,17 @@ impl Controllers {
         Some(self.allocations.as_ref()?.get(&id)?.enabled_events)
     }
 
+    /// Returns the barrier for a controller of `host` that is about to be inserted.
+    pub(crate) fn barrier_of(&self, host: &Nqn) -> Result<Arc<WriteBarrier>> {
+        let known = self.hosts.get(host);
+        known.map_or_else(WriteBarrier::new, |(barrier, _)| Ok(barrier.clone()))
+    }
+
     pub(crate) fn insert(&mut self, controller: &Arc<Controller>) -> Result {
         let (id, mut allocated) = (controller.id, false);
         // First, so that a failure leaves no identifier allocated.
         let room = RBTreeNodeReservation::new(GFP_KERNEL)?;
+        let room_for_host = RBTreeNodeReservation::new(GFP_KERNEL)?;
         if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
             let allocation = Allocation {
                 host: controller.host,
@@ -147,11 +161,19 @@ impl Controllers {
             debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
         };
         self.present.insert(room.into_node(id, entry));
+        let host = controller.host.nqn;
+        let others = self.hosts.get(&host).map_or(0, |(_, count)| *count);
+        let shared = (controller.barrier.clone(), others.saturating_add(1));
+        self.hosts.insert(room_for_host.into_node(host, shared));
         Ok(())
     }
 
     pub(in crate::target) fn remove(&mut self, controller: &Controller) {
         let entry = self.present.remove(&controller.id);
+        match self.hosts.get_mut(&controller.host.nqn) {
+            Some((_, count @ 2..)) => *count = count.saturating_sub(1),
+            _ => drop(self.hosts.remove(&controller.host.nqn)),
+        }
         if self.taken.contains(&controller.id) {
             self.taken.end = controller.id;
         }

@@ -189,6 +189,10 @@ impl Link {
     fn run(&mut self, queue: &mut Queue) -> Result<Next, End> {
         let receiving = match self.receiver.receive(&mut self.stream, queue) {
             Ok(()) => Next::OnWake,
+            // The host may be sending the commands that are still unread on another path by now.
+            Err(Pause::Budget | Pause::NoMemory) if self.stream.has_ended() => {
+                return Err(End::Lost)
+            }
             Err(Pause::Budget) => Next::Soon,
             Err(Pause::NoMemory) => after_memory_retry(),
             Err(Pause::Initialized(parameters)) => {
