@@ -4,11 +4,12 @@
 import errno
 import os
 import struct
+from collections.abc import Callable
 
 from .initiator import command, fc, fc_fixture, fixture
 from .initiator.codes import CC_ENABLE, CC_ENTRY_SIZES, Property, Status
 from .initiator.connection import Closed
-from .initiator.fc_adapter import HOSTS, Event
+from .initiator.fc_adapter import HOSTS, Event, Exchange
 from .initiator.fixture import SUBNQN
 from .initiator.queue import Completion
 
@@ -52,6 +53,12 @@ class _Session:
 
     def ok(self, qid: int, request: command.Command) -> Completion:
         return self.execute(qid, request).expect(Status.SUCCESS)
+
+    def submit(self, qid: int, request: command.Command) -> Callable[[], object]:
+        """Sends a command that has no data, and returns a function that waits for its success."""
+        queue = self.queues[qid]
+        handle = queue.submit(request)
+        return lambda: queue.wait(handle).expect(Status.SUCCESS)
 
     def close(self) -> None:
         while self.queues:
@@ -124,7 +131,15 @@ class _Fc(_Session):
         return response
 
     def execute(self, qid: int, request: command.Command) -> Completion:
-        exchange = self.queues[qid].send(request).wait()
+        return self._completion(self.queues[qid].send(request))
+
+    def submit(self, qid: int, request: command.Command) -> Callable[[], object]:
+        exchange = self.queues[qid].send(request)
+        return lambda: self._completion(exchange).expect(Status.SUCCESS)
+
+    @staticmethod
+    def _completion(exchange: Exchange) -> Completion:
+        exchange.wait()
         if exchange.aborted:
             raise Refused
         entry = exchange.response[16:] or bytes(16)

@@ -141,7 +141,7 @@ def compare_and_write(
     lba: int, expected: bytes, data: bytes, *, nsid: int = 1, block: int = 512
 ) -> tuple[Command, Command]:
     """The two halves of the fused operation."""
-    first = write(lba, expected, nsid=nsid, block=block)._replace(opcode=Nvm.COMPARE)
+    first = compare(lba, expected, nsid=nsid, block=block)
     second = write(lba, data, nsid=nsid, block=block)
     return first._replace(flags=PSDT_SGL | 1), second._replace(flags=PSDT_SGL | 2)
 
@@ -158,6 +158,14 @@ def abort(qid: int, cid: int) -> Command:
 
 def write_zeroes(lba: int, blocks: int, *, nsid: int = 1) -> Command:
     return Command(Nvm.WRITE_ZEROES, nsid, (*_halves(lba), blocks - 1))
+
+
+def verify(lba: int, blocks: int, *, nsid: int = 1) -> Command:
+    return Command(Nvm.VERIFY, nsid, (*_halves(lba), blocks - 1))
+
+
+def compare(lba: int, expected: bytes, *, nsid: int = 1, block: int = 512) -> Command:
+    return write(lba, expected, nsid=nsid, block=block)._replace(opcode=Nvm.COMPARE)
 
 
 def deallocate(*ranges: tuple[int, int], nsid: int = 1) -> Command:

@@ -14,6 +14,11 @@ def objects() -> dict[str, int]:
         return _parse(file.read())
 
 
+def buffers() -> dict[str, int]:
+    with open("/sys/kernel/debug/rnvmet/buffers") as file:
+        return _parse(file.read())
+
+
 def census() -> tuple[int, int]:
     """The counts that one association more or less changes."""
     counts = objects()

@@ -98,6 +98,12 @@ class Queue:
         self.connection.send(request.capsule)
         return request
 
+    def submit_all(self, commands: list[Command]) -> list[Request]:
+        """Sends them in one TCP segment, as far as they fit."""
+        requests = [self.prepare(command) for command in commands]
+        self.connection.send(*(request.capsule for request in requests))
+        return requests
+
     def wait(self, request: Request) -> Completion:
         while request.completion is None:
             self.step()
@@ -110,8 +116,7 @@ class Queue:
         """Runs independent commands, `depth` of them in each TCP segment."""
         completions = []
         for first in range(0, len(commands), depth):
-            requests = [self.prepare(command) for command in commands[first : first + depth]]
-            self.connection.send(*(request.capsule for request in requests))
+            requests = self.submit_all(commands[first : first + depth])
             completions += [self.wait(request) for request in requests]
         return completions
 

@@ -1,0 +1,148 @@
+#!/usr/bin/env python3
+# SPDX-License-Identifier: GPL-2.0
+"""The buffers of all queues stay within one total, of which each queue gets a share."""
+
+# selftest-qemu-args: -m 384
+
+import errno
+import socket
+from contextlib import contextmanager
+
+from lib.gate import GATED, OPEN, gated_namespace
+from lib.initiator import command
+from lib.initiator.codes import Status
+from lib.initiator.counts import await_stats, buffers, objects, stats
+from lib.initiator.fixture import main, noise
+from lib.initiator.system import wait_until, write_file
+from lib.initiator.tap import case, equal
+
+KIB = 1024
+MIB = 1024 * KIB
+PAGE = 4 * KIB
+SETTING = "/sys/kernel/config/nvmet/param_max_buffer_bytes"
+LARGE_READ = command.read(0, MIB, nsid=GATED)
+
+
+@contextmanager
+def total(size):
+    write_file(SETTING, size)
+    try:
+        yield
+    finally:
+        write_file(SETTING, 0)
+
+
+def held():
+    return objects()["pages"] * PAGE
+
+
+def machine_memory():
+    with open("/proc/meminfo") as file:
+        return int(file.readline().split()[1]) * KIB
+
+
+def settle(queue):
+    """Returns once the target has dealt with all that `queue` has sent."""
+    queue.ok(command.flush())
+
+
+@case
+def the_total_is_a_sixteenth_of_memory_unless_it_is_set(_t):
+    equal(buffers()["limit_bytes"], machine_memory() // 16 // PAGE * PAGE)
+    with total(5 * MIB):
+        for wrong in "-1", "lots", 1 << 64:
+            try:
+                write_file(SETTING, wrong)
+            except OSError as error:
+                assert error.errno in (errno.EINVAL, errno.ERANGE), error
+        with open(SETTING) as file:
+            equal((int(file.read()), buffers()["limit_bytes"]), (5 * MIB, 5 * MIB))
+
+
+@case
+def deep_reads_of_a_stuck_disk_leave_the_machine_its_memory(t):
+    with gated_namespace(t) as gate:
+        association = t.host.associate()
+        queues = [association.io_queue(qid, sqsize=63) for qid in range(1, 25)]
+        with gate.shut():
+            firsts = [queue.submit_all([LARGE_READ] * 32)[0] for queue in queues]
+            for queue in queues:
+                settle(queue)
+            # Beyond the total, a queue gets one command.
+            assert held() <= buffers()["limit_bytes"] + len(queues) * (MIB + 2 * PAGE), held()
+            equal(t.new_host().associate().io_queue().ok(command.read(OPEN, MIB)).status, 0)
+        for queue, first in zip(queues, firsts, strict=True):
+            queue.wait(first).expect(Status.SUCCESS)
+        t.host.close()
+    wait_until(lambda: buffers()["granted_bytes"] == 0, "all memory to be given back")
+    equal(buffers()["users"], 0)
+
+
+@case
+def a_queue_that_comes_later_gets_its_share(t):
+    with total(16 * MIB), gated_namespace(t) as gate:
+        first, second = (t.new_host().associate().io_queue(sqsize=63) for _ in range(2))
+        wait_until(lambda: buffers()["users"] == 0, "the admin queues to be idle")
+        with gate.shut():
+            reads = first.submit_all([LARGE_READ] * 20)
+            await_stats(gate.namespace, in_flight=16)
+            second.submit_all([LARGE_READ] * 20)
+            await_stats(gate.namespace, in_flight=17)
+        # The second reads no response, and so keeps what it gets.
+        for request in reads:
+            first.wait(request).expect(Status.SUCCESS)
+        wait_until(lambda: stats(gate.namespace)["read_commands"] >= 28, "the second's reads")
+
+
+@case
+def data_in_capsules_counts_too_and_in_whole_pages(t):
+    with total(64 * PAGE), gated_namespace(t) as gate:
+        association = t.host.associate()
+        queue, blocks = association.io_queue(sqsize=127), [noise(512) for _ in range(120)]
+        with gate.shut():
+            writes = queue.submit_all([command.write(*b, nsid=GATED) for b in enumerate(blocks)])
+            equal(queue.stays_pending(writes[0], 1), True)
+            assert 0 < stats(gate.namespace)["in_flight"] <= 64
+            association.admin.ok(command.keep_alive())
+        for request in writes:
+            queue.wait(request).expect(Status.SUCCESS)
+    equal(t.disk.read(0, 512 * len(blocks)), b"".join(blocks))
+
+
+@case
+def a_queue_that_waits_for_memory_notices_that_its_connection_has_gone(t):
+    t.disk.write(OPEN * 512, bytes(PAGE))
+    with total(1), gated_namespace(t) as gate:
+        queue = t.host.associate().io_queue()
+        with gate.shut():
+            queue.submit_all([command.write(lba, noise(PAGE), nsid=GATED) for lba in (0, OPEN)])
+            await_stats(gate.namespace, in_flight=1)
+            queue.connection.socket.shutdown(socket.SHUT_WR)
+            queue.wait_ended()
+    equal(t.disk.read(OPEN * 512, PAGE), bytes(PAGE))
+
+
+@case
+def every_kind_of_command_gets_through_the_smallest_total(t):
+    large, small, newer = noise(256 * KIB), noise(PAGE), noise(64 * KIB)
+    with total(1):
+        queue = t.host.associate().io_queue(sqsize=63)
+        queue.ok(command.write(0, large))
+        requests = queue.submit_all(
+            [
+                *(command.read(128, 128 * KIB), command.write(1024, small)) * 4,
+                *command.compare_and_write(0, large[: len(newer)], newer),
+                *(command.write(2048, large), command.write(1032, small)) * 4,
+                command.verify(0, 512),
+                command.copy(4096, (128, 384)),
+            ]
+        )
+        for request in requests:
+            queue.wait(request).expect(Status.SUCCESS)
+    rest = large[len(newer) :]
+    equal(requests[0].completion.data, rest[: 128 * KIB])
+    for lba, data in (0, newer), (1024, small * 2), (2048, large), (4096, rest):
+        equal(t.disk.read(lba * 512, len(data)), data)
+
+
+main()
