@@ -6,27 +6,13 @@
 # selftest-transports: tcp rdma
 
 . "$(dirname "$0")/lib/lib.sh"
+# shellcheck source=tools/testing/selftests/rnvmet/lib/scsi.sh
+. "$LIB/scsi.sh"
 
 export_and_use() {
 	export_disk "$@"
 	connect 1 "$NQN"
 	wait_for_namespace 1
-}
-
-# scsi_debug has the geometry, the zeroing and the media errors that null_blk lacks.
-make_scsi_disk() {
-	modprobe scsi_debug dev_size_mb=16 "$@"
-	defer remove_scsi_disk
-	wait_until compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/sd*'
-	DISK=$(echo /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/sd*)
-	DISK=/dev/${DISK##*/}
-	wait_until can_open "$DISK"
-}
-
-remove_scsi_disk() {
-	disconnect_all
-	clear_target
-	wait_until rmmod scsi_debug
 }
 
 assert_read_status() {
