@@ -146,4 +146,68 @@ test_a_namespace_that_is_disabled_under_io() {
 	assert_undisturbed "$CTRL"
 }
 
+# logged NSID OPERATION ERROR: prints how often.
+logged() {
+	kernel_log | grep -c "namespace $1 of $NQN: the backend failed $2: $3\$" || true
+}
+
+has_logged() {
+	(($(logged "$@") > 0))
+}
+
+# assert_logs OPERATION ERROR COMMAND...
+assert_logs() {
+	assert_fails 'NVMe status' "${@:3}"
+	WAIT_SECONDS=10 wait_until has_logged 1 "$1" "$2"
+}
+
+test_the_log_names_the_operation() {
+	make_scsi_disk lbpu=1 lbpws=1
+	use "$DISK"
+	fail_scsi "$SCSI_NO_CONNECTION"
+	assert_logs 'a read' EIO send read
+	assert_logs 'a write' EIO send write
+	assert_logs 'a flush' EIO nvme flush "$DEV"
+	assert_logs 'a deallocation' EIO nvme dsm "$DEV" --ad --slbs 0 --blocks 64
+	assert_logs 'a zeroing' EIO nvme write-zeroes "$DEV" --block-count 63
+	assert_logs 'a comparison' EIO send compare
+	assert_logs 'a verification' EIO nvme verify "$DEV" --block-count 7
+	assert_logs 'a copy' EIO nvme copy "$DEV" --slbs 0 --blocks 7 --sdlba 64
+}
+
+test_the_log_names_the_error() {
+	local row
+	make_scsi_disk
+	use "$DISK"
+	for row in "ENOSPC=$SCSI_NO_SPACE" "ENODATA=$SCSI_MEDIUM_ERROR" "EILSEQ=$SCSI_GUARD_ERROR" \
+		"EREMOTEIO=$SCSI_HARDWARE_ERROR" "EBADE=$SCSI_CONFLICT" "ENOLINK=$SCSI_TRANSPORT_ERROR"; do
+		fail_scsi "${row#*=}"
+		assert_logs 'a write' "${row%=*}" send write
+		heal_scsi
+	done
+}
+
+test_the_log_is_limited_for_each_namespace() {
+	local name first started lines
+	for name in one two; do
+		make_mapped $name '0 32768 zero'
+	done
+	use /dev/mapper/one
+	first=$DEV
+	add_namespace "$NQN" 2 /dev/mapper/two
+	wait_for_namespace 2
+	udevadm settle
+	for name in one two; do
+		dmsetup load $name --table '0 32768 error'
+		dmsetup resume $name
+	done
+	started=$SECONDS
+	dd if="$first" of=/dev/null iflag=direct bs=4K count=200 conv=noerror,sync 2>"$SCRATCH/complaint"
+	assert_fails 'NVMe status' send read
+	assert_eq "the count of errors" "$(grep -c 'Input/output error' "$SCRATCH/complaint")" 200
+	WAIT_SECONDS=10 wait_until has_logged 2 'a read' EIO
+	lines=$(logged 1 'a read' EIO)
+	assert_that "$lines > 0 && $lines <= 10 * (($SECONDS - $started + 1) / 5 + 1)"
+}
+
 run_tests
