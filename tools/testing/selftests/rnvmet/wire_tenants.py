@@ -8,7 +8,7 @@ from lib.initiator import command
 from lib.initiator.codes import Cns, Feature, Log, Status
 from lib.initiator.fixture import DISK_BLOCKS, main, noise
 from lib.initiator.structures import AnaLog, dwords, namespace_list
-from lib.initiator.system import wait_until
+from lib.initiator.system import SLOWNESS, wait_until
 from lib.initiator.tap import case, equal, trying
 
 NAMESPACE_NOTICES = 1 << 8
@@ -143,6 +143,79 @@ def a_limit_holds_up_nothing_else_and_can_be_lifted(t):
     assert queue.stays_pending(delayed)
     t.subsystem.set(attr_host_limits="-")
     queue.wait(delayed).expect(Status.SUCCESS)
+
+
+def delay_reads(t, count):
+    """Returns a queue and its reads of a block each, once the target has seen them."""
+    queue = t.host.associate().io_queue()
+    reads = [queue.prepare(command.read(0, 512)) for _ in range(count)]
+    queue.connection.send(*(read.capsule for read in reads))
+    queue.wait(reads[0])
+    return queue, reads
+
+
+def keep_their_turns(t, node, attribute, value):
+    """At 30 commands a second, the reads take one. Each new booking would add about as much."""
+    with trying((attribute, value)):
+        start = time.monotonic()
+        queue, reads = delay_reads(t, 31)
+        for number in range(1, 61):
+            node.set(**{attribute: value.format(number)})
+            # The queue gets to see each change.
+            time.sleep(0.002)
+        for read in reads:
+            assert not queue.stays_pending(read, 8 * SLOWNESS), "the reads lost their turns"
+            read.completion.expect(Status.SUCCESS)
+        elapsed = time.monotonic() - start
+        assert elapsed >= 1 - BURST, f"the reads escaped their limit, in {elapsed} s"
+
+
+@case
+def a_namespace_limit_is_not_upset_by_other_limits(t):
+    t.namespace.set(device_iops_limit=30)
+    keep_their_turns(t, t.subsystem.make("namespaces/2"), "device_iops_limit", "{}")
+    t.new_disk(3)
+    keep_their_turns(t, t.subsystem.child("namespaces/3"), "device_bps_limit", "{}")
+    keep_their_turns(t, t.subsystem, "attr_host_limits", t.new_host().nqn + "={}/0")
+
+
+@case
+def a_host_limit_is_not_upset_by_other_limits(t):
+    own = f"{t.host.nqn}=30/0"
+    t.subsystem.set(attr_host_limits=own)
+    keep_their_turns(t, t.subsystem, "attr_host_limits", f"{t.new_host().nqn}={{}}/0 {own}")
+    keep_their_turns(t, t.subsystem.make("namespaces/2"), "device_iops_limit", "{}")
+
+
+@case
+def a_limit_is_not_upset_by_its_own_value(t):
+    for node, attribute, value, none in (
+        (t.namespace, "device_iops_limit", "30", 0),
+        (t.subsystem, "attr_host_limits", f"{t.host.nqn}=30/0", "-"),
+    ):
+        node.set(**{attribute: value})
+        keep_their_turns(t, node, attribute, value)
+        node.set(**{attribute: none})
+
+
+@case
+def a_new_limit_applies_to_commands_that_wait(t):
+    for limit in (
+        lambda rate: t.namespace.set(device_bps_limit=rate),
+        lambda rate: t.subsystem.set(attr_host_limits=f"{t.host.nqn}=0/{rate}"),
+    ):
+        limit(20 * 512)
+        start = time.monotonic()
+        queue, reads = delay_reads(t, 21)
+        limit(1)
+        # The first is free under each limit, and one may slip in before the queue has heard.
+        allowed = 20 * (time.monotonic() - start + BURST) + 3
+        queue.stays_pending(reads[-1], 1.5)
+        done = sum(read.completion is not None for read in reads)
+        assert done <= allowed, f"{done} reads passed the lower limit"
+        limit(1 << 20)
+        for read in reads:
+            queue.wait(read).expect(Status.SUCCESS)
 
 
 @case
