@@ -7,9 +7,9 @@
 
 . "$(dirname "$0")/lib/lib.sh"
 
-# use_file BUFFERED: exports the file DISK.
+# use_file BUFFERED [NAME=VALUE]...: exports the file DISK.
 use_file() {
-	export_disk "$DISK" "buffered_io=$1"
+	export_disk "$DISK" "buffered_io=$1" "${@:2}"
 	connect 1 "$NQN"
 	wait_for_namespace 1
 }
@@ -164,6 +164,47 @@ test_reading_what_was_cut_off_the_file_fails() {
 	truncate -s 4K "$DISK"
 	assert_fails 'NVMe status' nvme io-passthru "$DEV" --namespace-id 1 --opcode 2 --read --cdw12 15 \
 		--data-len 65536
+}
+
+# Sets DISK to a sparse file on a new XFS in IMAGE, which is as small as mkfs allows.
+make_xfs_file() {
+	make_file 300M
+	IMAGE=$DISK DISK=$SCRATCH/mnt/file
+	mkfs.xfs -q -m reflink=1 -s size=512 "$IMAGE"
+	mkdir "$SCRATCH/mnt"
+	mount -o loop "$IMAGE" "$SCRATCH/mnt"
+	truncate -s 16M "$DISK"
+}
+
+# overwrite_block BLOCK: on the device, and in what is expected of it.
+overwrite_block() {
+	head -c 512 /dev/urandom >"$SCRATCH/block"
+	dd if="$SCRATCH/block" of="$DEV" seek="$1" oflag=direct status=none
+	dd if="$SCRATCH/block" of="$SCRATCH/data" seek="$1" conv=notrunc status=none
+}
+
+# Once a file shares blocks, XFS asks for direct writes of whole blocks of its own.
+test_small_blocks_still_work_after_a_copy_on_xfs() {
+	make_xfs_file
+	use_file 0 device_block_size=512
+	write_random "$DEV" 128
+	nvme copy "$DEV" --slbs 0 --blocks 127 --sdlba 128
+	dd if="$SCRATCH/data" of="$SCRATCH/data" bs=64K count=1 seek=1 conv=notrunc status=none
+	overwrite_block 3
+	overwrite_block 141
+	assert_holds "$DEV" 128
+
+	disconnect "$CTRL"
+	set_attrs "$SUBSYSTEM/namespaces/1" enable=0
+	wait_until umount "$SCRATCH/mnt"
+	mount -o loop "$IMAGE" "$SCRATCH/mnt"
+	set_attrs "$SUBSYSTEM/namespaces/1" enable=1
+	connect 1 "$NQN"
+	wait_for_namespace 1
+	overwrite_block 37
+	overwrite_block 207
+	assert_holds "$DEV" 128
+	assert_holds "$DISK" 128
 }
 
 test_removal_under_io_closes_the_file() {
