@@ -42,6 +42,15 @@ test_flush_empties_the_write_cache() {
 	assert_holds "$DISK" 64
 }
 
+test_disconnecting_empties_the_write_cache() {
+	make_disk cache_size=8
+	export_and_use "$DISK"
+	write_random "$DEV" 64
+	disconnect "$CTRL"
+	cut_power "$DISK"
+	assert_holds "$DISK" 64
+}
+
 test_fua_passes_the_write_cache_and_a_plain_write_does_not() {
 	make_disk cache_size=8
 	export_and_use "$DISK"
