@@ -140,6 +140,41 @@ test_discard_and_zeroing_with_buffered_io() {
 	check_discard_and_zeroing 1
 }
 
+# zero_expected FIRST COUNT: in blocks of 512 bytes.
+zero_expected() {
+	dd if=/dev/zero of="$SCRATCH/data" seek="$1" count="$2" conv=notrunc status=none
+}
+
+# The runs are single blocks, lie inside one of the disk's, cross a boundary, and span whole ones.
+check_partial_blocks() {
+	local run first count
+	use_file 1 device_block_size=512
+	write_random "$DEV" 256
+	for run in 0+1 11+1 17+6 30+4 45+30 80+11; do
+		first=${run%+*} count=${run#*+}
+		nvme write-zeroes "$DEV" --start-block "$first" --block-count $((count - 1))
+		zero_expected "$first" "$count"
+		nvme write-zeroes "$DEV" --start-block $((128 + first)) --block-count $((count - 1)) --deac
+		zero_expected $((128 + first)) "$count"
+		nvme dsm "$DEV" --ad --slbs $((256 + first)) --blocks "$count"
+		# What deallocated blocks hold is open.
+		dd if="$DEV" of="$SCRATCH/data" iflag=direct skip=$((256 + first)) seek=$((256 + first)) \
+			count="$count" conv=notrunc status=none
+	done
+	assert_holds "$DEV" 256
+	assert_holds "$DISK" 256
+}
+
+test_zeroing_parts_of_the_blocks_of_a_disk_that_can_zero() {
+	make_loop --sector-size 4096
+	check_partial_blocks
+}
+
+test_zeroing_parts_of_the_blocks_of_a_disk_that_cannot() {
+	make_disk blocksize=4096
+	check_partial_blocks
+}
+
 test_the_size_is_the_whole_blocks_of_the_file() {
 	make_file $(((1 << 20) + 1000))
 	use_file 0
