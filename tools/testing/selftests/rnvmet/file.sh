@@ -242,6 +242,26 @@ test_small_blocks_still_work_after_a_copy_on_xfs() {
 	assert_holds "$DISK" 128
 }
 
+# Before it gives up, XFS waits for work of its own, which a worker for memory reclaim must not do.
+check_full_xfs() {
+	make_xfs_file
+	fallocate --length $(($(stat -f -c '%a * %S' "$DISK") - (1 << 20))) "$SCRATCH/mnt/filler"
+	use_file "$1"
+	assert_fails 'No space left on device' dd if=/dev/zero of="$DEV" bs=256K count=32 oflag=direct
+	[[ $(kernel_log) != *WQ_MEM_RECLAIM* ]] || fail "the kernel warned"
+	rm "$SCRATCH/mnt/filler"
+	write_random "$DEV" 256 12288
+	assert_holds "$DEV" 256 12288
+}
+
+test_a_full_xfs_with_direct_io() {
+	check_full_xfs 0
+}
+
+test_a_full_xfs_with_buffered_io() {
+	check_full_xfs 1
+}
+
 test_removal_under_io_closes_the_file() {
 	mkdir "$SCRATCH/mnt"
 	mount -t tmpfs tmpfs "$SCRATCH/mnt"
