@@ -91,6 +91,39 @@ test_write_zeroes_on_a_device_that_lacks_it() {
 	check_write_zeroes
 }
 
+test_the_host_zeroes_32_mib_with_one_command() {
+	local file before
+	make_file 0
+	file=$DISK
+	head -c 41M /dev/zero | tr '\0' x >"$file"
+	export_and_use "$(losetup --find --show "$file")"
+	assert_eq "the host's limit" "$(<"$DEV_SYSFS/queue/write_zeroes_max_bytes")" $((32 << 20))
+	before=$(disk_stat "$DEV" writes)
+	blkdiscard --zeroout --length 40M "$DEV"
+	assert_eq "the count of commands" $(($(disk_stat "$DEV" writes) - before)) 2
+	cmp "$file" <(head -c 40M /dev/zero && head -c 1M /dev/zero | tr '\0' x)
+}
+
+# check_longest_zeroing BLOCK-SIZE: there is data on both sides of each end of the range.
+check_longest_zeroing() {
+	local end=$((4 + 64 * $1))
+	make_file $((end + 4))K
+	export_and_use "$(losetup --find --show --sector-size "$1" "$DISK")"
+	write_random "$DEV" 8
+	dd if="$SCRATCH/data" of="$DEV" bs=8K seek=$((end - 4))K oflag=direct,seek_bytes status=none
+	nvme write-zeroes "$DEV" --start-block $((4096 / $1)) --block-count 65535
+	cmp <(read_direct "$DEV" 8) <(head -c 4K "$SCRATCH/data" && head -c 4K /dev/zero)
+	cmp <(read_direct "$DEV" 8 $((end - 4))) <(head -c 4K /dev/zero && tail -c 4K "$SCRATCH/data")
+}
+
+test_write_zeroes_of_65536_small_blocks() {
+	check_longest_zeroing 512
+}
+
+test_write_zeroes_of_65536_large_blocks() {
+	check_longest_zeroing 4096
+}
+
 test_deallocation_is_only_a_hint() {
 	make_disk discard=0
 	export_and_use "$DISK"

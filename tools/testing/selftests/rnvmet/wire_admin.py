@@ -113,7 +113,8 @@ def identify_namespace_descriptors(t):
 def identify_by_command_set(t):
     t.new_disk(2, rotational=1)
     admin = t.host.associate().admin
-    admin.ok(command.identify(Cns.COMMAND_SET_CONTROLLER))
+    wzsl = admin.ok(command.identify(Cns.COMMAND_SET_CONTROLLER)).data[1]
+    equal(4096 << wzsl, 65536 * 512)
     admin.ok(command.identify(Cns.COMMAND_SET_NAMESPACE, 1))
     for cns in Cns.COMMAND_SET_CONTROLLER, Cns.COMMAND_SET_NAMESPACE:
         admin.fails(command.identify(cns, 1, csi=0x7F), Status.INVALID_FIELD)
