@@ -170,6 +170,22 @@ test_a_full_device_reports_capacity_exceeded() {
 	round_trip "$DEV" "$DISK" 64
 }
 
+# dm-stripe holds it against a disk when that refuses a bio which must not wait.
+test_busy_disks_of_a_stripe_are_not_marked_as_failed() {
+	local legs=() events
+	for _ in 1 2; do
+		make_disk hw_queue_depth=2 max_sectors=32 irqmode=2 completion_nsec=1000000
+		echo none >"/sys/block/${DISK##*/}/queue/scheduler"
+		legs+=("$DISK" 0)
+	done
+	make_mapped stripe "0 32768 striped 2 128 ${legs[*]}"
+	events=$(dmsetup info --columns --noheadings --options events stripe)
+	export_and_use "$DISK"
+	verify_mixed "$DEV" "$DISK" 4096
+	assert_match "the state of the disks" "$(dmsetup status stripe)" ' AA *$'
+	assert_eq "the count of events" "$(dmsetup info --columns --noheadings --options events stripe)" "$events"
+}
+
 test_device_path_may_be_a_descriptor_or_a_link() {
 	local first descriptor
 	make_disk
