@@ -3,7 +3,7 @@
 """A normal shutdown flushes what the controller wrote, and so does disabling a namespace."""
 
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 
 from lib import stores
 from lib.initiator import command
@@ -17,7 +17,6 @@ from lib.initiator.codes import (
     Property,
     Status,
 )
-from lib.initiator.connection import Closed
 from lib.initiator.fixture import main, noise
 from lib.initiator.system import NullDisk, wait_until
 from lib.initiator.tap import case, equal, trying
@@ -181,12 +180,12 @@ def check_failed_flush(t, kind):
             assert status & CSTS_SHUTDOWN_MASK != CSTS_SHUTDOWN_COMPLETE, "it is said to be complete"
             return status & CSTS_FATAL
 
-        with suppress(Closed):
-            association.configure(CC_ENABLE | CC_SHUTDOWN_NORMAL)
-            wait_until(is_fatal, "a fatal status")
-        association.admin.wait_ended()
+        association.configure(CC_ENABLE | CC_SHUTDOWN_NORMAL)
+        wait_until(is_fatal, "a fatal status")
         cause = "failed: the flush for its shutdown failed"
         wait_until(lambda: lines.extend(log.from_target()) or cause in "".join(lines), cause)
+        association.reset()
+        assert not association.get(Property.CSTS) & CSTS_FATAL
 
 
 @case
