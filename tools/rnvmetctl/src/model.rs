@@ -59,7 +59,7 @@ impl Kind {
         match self {
             Self::Root => Shape {
                 children: &[Self::Host, Self::Subsystem, Self::Port],
-                ..plain("", Naming::Single, &["discovery"])
+                ..plain("", Naming::Single, &["discovery", "param"])
             },
             Self::Host => plain("hosts", Naming::Text("nqn"), &["dhchap"]),
             Self::Subsystem => Shape {

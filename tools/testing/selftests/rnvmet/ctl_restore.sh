@@ -34,6 +34,21 @@ configure_by_hand() {
 	link_subsystem 1 "$NQN"
 }
 
+test_the_total_for_buffers_is_saved() {
+	defer set_attrs "$CONFIG" param_max_buffer_bytes=0
+	set_attrs "$CONFIG" param_max_buffer_bytes=50000000
+	rnvmetctl save
+	set_attrs "$CONFIG" param_max_buffer_bytes=0
+	rnvmetctl restore
+	assert_eq "the total" "$(<"$CONFIG/param_max_buffer_bytes")" 50000000
+
+	edit 'del(.param)'
+	rnvmetctl restore "$EDITED"
+	assert_eq "the total after a file without one" "$(<"$CONFIG/param_max_buffer_bytes")" 50000000
+	edit '.param.max_buffer_bytes = "much"'
+	assert_fails "max_buffer_bytes" rnvmetctl restore "$EDITED"
+}
+
 test_save_clear_and_restore() {
 	local before
 	configure_by_hand
