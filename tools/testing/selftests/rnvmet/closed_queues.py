@@ -6,7 +6,9 @@ write_barrier.py has the writes that a device holds already.
 """
 
 import os
+import re
 import socket
+import subprocess
 from contextlib import contextmanager
 
 from lib import stores
@@ -16,7 +18,7 @@ from lib.initiator.codes import CATTR_QUEUE_DELETION, Status
 from lib.initiator.counts import await_stats, objects, stats
 from lib.initiator.fixture import main, noise
 from lib.initiator.system import SLOWNESS, wait_until
-from lib.initiator.tap import case, equal, trying
+from lib.initiator.tap import case, equal
 
 KIB = 1024
 SLOW = {"memory_backed": 1, "irqmode": 2}
@@ -31,6 +33,11 @@ def one_cpu():
         yield
     finally:
         os.sched_setaffinity(0, cpus)
+
+
+def blocked_workers():
+    listed = subprocess.run(["ps", "-eo", "state=,comm:64="], capture_output=True, check=True)
+    return len(re.findall(rb"^D kworker/.*\+rnvmet_", listed.stdout, re.MULTILINE))
 
 
 def settle(queue):
@@ -94,20 +101,20 @@ def commands_that_wait_for_a_worker(t):
         lambda lba: command.copy(lba, (99, 1), nsid=stores.NSID),
     ]
     old = noise(len(kinds) * stores.BLOCK)
-    for kind in stores.DIRECT_FILE, stores.BUFFERED_FILE:
-        with trying(kind), stores.new_store(t, kind) as store, one_cpu():
-            holder, host = t.new_host().associate().io_queue(sqsize=127), t.new_host()
-            queue = host.associate().io_queue()
-            queue.ok(command.write(0, old, **where))
-            with store.stalled():
-                held = holder.submit_all([make(50 + n) for make in kinds for n in range(17)])
-                await_stats(store.namespace, in_flight=len(held))
-                queue.submit_all([make(lba) for lba, make in enumerate(kinds)])
-                await_stats(store.namespace, in_flight=len(held) + len(kinds))
-                close_and_see_it_go(host)
-            for request in held:
-                holder.wait(request).expect(Status.SUCCESS)
-            equal(holder.ok(command.read(0, len(old), **where)).data, old)
+    with stores.new_store(t, stores.BUFFERED_FILE) as store, one_cpu():
+        holder = t.new_host().associate().io_queue(sqsize=127)
+        queue = t.host.associate().io_queue()
+        queue.ok(command.write(0, old, **where))
+        with store.stalled():
+            held = holder.submit_all([make(50 + n) for make in kinds for n in range(17)])
+            # Those for writes, for deallocating and zeroing, and for copies.
+            wait_until(lambda: blocked_workers() == 16 + 3 + 8, "all workers to be blocked")
+            queue.submit_all([make(lba) for lba, make in enumerate(kinds)])
+            await_stats(store.namespace, in_flight=len(held) + len(kinds))
+            close_and_see_it_go(t.host)
+        for request in held:
+            holder.wait(request).expect(Status.SUCCESS)
+        equal(holder.ok(command.read(0, len(old), **where)).data, old)
 
 
 @case

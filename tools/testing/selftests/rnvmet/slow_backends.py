@@ -4,7 +4,7 @@
 
 import os
 from collections import deque
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 from lib import stores
 from lib.gate import GATED, OPEN, gated_namespace
@@ -33,6 +33,23 @@ def finish(queue, requests):
         queue.wait(request).expect(Status.SUCCESS)
 
 
+def cached_disk(t):
+    """A disk without a write cache would never see a flush."""
+    return t.new_disk(3, memory_backed=1, discard=1, cache_size=1)
+
+
+@contextmanager
+def remapped(store, disk):
+    """Puts `disk` under the store. udev would take a minute to read a slow one."""
+    stores.run("udevadm", "control", "--stop-exec-queue")
+    try:
+        store.remap(f"linear {disk.path} 0")
+        yield
+    finally:
+        store.remap("linear {}")
+        stores.run("udevadm", "control", "--start-exec-queue")
+
+
 def drop_cache(path):
     with open(path, "rb") as file:
         os.fsync(file.fileno())
@@ -41,7 +58,6 @@ def drop_cache(path):
 
 @case
 def reads_and_writes_pass_long_commands(t):
-    t.disk.write(0, bytes(4 * KIB))
     kinds = [
         command.verify(0, 8, nsid=GATED),
         command.compare(0, bytes(512), nsid=GATED),
@@ -50,7 +66,7 @@ def reads_and_writes_pass_long_commands(t):
         command.write_zeroes(48, 8, nsid=GATED),
         command.flush(GATED),
     ]
-    with gated_namespace(t) as gate:
+    with gated_namespace(t, cached_disk(t)) as gate:
         queue = t.host.associate().io_queue(sqsize=127)
         with gate.shut():
             held = queue.submit_all(kinds * 20)
@@ -62,7 +78,7 @@ def reads_and_writes_pass_long_commands(t):
 @case
 def a_device_is_given_all_flushes_deallocations_and_zeroings_at_once(t):
     ranges = [(16 * n, 8) for n in range(4)]
-    with gated_namespace(t) as gate:
+    with gated_namespace(t, cached_disk(t)) as gate:
         queue = t.host.associate().io_queue(sqsize=127)
         for request, bios in (
             (command.flush(GATED), 1),
@@ -148,12 +164,11 @@ def a_queue_goes_on_while_the_disk_of_a_file_is_out_of_tags(t):
                 queue.ok(command.write(block, noise(BLOCK), **IN_STORE))
             drop_cache(store.path)
             # The file system knows where the blocks are, and what they hold does not matter.
-            store.remap(f"linear {slow.path} 0")
-            reads = queue.submit_all([command.read(n, BLOCK, **IN_STORE) for n in blocks])
-            round_trip(queue, 0)
-            done = stats(store.namespace)["read_commands"]
-            finish(queue, reads)
-            store.remap("linear {}")
+            with remapped(store, slow):
+                reads = queue.submit_all([command.read(n, BLOCK, **IN_STORE) for n in blocks])
+                round_trip(queue, 0)
+                done = stats(store.namespace)["read_commands"]
+                finish(queue, reads)
             assert done < 2, f"another namespace had to wait for {done} reads"
 
 

@@ -33,8 +33,8 @@ class Gate:
 
 
 @contextmanager
-def gated_namespace(target):
-    disk = target.disk.path
+def gated_namespace(target, backing=None):
+    disk = (backing or target.disk).path
     # Like a thin volume or a RAID, dm-delay takes no bio that may not wait.
     tables = {
         "gate": f"0 {OPEN} linear {disk} 0",
