@@ -6,10 +6,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fnmatch import fnmatch
 from pathlib import Path
+from typing import NamedTuple
 
 SUITE = Path(__file__).resolve().parent.parent
 CHECKOUT = SUITE.parents[3]
-DIRECTIVES = {"transports", "kernel-args", "timeout", "prepare", "module", "guest", "kernel"}
+DIRECTIVES = {
+    "transports",
+    "kernel-args",
+    "qemu-args",
+    "timeout",
+    "prepare",
+    "module",
+    "guest",
+    "kernel",
+}
+
+
+class Boot(NamedTuple):
+    """Jobs can share a guest if they agree in this."""
+
+    kernel_args: str
+    qemu_args: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -17,7 +34,7 @@ class Job:
     name: str
     program: Path
     transport: str
-    kernel_args: str
+    boot: Boot
     timeout: int
     prepare: str
     module: str
@@ -27,8 +44,10 @@ class Job:
 
 
 def directives(path: Path) -> dict[str, str]:
-    """Reads the "# selftest-KEY: VALUE" lines of a file."""
-    found = dict(re.findall(r"^# selftest-([\w-]+): *(.*)$", path.read_text(), re.MULTILINE))
+    """Reads the "# selftest-KEY: VALUE" lines of a file. A repeated key continues its value."""
+    found: dict[str, str] = {}
+    for key, value in re.findall(r"^# selftest-([\w-]+): *(.*)$", path.read_text(), re.MULTILINE):
+        found[key] = f"{found[key]} {value}" if key in found else value
     if unknown := found.keys() - DIRECTIVES:
         raise SystemExit(f"{path}: unknown directive selftest-{unknown.pop()}")
     return found
@@ -64,7 +83,7 @@ def jobs_of(program: Path) -> list[Job]:
             name=name,
             program=program,
             transport=transport,
-            kernel_args=kernel_args.strip(),
+            boot=Boot(kernel_args.strip(), tuple(own.get("qemu-args", "").split())),
             timeout=int(own.get("timeout", default_timeout())),
             prepare=own.get("prepare", ""),
             module=own.get("module", ""),

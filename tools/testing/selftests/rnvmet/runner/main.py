@@ -12,7 +12,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from jobs import CHECKOUT, SUITE, Job, select
+from jobs import CHECKOUT, SUITE, Boot, Job, select
 from report import Report
 
 BOOT_SECONDS = 300
@@ -28,7 +28,7 @@ class Worker:
 
     process: subprocess.Popen[bytes]
     directory: Path
-    kernel_args: str | None
+    boot: Boot | None
     slowness: int
     job: Job | None = None
     deadline: float = 0
@@ -54,7 +54,7 @@ class Worker:
 
 class Run:
     def __init__(self, jobs: list[Job], options: argparse.Namespace, scratch: Path) -> None:
-        self.waiting = sorted(jobs, key=lambda job: (job.in_guest, job.kernel_args))
+        self.waiting = sorted(jobs, key=lambda job: (job.in_guest, job.boot))
         self.options = options
         self.scratch = scratch
         self.workers: list[Worker] = []
@@ -66,23 +66,25 @@ class Run:
         settings = [f"RNVMET_TARGET={self.options.target}", f"RNVMET_CASES={self.options.cases}"]
         kernel = self.options.kernel
         settings += [f"RNVMET_KERNEL={kernel}", f"RNVMET_SLOWNESS={SLOWNESS[kernel]}"]
-        settings += [f"RNVMET_BUILD={BUILDS[kernel]}"]
+        settings += [f"RNVMET_BUILD={BUILDS[kernel]}", f"RNVMET_SEED={self.options.seed}"]
         if job.in_guest:
             command = ["tools/vm/run", "--no-build", "--target", self.options.target]
             command += ["--kernel", kernel]
-            command += ["--timeout", "0", "--share", str(directory), "--append", job.kernel_args]
+            command += ["--timeout", "0", "--share", str(directory)]
+            command += ["--append", job.boot.kernel_args]
+            command += [f"--qemu={argument}" for argument in job.boot.qemu_args]
             command += ["--", "env", *settings, str(SUITE.relative_to(CHECKOUT) / "runner/guest")]
         else:
             command = ["env", *settings, str(job.program)]
         with (directory / ("guest.log" if job.in_guest else "1.log")).open("w") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
-        worker = Worker(process, directory, job.kernel_args if job.in_guest else None, SLOWNESS[kernel])
+        worker = Worker(process, directory, job.boot if job.in_guest else None, SLOWNESS[kernel])
         worker.give(job)
         self.workers.append(worker)
 
     def next_job_for(self, worker: Worker) -> Job | None:
         for job in self.waiting:
-            if job.in_guest and job.kernel_args == worker.kernel_args:
+            if job.in_guest and job.boot == worker.boot:
                 self.waiting.remove(job)
                 return job
         return None
@@ -139,6 +141,7 @@ def parse_options() -> argparse.Namespace:
         help="on the debug kernel, with a scan for leaks in each guest",
     )
     parser.add_argument("--cases", default="", metavar="REGEX", help="only cases that match")
+    parser.add_argument("--seed", default="", help="for the failover tests, in place of a new one")
     parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
     parser.add_argument("--guests", type=int, choices=range(1, 17), default=2, metavar="N")
     parser.add_argument("--no-build", action="store_true", help="take rnvmet.ko as it is")
