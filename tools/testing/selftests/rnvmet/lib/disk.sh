@@ -34,6 +34,24 @@ make_mapped() {
 	DISK=/dev/mapper/$1
 }
 
+# make_array LEVEL DEVICE...: an md array. The devices hold zeroes, and so are in step already.
+make_array() {
+	DISK=/dev/md0
+	mdadm --create $DISK --quiet --run --assume-clean --bitmap=none --level="$1" \
+		--raid-devices=$(($# - 1)) "${@:2}"
+}
+
+# make_thin_volume DEVICE SIZE: an LVM thin volume, in a pool that is as large.
+make_thin_volume() {
+	# LVM does not know null_blk, and the guest has neither thin_check nor dmeventd.
+	local options=(--quiet --devices "$1" --config 'devices/types=["nullb",1] backup/backup=0
+		backup/archive=0 global/thin_check_executable="" activation/monitoring=0')
+	vgcreate "${options[@]}" selftest "$1"
+	lvcreate "${options[@]}" --thin selftest/pool --size "$2" --chunksize 64k --poolmetadataspare n \
+		--name thin --virtualsize "$2"
+	DISK=/dev/mapper/selftest-thin
+}
+
 mapped_disks() {
 	local name
 	for name in /sys/block/dm-*/dm/name; do
@@ -55,11 +73,21 @@ unmount_scratch() {
 	done <<<"$(</proc/mounts)"
 }
 
-remove_stacked_disks() {
-	local name
-	for name in $(mapped_disks); do
-		wait_until dmsetup remove "$name"
+# One that lies under another can go only at a later call.
+remove_mapped_disks() {
+	local disk status=0
+	for disk in /sys/block/dm-*; do
+		[[ -e $disk ]] || continue
+		if compgen -G "$disk/holders/*" >/dev/null || ! dmsetup remove "$(<"$disk/dm/name")"; then
+			status=1
+		fi
 	done
+	return $status
+}
+
+remove_stacked_disks() {
+	wait_until remove_mapped_disks
+	[[ ! -e /sys/block/md0 ]] || wait_until mdadm --stop --quiet /dev/md0
 	! compgen -G '/sys/block/loop*/loop' >/dev/null || losetup --detach-all
 }
 

@@ -38,7 +38,8 @@ disconnect() {
 disconnect_all() {
 	local controller
 	for controller in /sys/class/nvme/nvme*; do
-		[[ -e $controller ]] || continue
+		# A drive of the guest cannot be deleted.
+		[[ -e $controller/delete_controller ]] || continue
 		# It may be going away by itself.
 		{ echo 1 >"$controller/delete_controller"; } 2>/dev/null || true
 		wait_until test ! -e "$controller"
