@@ -83,6 +83,9 @@ def _vm_command(share: Path, build: bool, processors: Sequence[str]) -> list[str
         "-cpu max,-erms,-fsrm",
         f"-netdev tap,id=tap,ifname={TAP},script=no,downscript=no,vnet_hdr=on",
         f"-device virtio-net-pci,netdev=tap,host_mtu={MTU},romfile=",
+        # A drive that stores nothing. At a lower address it could change the root disk's name.
+        "-blockdev null-co,node-name=nothing",
+        "-device nvme,drive=nothing,serial=bench,addr=0x10",
         f"-qmp unix:{share}/monitor",
     ]
     for port in SERIAL_PORTS:

@@ -38,6 +38,7 @@ ROWS = [
     Row("read-4k-digests", "read", digests=True),
     Row("write-4k-digests", "write", digests=True),
     Row("read-4k-timer", "read", backend="timer"),
+    Row("read-4k-thin-depth1", "read", depth=1, backend="thin"),
     Row("read-4k-file", "read", backend="file"),
     Row("write-4k-file", "write", backend="file"),
     Row("read-4k-tls", "read", tls=True),
