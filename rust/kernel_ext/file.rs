@@ -130,6 +130,17 @@ impl File {
         }
     }
 
+    /// Sleeps while the file system is frozen, so that the caller can still decide not to write.
+    pub fn wait_for_thaw(&self) {
+        // SAFETY: The file is open, and the protection is given back at once.
+        unsafe {
+            if bindings::file_is_frozen(self.as_ptr()) {
+                bindings::file_start_write(self.as_ptr());
+                bindings::file_end_write(self.as_ptr());
+            }
+        }
+    }
+
     /// Gives `ERANGE` unless the file has `len` bytes from `offset` on, as of now.
     pub fn check_range(&self, offset: u64, len: u64) -> Result {
         match offset.checked_add(len) {
@@ -334,6 +345,11 @@ impl Drop for File {
     }
 }
 
+fn times_slept() -> c_ulong {
+    // SAFETY: The current task is alive, and the count changes only while it does not run.
+    unsafe { (*current!().as_ptr()).nvcsw }
+}
+
 fn iterate(segments: &[bindings::bio_vec], len: usize, direction: Direction) -> bindings::iov_iter {
     let source = u32::from(direction != Direction::Read);
     let mut iter = MaybeUninit::uninit();
@@ -415,9 +431,11 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         (*operation).len = len;
         (*operation).short = short;
         (*operation).holds_freeze_protection = protected;
+        let sleeps = times_slept();
         let result = file.persist((segments, len), transfer.direction, |rest| call(iocb, rest));
         let over = result != EIOCBQUEUED.to_errno() as isize;
-        if over != file.is_synchronous(transfer.direction) {
+        // What is over without any waiting, such as a read of a hole, tells nothing.
+        if over != file.is_synchronous(transfer.direction) && (!over || times_slept() != sleeps) {
             file.synchronous_flag(transfer.direction)
                 .store(over, Relaxed);
         }

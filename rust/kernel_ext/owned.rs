@@ -8,7 +8,11 @@ use core::{
     ops::{Deref, DerefMut},
     ptr::{self, NonNull},
 };
-use kernel::{alloc::AllocError, prelude::*, sync::Arc};
+use kernel::{
+    alloc::{AllocError, Flags},
+    prelude::*,
+    sync::Arc,
+};
 
 /// A value that can be [`Owned`].
 pub trait Item: Send + Sized + 'static {
@@ -47,12 +51,17 @@ unsafe impl<T: Item> Send for Owned<T> {}
 impl<T: Item> Owned<T> {
     /// Moves `value` to the heap.
     pub fn new(value: T) -> Result<Self, AllocError> {
+        Self::with_flags(value, GFP_KERNEL)
+    }
+
+    /// As [`Self::new`], with a choice of how hard to try.
+    pub fn with_flags(value: T, flags: Flags) -> Result<Self, AllocError> {
         let node = Node {
             operation: MaybeUninit::uninit(),
             next: ptr::null_mut(),
             value,
         };
-        let node = KBox::new(node, GFP_KERNEL | __GFP_NOWARN)?;
+        let node = KBox::new(node, flags | __GFP_NOWARN)?;
         Ok(Self(NonNull::from(KBox::leak(node))))
     }
 
@@ -195,6 +204,13 @@ impl<T: Item> List<T> {
             }
         }
         found
+    }
+
+    /// Returns the items, from the front.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        // SAFETY: By the invariant, `head` leads to nodes of ours, which `&self` borrows.
+        let node = |node: *mut Node<T>| unsafe { node.as_ref() };
+        core::iter::successors(node(self.head), move |last| node(last.next)).map(|node| &node.value)
     }
 
     /// Returns the first item that is `wanted`.

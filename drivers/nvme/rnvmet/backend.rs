@@ -91,6 +91,9 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
+    /// Sleeps while the backend is known to take no writes, as a frozen file system is.
+    fn wait_until_writable(&self) {}
+
     /// Tells how scattered the data of a write may be, if it can stay in the packets that it came in.
     fn scatter(&self) -> Option<Scatter>;
 

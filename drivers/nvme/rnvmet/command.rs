@@ -65,7 +65,7 @@ fn get_property(controller: &Controller, property: Property) -> u64 {
         }
         Property::Version => controller.subsystem.lock().identity.version.into(),
         Property::Configuration => controller.lock().registers().configuration().into(),
-        Property::Status => controller.lock().status().into(),
+        Property::Status => controller.report_status().into(),
         Property::Reserved => 0,
     }
 }

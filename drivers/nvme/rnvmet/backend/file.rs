@@ -137,6 +137,10 @@ impl Backend for FileBackend {
         self.file.is_synchronous(direction)
     }
 
+    fn wait_until_writable(&self) {
+        self.file.wait_for_thaw();
+    }
+
     fn starter(&self) -> Start {
         match self.caching {
             Caching::Direct => start_direct,

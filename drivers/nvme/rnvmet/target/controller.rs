@@ -114,6 +114,11 @@ impl State {
         self.registers.status(self.is_draining() || flushing) | if fatal { csts::FATAL } else { 0 }
     }
 
+    /// Tells whether CSTS shows a shutdown that is not complete.
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        self.status() & csts::SHUTDOWN_OCCURRING != 0
+    }
+
     /// Tells whether a normal shutdown has come to its flushes.
     pub(super) fn is_due_to_flush(&self) -> bool {
         self.registers.is_normal_shutdown() && !self.is_draining()

@@ -12,9 +12,9 @@ use super::{
     epoch::{Clock, Epoch},
     limit::Limiter,
     memory::Memory,
-    offload::{self, LocalPools},
+    offload::LocalPools,
     request::Slot,
-    subsystem::{Presence, Subsystem},
+    subsystem::{self, Presence, Subsystem},
     traffic::Account,
     volume::VolumeRef,
 };
@@ -23,7 +23,7 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{Atomic, AtomicFlag, Relaxed},
-        Arc,
+        Arc, MutexGuard,
     },
 };
 use kernel_ext::{cache::LineVec, owned::List};
@@ -60,6 +60,70 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
+    /// `subsystem` is the lock under which `volume` was found.
+    fn new(
+        subsystem: MutexGuard<'_, subsystem::State>,
+        volume: VolumeRef,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<Arc<Self>, Denied> {
+        let (nsid, host) = (volume.nsid, &controller.host.nqn);
+        // The rules are copied after this, so a lease never has older ones than its epoch.
+        let epoch = Clock::join(&volume.epochs)?;
+        let limiters = [
+            subsystem.namespaces.limiter(nsid),
+            subsystem.host_limiter(host),
+        ];
+        drop(subsystem);
+        let pass = WriteBarrier::enter(&controller.barrier, nsid, queue)?;
+        let pass = pass.ok_or(Error::from(Status::ABORTED_SQ_DELETION))?;
+        controller.lock().unflushed.reserve(nsid)?;
+        let (account, pools) = (Account::new()?, volume.offload.local_pools()?);
+        let claims_ranges = volume.ranges.are_in_use();
+        let host_id = controller.host.id;
+        let reservations = volume.reservations.as_ref();
+        let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
+        let lease = Arc::new(
+            Self {
+                volume,
+                account,
+                has_turns: claims_ranges
+                    || pass.holds_writes
+                    || limiters.iter().any(Option::is_some),
+                written: AtomicFlag::new(false),
+                released: AtomicFlag::new(false),
+                deferred: Atomic::new(0),
+                claims_ranges,
+                limiters,
+                controller: controller.clone(),
+                host_id,
+                rights,
+                epoch,
+                pools,
+                pass,
+            },
+            GFP_KERNEL,
+        )?;
+        lease.volume.traffic.open(&lease.account)?;
+        controller.counters.open(&lease.account)?;
+        Ok(lease)
+    }
+
+    /// Takes one for a single flush, even of a namespace that has been hidden from the host.
+    pub(super) fn for_flush(
+        nsid: u32,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<Arc<Self>, Denied> {
+        let subsystem = controller.subsystem.lock();
+        let volume = subsystem
+            .namespaces
+            .entry(nsid)
+            .and_then(|e| e.volume.clone());
+        let volume = volume.ok_or(Error::from(Status::INVALID_NAMESPACE))?;
+        Self::new(subsystem, volume, controller, queue).inspect(|lease| lease.pass.leave())
+    }
+
     pub(crate) fn subsystem(&self) -> &Subsystem {
         &self.controller.subsystem
     }
@@ -118,11 +182,8 @@ impl Lease {
                 .as_deref()
                 .is_some_and(|l| core::ptr::eq(l, self))
         };
-        let mut withdrawn = List::default();
-        for pool in offload::pools(self) {
-            withdrawn.append(pool.withdraw(|request| is_own(request) && wanted(request)));
-        }
-        withdrawn
+        let wanted = |request: &Slot| is_own(request) && wanted(request);
+        self.volume.offload.withdraw_from([&self.pools], wanted)
     }
 
     fn is_stale(&self) -> bool {
@@ -197,44 +258,7 @@ impl Leases {
             Presence::Absent => return Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
         };
         self.0.reserve(1, GFP_KERNEL)?;
-        // The rules are copied after this, so a lease never has older ones than its epoch.
-        let epoch = Clock::join(&volume.epochs)?;
-        let limiters = [
-            subsystem.namespaces.limiter(nsid),
-            subsystem.host_limiter(host),
-        ];
-        drop(subsystem);
-        let pass = WriteBarrier::enter(&controller.barrier, nsid, queue)?;
-        let pass = pass.ok_or(Error::from(Status::ABORTED_SQ_DELETION))?;
-        controller.lock().unflushed.reserve(nsid)?;
-        let (account, pools) = (Account::new()?, volume.offload.local_pools()?);
-        let claims_ranges = volume.ranges.are_in_use();
-        let host_id = controller.host.id;
-        let reservations = volume.reservations.as_ref();
-        let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
-        let lease = Arc::new(
-            Lease {
-                volume,
-                account,
-                has_turns: claims_ranges
-                    || pass.holds_writes
-                    || limiters.iter().any(Option::is_some),
-                written: AtomicFlag::new(false),
-                released: AtomicFlag::new(false),
-                deferred: Atomic::new(0),
-                claims_ranges,
-                limiters,
-                controller: controller.clone(),
-                host_id,
-                rights,
-                epoch,
-                pools,
-                pass,
-            },
-            GFP_KERNEL,
-        )?;
-        lease.volume.traffic.open(&lease.account)?;
-        controller.counters.open(&lease.account)?;
+        let lease = Lease::new(subsystem, volume, controller, queue)?;
         let inserted = self.0.insert_within_capacity(index, (nsid, lease));
         inserted.map_err(|_| Denied::Later)
     }

@@ -60,17 +60,28 @@ impl Memory {
 pub(crate) struct Allowance {
     memory: Arc<Memory>,
     bytes: usize,
+    /// Less than `bytes` if it holds more than it should, and is not to use that again.
+    fair: usize,
 }
 
 impl Allowance {
     pub(crate) fn new(memory: &Arc<Memory>) -> Self {
         let memory = memory.clone();
-        Self { memory, bytes: 0 }
+        Self {
+            memory,
+            bytes: 0,
+            fair: 0,
+        }
     }
 
     #[inline]
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    #[inline]
+    pub(crate) fn fair_bytes(&self) -> usize {
+        self.fair
     }
 
     /// Brings it as near to `wanted` as is fair, but not below `least`.
@@ -79,7 +90,8 @@ impl Allowance {
         let (memory, old) = (&self.memory, self.bytes);
         loop {
             let usage = memory.usage();
-            self.bytes = usage.limit(old).min(wanted).max(least);
+            self.fair = usage.limit(old).min(wanted);
+            self.bytes = self.fair.max(least);
             let granted = usage.granted.saturating_sub(old).saturating_add(self.bytes);
             if self.bytes == old
                 || memory

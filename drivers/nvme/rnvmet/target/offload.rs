@@ -11,7 +11,11 @@ mod pool;
 
 pub(crate) use pool::Pool;
 
-use super::{lease::Lease, operation::Operation, request::Request};
+use super::{
+    lease::Lease,
+    operation::Operation,
+    request::{Request, Slot},
+};
 use crate::backend::Storage;
 use kernel::{
     alloc::AllocError,
@@ -23,6 +27,7 @@ use kernel::{
 };
 use kernel_ext::{
     io::Direction,
+    owned::List,
     workqueue::{Handle, Kind, Workqueue},
 };
 
@@ -116,19 +121,34 @@ impl Offload {
         let inserted = local.try_create_and_insert(cpu, pools.clone(), GFP_KERNEL);
         inserted.map(|_| pools).map_err(|_| AllocError)
     }
-}
 
-/// Returns every pool in which a command of `lease` can wait.
-pub(super) fn pools(lease: &Lease) -> [&Pool; 6] {
-    let (local, shared) = (&lease.pools, &lease.volume.offload);
-    [
-        &local.reads,
-        &local.writes,
-        &shared.flushes,
-        &shared.erasures,
-        &shared.scans,
-        &shared.reservations,
-    ]
+    /// Takes back the waiting commands that are `wanted`, from the pools of all CPUs.
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let local = self.local.lock();
+        self.withdraw_from(local.values(), wanted)
+    }
+
+    /// As [`Self::withdraw`], from the pools that all CPUs share and from `local`.
+    pub(super) fn withdraw_from<'a>(
+        &'a self,
+        local: impl IntoIterator<Item = &'a LocalPools>,
+        wanted: impl Fn(&Slot) -> bool,
+    ) -> List<Slot> {
+        let local = local
+            .into_iter()
+            .flat_map(|pools| [&pools.reads, &pools.writes]);
+        let shared = [
+            &self.flushes,
+            &self.erasures,
+            &self.scans,
+            &self.reservations,
+        ];
+        let mut withdrawn = List::default();
+        for pool in Iterator::chain(local, shared) {
+            withdrawn.append(pool.withdraw(&wanted));
+        }
+        withdrawn
+    }
 }
 
 /// Has the operation of `request`, which holds `lease`, run where it may sleep.

@@ -44,6 +44,21 @@ pub(crate) struct Copy {
 }
 
 impl Operation {
+    /// Tells whether the first thing that it does changes the backend.
+    pub(crate) fn starts_by_writing(&self) -> bool {
+        match self {
+            Self::Transfer(transfer) => transfer.direction != Direction::Read,
+            Self::Deallocate(ranges) => *ranges != 0,
+            Self::Zero(_) => true,
+            Self::Flush
+            | Self::ShutdownFlush
+            | Self::Verify(_)
+            | Self::Compare(_)
+            | Self::Copy(_) => false,
+            Self::ChangeReservation(_) | Self::PersistReservations(_) => false,
+        }
+    }
+
     /// Names it for the log.
     pub(crate) fn name(&self) -> &'static str {
         match self {

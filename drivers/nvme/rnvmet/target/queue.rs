@@ -105,6 +105,9 @@ pub(crate) struct Queue {
     pub(crate) announced: Option<Announced>,
     /// Its Connect waits until the port is no longer new.
     pub(crate) came_early: bool,
+    /// Set by a transport that keeps capsules in buffers which other queues need too.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    pub(crate) shares_receives: bool,
     pub(crate) bell: Arc<Bell>,
     /// Set by the transport, before any command, if the connection has TLS.
     pub(crate) psk: Option<Psk>,
@@ -157,6 +160,8 @@ impl Queue {
             peer,
             announced: None,
             came_early: false,
+            #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+            shares_receives: false,
             bell,
             psk: None,
             mailbox,
@@ -223,7 +228,7 @@ impl Queue {
         }
         match checked {
             Ok(()) => {
-                if let Some(request) = self.buffers.provide(request) {
+                if let Some(request) = self.buffers.provide(request, &self.fusion.halves) {
                     self.proceed(request);
                 }
             }
@@ -249,23 +254,23 @@ impl Queue {
     }
 
     /// The transport receives nothing while a capsule waits for its buffer. So the capsule waits
-    /// only for commands that end without more from the host, and Keep Alive is never held up.
+    /// only for buffers that come back without more from the host, and never holds up Keep Alive or
+    /// another queue.
     #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[cold]
     fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
-        while let Some(request) = self.buffers.next_provided() {
+        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
             self.proceed(request);
         }
-        let running = [
-            &self.ready,
-            &self.postponed,
-            &self.held_back,
-            &self.throttle.delayed,
-            &self.responses,
-        ];
-        let any_running = self.in_backend != 0 || !running.into_iter().all(List::is_empty);
-        let may_wait = any_running && self.is_io_queue();
-        self.buffers.fill_for_capsule(request, may_wait)
+        let pinned = if self.is_io_queue() && !self.shares_receives {
+            [&self.fetches, &self.fusion.halves]
+                .map(buffers::charge_of)
+                .into_iter()
+                .fold(self.away.charge(), usize::saturating_add)
+        } else {
+            usize::MAX
+        };
+        self.buffers.fill_for_capsule(request, pinned)
     }
 
     /// Goes on with a command whose data has arrived.
@@ -293,7 +298,7 @@ impl Queue {
         if self.throttle.next_due.is_some_and(|due| due <= self.now) {
             self.release_due();
         }
-        while let Some(request) = self.buffers.next_provided() {
+        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
             self.proceed(request);
         }
         for request in self.postponed.drain() {
@@ -384,7 +389,7 @@ impl Queue {
         let mut next = self
             .life
             .next_run()
-            .earliest(self.buffers.next_run(self.now))
+            .earliest(self.buffers.next_run(self.now, &self.fusion.halves))
             .earliest(self.fusion.next_run())
             .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
         if let Some(authentication) = &self.authentication {

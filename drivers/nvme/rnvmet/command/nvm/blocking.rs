@@ -31,11 +31,14 @@ pub(crate) fn run_blocking(pool: &Pool, mut request: Request) {
     if core::mem::take(&mut request.short_of_memory) {
         wait_for_memory();
     }
+    let (volume, backend) = (&lease.volume, &lease.volume.backend);
+    if request.operation.starts_by_writing() {
+        backend.wait_until_writable();
+    }
     if lease.is_stopped() {
         return request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()));
     }
     request.begun = true;
-    let (volume, backend) = (&lease.volume, &lease.volume.backend);
     match request.operation {
         Operation::Transfer(transfer) => {
             backend.starter()(request, transfer, Wait::Yes);

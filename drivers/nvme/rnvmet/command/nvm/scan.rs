@@ -128,6 +128,9 @@ impl<'a> Scan<'a> {
         direction: Direction,
         mut call: impl FnMut(&mut PageBuffer) -> kernel::error::Result<T>,
     ) -> Result<T, Error> {
+        if direction != Direction::Read {
+            self.lease.volume.backend.wait_until_writable();
+        }
         while !self.lease.is_stopped() {
             match call(&mut self.piece) {
                 Ok(value) => return Ok(value),

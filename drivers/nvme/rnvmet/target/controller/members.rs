@@ -177,6 +177,15 @@ impl Controller {
         }
     }
 
+    /// Returns CSTS for the host. One that waits for its shutdown keeps its admin queue meanwhile.
+    pub(crate) fn report_status(&self) -> u32 {
+        let mut state = self.lock();
+        if let (Life::EndsAt(end), true) = (state.life, state.is_shutting_down()) {
+            state.life = Life::EndsAt(end.max(time::now().saturating_add(MIN_GRACE)));
+        }
+        state.status()
+    }
+
     /// Notes that a deleted I/O queue has no command in a backend any more.
     pub(in crate::target) fn retire_io_queue(&self, bell: &Arc<Bell>) {
         let mut state = self.lock();

@@ -36,8 +36,8 @@ impl Backlog {
         Some(request)
     }
 
-    pub(super) fn has_other_flow(&mut self, flow: usize) -> bool {
-        self.0.find_mut(|first| first.flow != flow).is_some()
+    pub(super) fn has_other_flow(&self, flow: usize) -> bool {
+        self.0.iter().any(|first| first.flow != flow)
     }
 
     /// Removes the commands that are `wanted`.

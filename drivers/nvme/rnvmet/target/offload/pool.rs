@@ -75,7 +75,7 @@ impl Pool {
     }
 
     /// Takes back the waiting commands that are `wanted`.
-    pub(in crate::target) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+    pub(super) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
         self.state.lock().backlog.extract(wanted)
     }
 
@@ -94,7 +94,9 @@ impl Pool {
             return;
         }
         let idle = state.idle.pop_front();
-        let Some(mut worker) = idle.or_else(|| Owned::new(Worker { pool: None }).ok()) else {
+        // Queues' jobs take this lock, and must not wait for reclaim to write anything.
+        let another = || Owned::with_flags(Worker { pool: None }, GFP_NOWAIT).ok();
+        let Some(mut worker) = idle.or_else(another) else {
             return;
         };
         state.called = true;

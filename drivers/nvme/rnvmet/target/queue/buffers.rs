@@ -52,6 +52,13 @@ fn need_of(request: &Slot) -> usize {
     (request.data_len as usize).wrapping_add(PAGE_SIZE - 1) & !(PAGE_SIZE - 1)
 }
 
+/// Returns what the buffers of `requests` take.
+pub(super) fn charge_of(requests: &List<Slot>) -> usize {
+    requests
+        .iter()
+        .fold(0, |sum, request| request.charge.saturating_add(sum))
+}
+
 impl Buffers {
     pub(super) fn new(memory: &Arc<Memory>) -> Self {
         Self {
@@ -127,27 +134,37 @@ impl Buffers {
         self.covers(need_of(request)) && self.starved.is_empty()
     }
 
-    /// Fails, if the capsule `may_wait`, where it would overdraw the allowance or take it from a
-    /// command that came before.
+    /// Fails where the capsule would overdraw the allowance, or take it from a command that came
+    /// before. The `pinned` bytes do not count, since they are not going to come back meanwhile.
     #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     pub(super) fn fill_for_capsule(
         &mut self,
         request: &mut Slot,
-        may_wait: bool,
+        pinned: usize,
     ) -> Result<(), AllocError> {
-        let (need, may_wait) = (need_of(request), may_wait && self.charged != 0);
-        let covered = self.covers(need) || self.rebalance(need, !may_wait);
-        if may_wait && (!covered || self.next_starved().is_some()) {
+        let (need, returning) = (need_of(request), self.charged.saturating_sub(pinned));
+        if !self.covers(need) {
+            self.rebalance(need, false);
+        }
+        let fits = returning.saturating_add(need) <= self.allowance.fair_bytes();
+        let overtakes = pinned == 0 && self.next_starved().is_some();
+        if returning != 0 && (!fits || overtakes) {
             self.capsule_need = need;
             return Err(AllocError);
+        }
+        if !self.covers(need) {
+            self.rebalance(need, true);
         }
         self.fill(request)
     }
 
     /// Returns `request` with its buffer, or keeps it for [`Self::next_provided`].
+    ///
+    /// `halves` are those of fused operations that have their buffers and wait for the other half.
     #[inline(always)]
-    pub(super) fn provide(&mut self, mut request: Request) -> Option<Request> {
-        if request.data_len == 0 || (self.starved.is_empty() && self.try_fill(&mut request)) {
+    pub(super) fn provide(&mut self, mut request: Request, halves: &List<Slot>) -> Option<Request> {
+        if request.data_len == 0 || (self.starved.is_empty() && self.try_fill(&mut request, halves))
+        {
             return Some(request);
         }
         self.starved.push_back(request);
@@ -155,9 +172,9 @@ impl Buffers {
     }
 
     #[inline]
-    pub(super) fn next_provided(&mut self) -> Option<Request> {
+    pub(super) fn next_provided(&mut self, halves: &List<Slot>) -> Option<Request> {
         let mut request = self.starved.pop_front()?;
-        if self.try_fill(&mut request) {
+        if self.try_fill(&mut request, halves) {
             return Some(request);
         }
         self.starved.push_front(request);
@@ -169,10 +186,10 @@ impl Buffers {
     }
 
     #[inline(always)]
-    fn try_fill(&mut self, request: &mut Request) -> bool {
+    fn try_fill(&mut self, request: &mut Request, halves: &List<Slot>) -> bool {
         let need = need_of(request);
         let allowed = self.is_within_budget(need)
-            && (self.covers(need) || self.rebalance(need, self.may_overdraw(request)));
+            && (self.covers(need) || self.rebalance(need, self.may_overdraw(halves)));
         self.out_of_memory = allowed && self.fill(request).is_err();
         allowed && !self.out_of_memory
     }
@@ -191,12 +208,13 @@ impl Buffers {
 
     #[inline(always)]
     fn covers(&self, need: usize) -> bool {
-        self.charged.wrapping_add(need) <= self.allowance.bytes()
+        self.charged.wrapping_add(need) <= self.allowance.fair_bytes()
     }
 
     /// A queue can always have one command, or one fused pair.
-    fn may_overdraw(&self, request: &Slot) -> bool {
-        self.charged <= request.sqe.half().map_or(0, |_| need_of(request))
+    #[cold]
+    fn may_overdraw(&self, halves: &List<Slot>) -> bool {
+        self.charged <= charge_of(halves)
     }
 
     /// Returns the bytes that it holds, if `spare` of them are in pages that no command has.
@@ -213,7 +231,7 @@ impl Buffers {
     }
 
     /// Fits the allowance to what is held and `need` more, and what is held to the allowance.
-    /// Returns whether that then covers `need`.
+    /// Returns whether `need` may then be taken.
     #[cold]
     fn rebalance(&mut self, need: usize, overdraw: bool) -> bool {
         let wanted = self.held_with(self.spare().max(need));
@@ -225,7 +243,7 @@ impl Buffers {
         self.pages
             .truncate(allowed.saturating_sub(self.held_with(0)) / PAGE_SIZE);
         self.loans.suspend(allowed < wanted);
-        self.covers(need)
+        overdraw || self.covers(need)
     }
 
     /// Keeps light use from holding on to the memory of a burst. Heavy use soon allocates it again.
@@ -271,10 +289,10 @@ impl Buffers {
     }
 
     #[inline]
-    pub(super) fn next_run(&self, now: Millis) -> Next {
+    pub(super) fn next_run(&self, now: Millis, halves: &List<Slot>) -> Next {
         match self.next_starved() {
             Some(_) if self.out_of_memory => Next::At(now.saturating_add(MEMORY_RETRY)),
-            Some(next) if self.covers(need_of(next)) || self.may_overdraw(next) => Next::Soon,
+            Some(next) if self.covers(need_of(next)) || self.may_overdraw(halves) => Next::Soon,
             Some(_) => Next::At(now.saturating_add(ALLOWANCE_RETRY)),
             None if self.capsule_need != 0
                 && (self.charged == 0 || self.covers(self.capsule_need)) =>

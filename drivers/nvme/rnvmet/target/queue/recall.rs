@@ -6,6 +6,7 @@ use super::Queue;
 use crate::target::{
     operation::Operation,
     request::{self, Request, Slot},
+    volume::Volume,
 };
 use kernel::prelude::*;
 use kernel_ext::{cache::LineVec, owned::List};
@@ -32,19 +33,41 @@ impl Key {
 /// The commands that the transport may be holding for their data.
 #[derive(Default)]
 pub(super) struct Away {
-    /// Each with the status that it is to fail with, if it has been recalled.
-    records: LineVec<(Key, Option<Status>)>,
+    records: LineVec<Record>,
     news: bool,
+    /// Whether a command has ever gone without its record.
+    incomplete: bool,
+}
+
+struct Record {
+    key: Key,
+    /// The status that it is to fail with, if it has been recalled.
+    verdict: Option<Status>,
+    #[cfg_attr(not(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA)), expect(dead_code))]
+    charge: usize,
 }
 
 impl Away {
     /// Returns whether there was memory for the record.
     pub(super) fn track(&mut self, request: &mut Slot) -> bool {
-        if !request.tracked {
-            let record = (Key::of(request), None);
-            request.tracked = self.records.push(record, GFP_KERNEL | __GFP_NOWARN).is_ok();
-        }
+        // A half is tracked before it has its buffer.
+        let record = Record {
+            verdict: self.untrack(request),
+            key: Key::of(request),
+            charge: request.charge,
+        };
+        request.tracked = self.records.push(record, GFP_KERNEL | __GFP_NOWARN).is_ok();
+        self.incomplete |= !request.tracked;
         request.tracked
+    }
+
+    /// Returns what their buffers take at most.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    pub(super) fn charge(&self) -> usize {
+        let unknown = if self.incomplete { usize::MAX } else { 0 };
+        self.records
+            .iter()
+            .fold(unknown, |sum, record| record.charge.saturating_add(sum))
     }
 
     /// Returns the status, if the request was recalled while it was away.
@@ -56,8 +79,8 @@ impl Away {
         let index = self
             .records
             .iter()
-            .position(|(key, _)| key.serial == request.serial)?;
-        self.records.remove(index).ok()?.1
+            .position(|record| record.key.serial == request.serial)?;
+        self.records.remove(index).ok()?.verdict
     }
 }
 
@@ -75,7 +98,7 @@ impl Queue {
     #[cfg(CONFIG_RNVMET_TCP)]
     pub(crate) fn is_recalled(&self, request: &Slot) -> bool {
         let mut records = self.away.records.iter();
-        records.any(|(key, status)| key.serial == request.serial && status.is_some())
+        records.any(|record| record.key.serial == request.serial && record.verdict.is_some())
     }
 
     /// Returns the lists in which commands wait inside the queue.
@@ -104,8 +127,13 @@ impl Queue {
             self.fail(request, status.into());
             return true;
         }
-        if let Some((_, verdict)) = self.away.records.iter_mut().find(|(key, _)| wanted(*key)) {
-            verdict.get_or_insert(status);
+        if let Some(record) = self
+            .away
+            .records
+            .iter_mut()
+            .find(|record| wanted(record.key))
+        {
+            record.verdict.get_or_insert(status);
             self.away.news = true;
             return true;
         }
@@ -127,16 +155,24 @@ impl Queue {
         found
     }
 
-    /// Takes back the `wanted` commands that wait for other queues' commands.
-    fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
-        let mut parked = List::default();
-        if let Some(connection) = self.connection().filter(|_| self.is_io_queue()) {
-            let ours = |request: &Slot| request.belongs_to(&self.mailbox) && wanted(request);
+    /// Takes back what `withdraw` finds of the queue's commands in each of the namespaces.
+    fn search_namespaces(
+        &self,
+        withdraw: impl Fn(&Volume, &dyn Fn(&Slot) -> bool) -> List<Slot>,
+    ) -> List<Slot> {
+        let mut found = List::default();
+        if let Some(connection) = self.connection() {
+            let ours = |request: &Slot| request.belongs_to(&self.mailbox);
             for volume in connection.controller.subsystem.lock().namespaces.enabled() {
-                parked.append(volume.withdraw_parked(ours));
+                found.append(withdraw(volume, &ours));
             }
         }
-        parked
+        found
+    }
+
+    /// Takes back the `wanted` commands that wait for other queues' commands.
+    fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        self.search_namespaces(|volume, ours| volume.withdraw_parked(|r| ours(r) && wanted(r)))
     }
 
     /// Brings back what waits outside a queue that has stopped, or for a time, so that it fails now.
@@ -145,6 +181,11 @@ impl Queue {
         self.refund_delayed();
         if !self.buffers.all_returned() {
             self.ready.append(self.withdraw_parked(|_| true));
+        }
+        // What a worker has begun stays in its pool when its lease is replaced.
+        if self.in_backend != 0 {
+            let begun = self.search_namespaces(|volume, ours| volume.offload.withdraw(ours));
+            self.readmit_all(begun);
         }
     }
 

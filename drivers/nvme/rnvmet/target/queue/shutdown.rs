@@ -4,11 +4,15 @@
 
 use super::Queue;
 use crate::target::{
-    controller::Controller, lease::Denied, operation::Operation, request::Request,
+    controller::Controller,
+    lease::{Denied, Lease},
+    operation::Operation,
+    request::Request,
 };
+use kernel::sync::Arc;
 
 impl Queue {
-    pub(super) fn start_shutdown_flushes(&mut self, controller: &Controller) {
+    pub(super) fn start_shutdown_flushes(&mut self, controller: &Arc<Controller>) {
         let next = || {
             let mut state = controller.lock();
             state
@@ -16,7 +20,7 @@ impl Queue {
                 .then(|| state.unflushed.begin_flush())?
         };
         while let Some(nsid) = next() {
-            let Err(denied) = self.start_shutdown_flush(nsid) else {
+            let Err(denied) = self.start_shutdown_flush(nsid, controller) else {
                 continue;
             };
             let unflushed = &mut controller.lock().unflushed;
@@ -30,8 +34,12 @@ impl Queue {
         }
     }
 
-    fn start_shutdown_flush(&mut self, nsid: u32) -> Result<(), Denied> {
-        let lease = self.lease(nsid)?;
+    fn start_shutdown_flush(
+        &mut self,
+        nsid: u32,
+        controller: &Arc<Controller>,
+    ) -> Result<(), Denied> {
+        let lease = Lease::for_flush(nsid, controller, &self.bell)?;
         let mut request = self.buffers.take_slot(&self.mailbox)?;
         self.in_backend = self.in_backend.saturating_add(1);
         request.operation = Operation::ShutdownFlush;

@@ -86,10 +86,10 @@ impl Connection {
             return Ok(Next::OnWake);
         };
         let now = time::now();
-        if !matches!(
-            connection.controller.lock().registers().phase(),
-            Phase::New | Phase::Ready
-        ) {
+        let state = connection.controller.lock();
+        if !matches!(state.registers().phase(), Phase::New | Phase::Ready)
+            && !state.is_shutting_down()
+        {
             self.ends_at.get_or_insert(now.saturating_add(RESET_GRACE));
         }
         match self.ends_at {

@@ -45,6 +45,7 @@ impl Connection {
         let prepare = || {
             let task = Task::new(&endpoint.target.rdma_workers)?;
             let mut queue = Queue::new(endpoint, peer, task.waker())?;
+            queue.shares_receives = parameters.shared_receives.is_some();
             queue.announced = Some(Announced {
                 qid: request.qid,
                 sqsize: request.entries.saturating_sub(1),
