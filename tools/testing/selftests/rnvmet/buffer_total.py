@@ -2,10 +2,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """The buffers of all queues stay within one total, of which each queue gets a share."""
 
-# selftest-qemu-args: -m 384
+# selftest-qemu-args: -m 384M
 
 import errno
 import socket
+import time
 from contextlib import contextmanager
 
 from lib.gate import GATED, OPEN, gated_namespace
@@ -13,7 +14,7 @@ from lib.initiator import command
 from lib.initiator.codes import Status
 from lib.initiator.counts import await_stats, buffers, objects, stats
 from lib.initiator.fixture import main, noise
-from lib.initiator.system import wait_until, write_file
+from lib.initiator.system import SLOWNESS, wait_until, write_file
 from lib.initiator.tap import case, equal
 
 KIB = 1024
@@ -79,19 +80,62 @@ def deep_reads_of_a_stuck_disk_leave_the_machine_its_memory(t):
 
 
 @case
-def a_queue_that_comes_later_gets_its_share(t):
-    with total(16 * MIB), gated_namespace(t) as gate:
-        first, second = (t.new_host().associate().io_queue(sqsize=63) for _ in range(2))
-        wait_until(lambda: buffers()["users"] == 0, "the admin queues to be idle")
+def a_queue_that_comes_later_gets_its_share_from_one_that_stays_busy(t):
+    t.new_disk(2, irqmode=2, completion_nsec=400_000_000 * SLOWNESS)
+    read = command.read(0, 4 * PAGE, nsid=2)
+    first, second = (t.new_host().associate().io_queue(sqsize=63) for _ in range(2))
+
+    def keep_busy(queues, rounds):
+        """Returns how many reads each has finished, after some rounds of the disk."""
+        done, end = [0] * len(queues), time.monotonic() + rounds * 0.4 * SLOWNESS
+        while time.monotonic() < end:
+            for index, queue in enumerate(queues):
+                queue.submit_all([read] * (60 - len(queue.outstanding)))
+                while queue.connection.has_input(0.01):
+                    queue.step()
+                done[index] += 60 - len(queue.outstanding)
+        return done
+
+    with total(16 * read.length):
+        keep_busy([first], 6)
+        keep_busy([first, second], 3)
+        done = keep_busy([first, second], 6)
+        assert min(done) > max(done) / 2, f"the queues have finished {done} reads"
+
+
+@case
+def a_capsule_does_not_wait_for_a_buffer_whose_data_is_behind_it(t):
+    large, small = noise(64 * KIB), noise(PAGE)
+    with total(1), gated_namespace(t) as gate:
+        queue = t.host.associate().io_queue()
         with gate.shut():
-            reads = first.submit_all([LARGE_READ] * 20)
-            await_stats(gate.namespace, in_flight=16)
-            second.submit_all([LARGE_READ] * 20)
-            await_stats(gate.namespace, in_flight=17)
-        # The second reads no response, and so keeps what it gets.
-        for request in reads:
-            first.wait(request).expect(Status.SUCCESS)
-        wait_until(lambda: stats(gate.namespace)["read_commands"] >= 28, "the second's reads")
+            stuck = queue.submit(command.verify(0, 8, nsid=GATED))
+            write = queue.submit(command.write(OPEN, large), hold=True)
+            r2t = queue.next_r2t(write)
+            capsule = queue.submit(command.write(OPEN + 128, small))
+            queue.connection.send(*queue.data_pdus(r2t))
+            for request in write, capsule:
+                queue.wait(request).expect(Status.SUCCESS)
+        queue.wait(stuck).expect(Status.SUCCESS)
+    equal(t.disk.read(OPEN * 512, len(large + small)), large + small)
+
+
+@case
+def a_half_that_waits_for_its_other_half_blocks_no_command(t):
+    old, new = noise(PAGE), noise(PAGE)
+    t.disk.write(0, old)
+    with total(1):
+        queue = t.host.associate().io_queue()
+        compare, write = command.compare_and_write(0, old, new)
+        requests = [
+            queue.submit(command.write(128, noise(64 * KIB))),
+            queue.submit(command.read(256, 64 * KIB)),
+            queue.submit(compare, in_capsule=True),
+            queue.submit(write, in_capsule=False),
+        ]
+        for request in requests:
+            queue.wait(request).expect(Status.SUCCESS)
+    equal(t.disk.read(0, PAGE), new)
 
 
 @case

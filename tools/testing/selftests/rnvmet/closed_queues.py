@@ -60,8 +60,7 @@ def lose(association):
 
 def drain(t, nsid):
     """Waits for all that the namespace's backend has been given."""
-    with open(f"{t.subsystem.path}/namespaces/{nsid}/enable", "w") as enable:
-        enable.write("0")
+    t.subsystem.child(f"namespaces/{nsid}").set(enable=0)
 
 
 @case
@@ -118,6 +117,27 @@ def commands_that_wait_for_a_worker(t):
 
 
 @case
+def writes_that_wait_for_a_file_system_to_thaw(t):
+    old, where = noise(4 * stores.BLOCK), {"nsid": stores.NSID, "block": stores.BLOCK}
+    writes = [
+        command.write(0, noise(stores.BLOCK), **where),
+        command.write_zeroes(1, 1, nsid=stores.NSID),
+        command.deallocate((2, 1), nsid=stores.NSID),
+        command.copy(3, (0, 1), nsid=stores.NSID),
+    ]
+    with stores.new_store(t, stores.DIRECT_FILE) as store:
+        association = t.host.associate()
+        queue = association.io_queue()
+        queue.ok(command.write(0, old, **where))
+        with store.stalled():
+            queue.submit_all(writes)
+            wait_until(lambda: blocked_workers() == len(writes), "each to have a worker")
+            lose(association)
+        store.namespace.set(enable=0)
+        equal(store.read(0, len(old)), old)
+
+
+@case
 def a_write_that_waits_for_the_blocks_of_a_fused_operation(t):
     old, new = noise(4 * KIB), noise(4 * KIB)
     t.disk.write(0, old)
@@ -153,8 +173,7 @@ def a_write_that_waits_for_a_rate_limit(t):
     old = noise(4 * KIB)
     disk = t.new_disk(2, memory_backed=1)
     disk.write(0, old)
-    with open(f"{t.subsystem.path}/namespaces/2/device_iops_limit", "w") as limit:
-        limit.write("1")
+    t.subsystem.child("namespaces/2").set(device_iops_limit=1)
     queue = t.host.associate().io_queue()
     queue.submit_all([command.flush(2)] * 20 + [command.write(0, noise(len(old)), nsid=2)])
     settle(queue)

@@ -35,6 +35,7 @@ configure_by_hand() {
 }
 
 test_the_total_for_buffers_is_saved() {
+	make_file
 	defer set_attrs "$CONFIG" param_max_buffer_bytes=0
 	set_attrs "$CONFIG" param_max_buffer_bytes=50000000
 	rnvmetctl save

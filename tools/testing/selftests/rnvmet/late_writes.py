@@ -60,13 +60,15 @@ def check(t, store, end, fields):
     queue.ok(command.write(0, old, nsid=NSID, block=BLOCK))
     with store.stalled():
         submit_writes(queue, old)
-        wait_until(lambda: in_flight(store) >= WRITES + 2, "the writes to reach the backend")
+        # The fused pair waits for the writes before it, and the Copy may wait for the pair.
+        wait_until(lambda: in_flight(store) >= WRITES + 1, "the writes to reach the backend")
         is_reported = end(t, association, queue)
         time.sleep(0.3)
         assert not is_reported(), "the end is reported while the backend holds writes"
     wait_until(is_reported, "the end to be reported")
     at_the_report = store.read(0, LENGTH)
-    assert at_the_report != old, "no write was in the backend"
+    # A device has been given writes, but a frozen file system has taken none.
+    equal(at_the_report == old, store.kind.is_file)
     # This waits for whatever is left.
     store.namespace.set(enable=0)
     equal(store.read(0, LENGTH), at_the_report)

@@ -136,6 +136,16 @@ def removing_a_namespace_flushes_it(t):
     assert flushes(disk) > before
 
 
+@case
+def a_namespace_that_has_been_hidden_from_the_host_is_flushed_too(t):
+    disk = t.new_disk(NSID, **CACHED)
+    association = after(t, write(0, noise(BLOCK)))
+    t.subsystem.child(f"namespaces/{NSID}").set(device_hosts="-")
+    before = flushes(disk)
+    association.shut_down()
+    assert flushes(disk) > before
+
+
 @contextmanager
 def cached_store(t, kind):
     """The block layer sends no flush to a disk without a write cache."""
@@ -157,6 +167,22 @@ def a_shutdown_is_occurring_until_its_flush_is_done(t):
                     time.sleep(0.1)
                     equal(progress(association), SHUTDOWN_OCCURRING)
             wait_until(lambda a=association: progress(a) == CSTS_SHUTDOWN_COMPLETE, "the shutdown")
+
+
+@case
+def a_host_that_has_closed_its_io_queues_can_wait_for_a_slow_flush(t):
+    with cached_store(t, stores.BLOCK_DEVICE) as (store, _):
+        association = t.host.associate(kato=5000)
+        queue = association.io_queue()
+        queue.ok(write(0, noise(BLOCK)))
+        with store.stalled():
+            queue.close()
+            association.configure(CC_ENABLE | CC_SHUTDOWN_NORMAL)
+            # Longer than an admin queue otherwise outlives the others.
+            for _ in range(12):
+                time.sleep(0.5)
+                equal(progress(association), SHUTDOWN_OCCURRING)
+        wait_until(lambda: progress(association) == CSTS_SHUTDOWN_COMPLETE, "the shutdown")
 
 
 @case

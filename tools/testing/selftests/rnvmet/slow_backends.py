@@ -43,10 +43,10 @@ def remapped(store, disk):
     """Puts `disk` under the store. udev would take a minute to read a slow one."""
     stores.run("udevadm", "control", "--stop-exec-queue")
     try:
-        store.remap(f"linear {disk.path} 0")
+        store.remap(f"linear {disk.path} 0", "--noudevsync")
         yield
     finally:
-        store.remap("linear {}")
+        store.remap("linear {}", "--noudevsync")
         stores.run("udevadm", "control", "--start-exec-queue")
 
 

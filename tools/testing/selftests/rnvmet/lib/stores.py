@@ -76,10 +76,10 @@ class Store:
     def __init__(self, kind, path, namespace):
         self.kind, self.path, self.namespace = kind, path, namespace
 
-    def remap(self, mapping):
+    def remap(self, mapping, *options):
         """Changes what the device does, and flushes nothing."""
         dmsetup("load", *table(mapping))
-        dmsetup("resume", "--nolockfs", "--noflush")
+        dmsetup("resume", "--nolockfs", "--noflush", *options)
 
     @contextmanager
     def stalled(self):
