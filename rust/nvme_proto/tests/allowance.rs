@@ -37,11 +37,12 @@ fn a_user_within_its_share_keeps_what_it_has_when_the_total_is_overdrawn() {
 }
 
 #[test]
-fn greedy_users_end_with_equal_shares_and_never_exceed_the_total() {
+fn greedy_users_end_with_equal_shares() {
     let mut allowances = [TOTAL, 0, 0, 0];
     for user in (0..4).cycle().take(16) {
-        allowances[user] = limit(&allowances, user);
-        assert!(allowances.iter().sum::<usize>() <= TOTAL);
+        // As a queue does for its one command, each takes a little even if nothing is left.
+        allowances[user] = limit(&allowances, user).max(1);
+        assert!(allowances.iter().sum::<usize>() < TOTAL + allowances.len());
     }
     assert_eq!(allowances, [TOTAL / 4; 4]);
 }

@@ -91,6 +91,21 @@ test_write_zeroes_on_a_device_that_lacks_it() {
 	check_write_zeroes
 }
 
+test_write_zeroes_on_a_device_that_refuses_the_command_when_it_comes() {
+	local rules limit opcode
+	make_scsi_disk
+	rules=$(echo /sys/kernel/debug/scsi_debug/[0-9]*/error)
+	limit=/sys/block/${DISK##*/}/queue/write_zeroes_max_bytes
+	# Both sizes of WRITE SAME get Invalid Command Operation Code.
+	for opcode in 0x41 0x93; do
+		echo "2 1 $opcode 0 0 0x2 0x5 0x20 0" >"$rules"
+	done
+	export_and_use "$DISK"
+	assert_match "the limit at first" "$(<"$limit")" '^[1-9]'
+	check_write_zeroes
+	assert_eq "the limit afterwards" "$(<"$limit")" 0
+}
+
 test_the_host_zeroes_32_mib_with_one_command() {
 	local file before
 	make_file 0

@@ -203,16 +203,18 @@ def check_fence(t, block, stalled, read_media):
         fence = winner.queue.submit(preempt(2, 1, Type.WRITE_EXCLUSIVE, abort=True))
         wait_until(lambda: winner.report().registrants == [(winner.id, 2, True)], "preemption")
         assert winner.queue.stays_pending(fence)
-        equal([write.completion for write in writes], [None] * 4)
+        assert victim.queue.stays_pending(writes[0])
     winner.queue.wait(fence).expect(Status.SUCCESS)
-    equal(read_media(), b"".join(data))
+    at_the_fence = read_media()
 
     victim.queue.connection.send(*victim.queue.data_pdus(r2t))
     victim.queue.wait(late).expect(CONFLICT)
-    for write in writes:
-        victim.queue.wait(write).expect(Status.SUCCESS)
+    victim.queue.wait(writes[0]).expect(Status.SUCCESS)
+    # One that was still waiting for a worker has been judged by the new rights.
+    statuses = [victim.queue.wait(write).expect(Status.SUCCESS, CONFLICT).status for write in writes]
+    landed = [bytes(4096) if s == CONFLICT else d for s, d in zip(statuses, data, strict=True)]
     victim.fails(command.write(0, noise(4096), block=block), CONFLICT)
-    equal(read_media(), b"".join(data))
+    equal((at_the_fence, read_media()), (b"".join(landed),) * 2)
 
 
 @case
