@@ -8,8 +8,9 @@ echo "# seed $SEED"
 # make_slow_disk [NAME=VALUE]...: make_disk with slow completions and few tags. It splits large bios.
 make_slow_disk() {
 	make_disk size=32 irqmode=2 completion_nsec=5000000 hw_queue_depth=4 max_sectors=128 "$@"
-	# Writeback throttling would keep discards from taking more than a few of the tags.
-	set_attrs "/sys/block/${DISK##*/}/queue" wbt_lat_usec=0
+	local queue=/sys/block/${DISK##*/}/queue
+	# Writeback throttling, if the kernel has it, would keep discards to a few of the tags.
+	[[ ! -e $queue/wbt_lat_usec ]] || set_attrs "$queue" wbt_lat_usec=0
 }
 
 # make_file_on xfs|ext4: a sparse file, on a slow disk.
