@@ -30,6 +30,7 @@ use kernel_ext::{
     owned::List,
     workqueue::{Handle, Kind, Workqueue},
 };
+use pool::Wakeup;
 
 // A namespace has at most 16 workers on one CPU of one workqueue, which runs 2,048 there.
 /// For the reads, and for the writes, of a backend that returns only when they are over.
@@ -151,16 +152,30 @@ impl Offload {
     }
 }
 
+/// Puts off the workers for reads and writes until it is dropped, so that they find a whole batch.
+///
+/// One could otherwise start on the first command, since it outranks the jobs of RDMA.
+#[derive(Default)]
+pub(super) struct Batch {
+    reads: Option<Wakeup>,
+    writes: Option<Wakeup>,
+}
+
 /// Has the operation of `request`, which holds `lease`, run where it may sleep.
 ///
 /// Reads and writes take turns by queue, as they would for a device's tags, and the rest by host.
-pub(super) fn push(lease: &Lease, mut request: Request) {
+pub(super) fn push(lease: &Lease, mut request: Request, batch: &mut Batch) {
     let (shared, host) = (&lease.volume.offload, lease.host_key());
+    let mut at_once = None;
+    let mut wakeup = &mut at_once;
     let (pool, workers, flow) = match request.operation {
         Operation::Transfer(transfer) => {
-            let pool = match transfer.direction {
-                Direction::Read => &lease.pools.reads,
-                Direction::Write | Direction::WriteThrough => &lease.pools.writes,
+            let pool;
+            (pool, wakeup) = match transfer.direction {
+                Direction::Read => (&lease.pools.reads, &mut batch.reads),
+                Direction::Write | Direction::WriteThrough => {
+                    (&lease.pools.writes, &mut batch.writes)
+                }
             };
             // One worker keeps the order, and is enough to fill a device that it need not wait for.
             let synchronous = lease.volume.backend.is_synchronous(transfer.direction);
@@ -177,5 +192,5 @@ pub(super) fn push(lease: &Lease, mut request: Request) {
         }
     };
     request.flow = flow;
-    Pool::push(pool, request, workers);
+    Pool::push(pool, request, workers, wakeup);
 }

@@ -39,6 +39,7 @@ use super::{
     bell::Bell,
     endpoint::Endpoint,
     lease::Leases,
+    offload::Batch,
     psk::Psk,
     request::{Request, Slot, Stage},
 };
@@ -323,7 +324,8 @@ impl Queue {
         if !returned.is_empty() {
             // A backend may have completed them inside submission, since the clock was read.
             self.now_ns = time::now_ns();
-            returned.for_each(|request| self.take_back(request));
+            let mut batch = Batch::default();
+            returned.for_each(|request| self.take_back(request, &mut batch));
         }
         self.advance_life();
         if self.buffers.trim(self.now) && self.buffers.all_returned() {

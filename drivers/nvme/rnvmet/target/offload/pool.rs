@@ -50,6 +50,15 @@ struct Worker {
 
 impl Item for Worker {}
 
+/// Calls a worker for what has been pushed, when it is dropped.
+pub(super) struct Wakeup(Arc<Pool>);
+
+impl Drop for Wakeup {
+    fn drop(&mut self) {
+        Pool::call_worker(&self.0, &mut self.0.state.lock());
+    }
+}
+
 impl Pool {
     pub(super) fn new(workqueue: &Handle) -> Result<Arc<Self>, AllocError> {
         let mut state = State {
@@ -67,11 +76,15 @@ impl Pool {
         Arc::pin_init(pool, GFP_KERNEL).map_err(|_: Error| AllocError)
     }
 
-    pub(super) fn push(this: &Arc<Self>, request: Request, limit: u8) {
+    /// Adds `request`, and makes `wakeup` this pool's.
+    pub(super) fn push(this: &Arc<Self>, request: Request, limit: u8, wakeup: &mut Option<Wakeup>) {
         let mut state = this.state.lock();
         state.limit = limit;
         state.backlog.push(request);
-        Self::call_worker(this, &mut state);
+        drop(state);
+        if !wakeup.as_ref().is_some_and(|w| Arc::ptr_eq(&w.0, this)) {
+            *wakeup = Some(Wakeup(this.clone()));
+        }
     }
 
     /// Takes back the waiting commands that are `wanted`.

@@ -7,7 +7,7 @@ use crate::{
     command,
     target::{
         lease::{Denied, Lease},
-        offload,
+        offload::{self, Batch},
         operation::Operation,
         request::{self, Request, Slot, Stage},
         traffic::Counter,
@@ -53,12 +53,12 @@ impl Queue {
     }
 
     #[inline(always)]
-    pub(super) fn take_back(&mut self, mut request: Request) {
+    pub(super) fn take_back(&mut self, mut request: Request, batch: &mut Batch) {
         match request.stage {
-            Stage::WouldBlock => return self.defer(request),
+            Stage::WouldBlock => return self.defer(request, batch),
             Stage::WantsCopy => {
                 self.buffers.loans.settle(&mut request);
-                return self.defer(request);
+                return self.defer(request, batch);
             }
             Stage::InBackend(wait) => {
                 self.in_backend = self.in_backend.saturating_sub(1);
@@ -89,7 +89,7 @@ impl Queue {
 
     /// Has a worker go on with a command that holds a lease.
     #[inline(never)]
-    pub(super) fn defer(&mut self, mut request: Request) {
+    pub(super) fn defer(&mut self, mut request: Request, batch: &mut Batch) {
         request.stage = Stage::InBackend(Wait::Yes);
         let Some(lease) = request.lease.clone() else {
             return;
@@ -99,7 +99,7 @@ impl Queue {
                 self.ready.push_back(request);
             }
         } else {
-            offload::push(&lease, request);
+            offload::push(&lease, request, batch);
         }
     }
 
@@ -252,7 +252,7 @@ impl Queue {
         operation: Operation,
     ) {
         self.enter_backend(&mut request, lease, operation);
-        self.defer(request);
+        self.defer(request, &mut Batch::default());
     }
 
     #[inline(always)]

@@ -6,6 +6,7 @@ use super::Queue;
 use crate::target::{
     controller::Controller,
     lease::{Denied, Lease},
+    offload::Batch,
     operation::Operation,
     request::Request,
 };
@@ -47,7 +48,7 @@ impl Queue {
         request.lease = Some(lease);
         // It is no command that could be aborted, or run again.
         request.begun = true;
-        self.defer(request);
+        self.defer(request, &mut Batch::default());
         Ok(())
     }
 
