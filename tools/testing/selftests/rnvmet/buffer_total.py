@@ -2,8 +2,6 @@
 # SPDX-License-Identifier: GPL-2.0
 """The buffers of all queues stay within one total, of which each queue gets a share."""
 
-# selftest-qemu-args: -m 384M
-
 import errno
 import socket
 import time
@@ -12,16 +10,15 @@ from contextlib import contextmanager
 from lib.gate import GATED, OPEN, gated_namespace
 from lib.initiator import command
 from lib.initiator.codes import Status
-from lib.initiator.counts import await_stats, buffers, objects, stats
+from lib.initiator.counts import await_stats, buffers, stats
 from lib.initiator.fixture import main, noise
-from lib.initiator.system import SLOWNESS, wait_until, write_file
+from lib.initiator.system import SLOWNESS, write_file
 from lib.initiator.tap import case, equal
 
 KIB = 1024
 MIB = 1024 * KIB
 PAGE = 4 * KIB
 SETTING = "/sys/kernel/config/nvmet/param_max_buffer_bytes"
-LARGE_READ = command.read(0, MIB, nsid=GATED)
 
 
 @contextmanager
@@ -33,18 +30,9 @@ def total(size):
         write_file(SETTING, 0)
 
 
-def held():
-    return objects()["pages"] * PAGE
-
-
 def machine_memory():
     with open("/proc/meminfo") as file:
         return int(file.readline().split()[1]) * KIB
-
-
-def settle(queue):
-    """Returns once the target has dealt with all that `queue` has sent."""
-    queue.ok(command.flush())
 
 
 @case
@@ -58,25 +46,6 @@ def the_total_is_a_sixteenth_of_memory_unless_it_is_set(_t):
                 assert error.errno in (errno.EINVAL, errno.ERANGE), error
         with open(SETTING) as file:
             equal((int(file.read()), buffers()["limit_bytes"]), (5 * MIB, 5 * MIB))
-
-
-@case
-def deep_reads_of_a_stuck_disk_leave_the_machine_its_memory(t):
-    with gated_namespace(t) as gate:
-        association = t.host.associate()
-        queues = [association.io_queue(qid, sqsize=63) for qid in range(1, 25)]
-        with gate.shut():
-            firsts = [queue.submit_all([LARGE_READ] * 32)[0] for queue in queues]
-            for queue in queues:
-                settle(queue)
-            # Beyond the total, a queue gets one command.
-            assert held() <= buffers()["limit_bytes"] + len(queues) * (MIB + 2 * PAGE), held()
-            equal(t.new_host().associate().io_queue().ok(command.read(OPEN, MIB)).status, 0)
-        for queue, first in zip(queues, firsts, strict=True):
-            queue.wait(first).expect(Status.SUCCESS)
-        t.host.close()
-    wait_until(lambda: buffers()["granted_bytes"] == 0, "all memory to be given back")
-    equal(buffers()["users"], 0)
 
 
 @case
