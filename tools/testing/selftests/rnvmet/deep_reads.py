@@ -5,6 +5,9 @@
 # selftest-qemu-args: -m 384M
 # selftest-kernel: stock
 
+from contextlib import contextmanager
+from pathlib import Path
+
 from lib.gate import GATED, OPEN, gated_namespace
 from lib.initiator import command
 from lib.initiator.codes import Status
@@ -17,9 +20,23 @@ MIB = 1 << 20
 PAGE = 4096
 
 
+@contextmanager
+def small_sockets():
+    """We read one at a time. The others would use up tcp_mem, and TCP would drop its packets."""
+    limits = [Path(f"/proc/sys/net/ipv4/tcp_{name}") for name in ("rmem", "wmem")]
+    before = [limit.read_text() for limit in limits]
+    try:
+        for limit in limits:
+            limit.write_text("4096 65536 65536")
+        yield
+    finally:
+        for limit, value in zip(limits, before, strict=True):
+            limit.write_text(value)
+
+
 @case
 def deep_reads_of_a_stuck_disk_leave_the_machine_its_memory(t):
-    with gated_namespace(t) as gate:
+    with small_sockets(), gated_namespace(t) as gate:
         association = t.host.associate()
         queues = [association.io_queue(qid, sqsize=63) for qid in range(1, 25)]
         with gate.shut():
