@@ -16,9 +16,10 @@ check-kernel:
 
 # By hand, because "make M=... clean" needs a kernel tree and walks into cargo's products.
 clean:
-	rm -rf target Documentation/output Module.symvers modules.order rust/kernel_ext/bindings/generated.rs
+	rm -rf target Documentation/output rust/kernel_ext/bindings/generated.rs
 	find . -name .git -prune -o -type f \( -name '*.o' -o -name '*.ko' -o -name '*.mod' \
-		-o -name '*.mod.c' -o -name '*.rmeta' -o -name '.*.cmd' -o -name '.*.d' \) -exec rm {} +
+		-o -name '*.mod.c' -o -name '*.rmeta' -o -name '.*.cmd' -o -name '.*.d' \
+		-o -name Module.symvers -o -name modules.order \) -exec rm {} +
 
 demo:
 	@tools/vm/demo

@@ -53,6 +53,12 @@ def directives(path: Path) -> dict[str, str]:
     return found
 
 
+def programs() -> list[Path]:
+    """A folder of programs is one with a link to the library."""
+    folders = [link.parent for link in SUITE.glob("*/lib")]
+    return sorted(path for folder in folders for path in [*folder.glob("*.sh"), *folder.glob("*.py")])
+
+
 def transports() -> dict[str, dict[str, str]]:
     files = sorted(SUITE.glob("lib/transport_*.sh"))
     return {path.stem.removeprefix("transport_"): directives(path) for path in files}
@@ -117,12 +123,11 @@ def is_long(job: Job) -> bool:
 
 def select(patterns: list[str], long: bool, kernel: str) -> list[Job]:
     """The jobs that match a pattern. Without any, the long ones or the others."""
-    programs = sorted([*SUITE.glob("*.sh"), *SUITE.glob("*.py")])
-    jobs = [job for program in programs for job in jobs_of(program) if kernel in job.kernels]
+    jobs = [job for program in programs() for job in jobs_of(program) if kernel in job.kernels]
     if kernel == "debug":
         jobs = list(with_iwarp(jobs))
     if len({job.name for job in jobs}) != len(jobs):
-        raise SystemExit("two test programs differ only in their suffix")
+        raise SystemExit("two test programs differ only in their folder or suffix")
     for pattern in patterns:
         if not any(matches(job, pattern) for job in jobs):
             raise SystemExit(f"no test matches {pattern}; try --list")

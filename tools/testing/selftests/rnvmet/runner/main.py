@@ -47,8 +47,10 @@ class Worker:
         self.job = job
         timeout = job.timeout * self.slowness if job else 0
         self.deadline = time.monotonic() + BOOT_SECONDS * self.slowness + timeout
-        line = f"{job.program.name} {job.transport} {job.rdma_driver} {timeout}\n" if job else "\n"
-        self.path("new").write_text(line)
+        line = ""
+        if job:
+            line = f"{job.program.relative_to(SUITE)} {job.transport} {job.rdma_driver} {timeout}"
+        self.path("new").write_text(line + "\n")
         self.path("new").rename(self.path("job"))
 
 

@@ -28,7 +28,7 @@ test_adapter_is_removed_under_io() {
 }
 
 test_descriptors_and_bad_keys() {
-	"$LIB/../rdma_wire.py" several_descriptors full_send_queue remote_invalidation \
+	"$LIB/../rdma/rdma_wire.py" several_descriptors full_send_queue remote_invalidation \
 		bad_key_in_the_last_descriptor key_of_another_host
 }
 

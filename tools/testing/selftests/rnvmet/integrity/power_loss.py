@@ -20,7 +20,7 @@ from lib.initiator.codes import Status
 from lib.initiator.host import Host
 from lib.initiator.reservation import PERSIST, Report, Type, acquire, register, replace, report
 
-CHECKOUT = Path(__file__).resolve().parents[4]
+CHECKOUT = Path(__file__).resolve().parents[5]
 SUBNQN = "nqn.2026-01.org.example:power-loss"
 HOLDER, OTHER = b"h" * 16, b"o" * 16
 KILLS = int(os.environ.get("RNVMET_KILLS", "1"))

@@ -9,7 +9,7 @@
 
 # shellcheck source=tools/testing/selftests/rnvmet/lib/tap.sh
 . "$(dirname "$0")/lib/tap.sh"
-cd "$(dirname "$0")/../../../.." || exit
+cd "$(dirname "$0")/../../../../.." || exit
 
 SCRATCH=$(mktemp -d)
 trap 'rm -rf "$SCRATCH"' EXIT

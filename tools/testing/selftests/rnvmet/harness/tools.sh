@@ -6,7 +6,7 @@
 # selftest-guest: no
 
 . "$(dirname "$0")/lib/tap.sh"
-cd "$(dirname "$0")/../../../.." || exit
+cd "$(dirname "$0")/../../../../.." || exit
 
 RUN=(tools/vm/run --no-build --timeout 400)
 WAIT_SECONDS=400
