@@ -6,11 +6,11 @@ mod block;
 mod file;
 
 use crate::{
-    refusal::Verdict,
-    target::{
+    model::{
         operation::{Operation, Zero},
         request::{self, Request, Slot, Stage},
     },
+    refusal::Verdict,
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;

@@ -3,8 +3,8 @@
 //! An NVMe over Fabrics target.
 //!
 //! A command flows one way, and its completion flows back:
-//! [`transport`] → [`target::queue`] → [`command`] → [`backend`].
-//! Administrators shape the [`target`] through [`configfs`].
+//! [`transport`] → [`queue`] → [`command`] → [`backend`].
+//! Administrators shape the [`model`] through [`configfs`].
 
 #![forbid(unsafe_code)]
 // Nothing that a host sends may reach a panic.
@@ -22,16 +22,16 @@
 mod log;
 
 mod backend;
-mod census;
 mod command;
 mod configfs;
+mod model;
+mod queue;
 mod refusal;
-mod target;
 mod transport;
 
 use kernel::prelude::*;
 use kernel_ext::workqueue::{Kind, Workqueue};
-use target::Target;
+use model::Target;
 
 module! {
     type: Rnvmet,
@@ -51,7 +51,7 @@ struct Rnvmet {
     _backend_workers: [Workqueue; 4],
     #[cfg(CONFIG_RNVMET_AUTH)]
     _auth_workers: Workqueue,
-    _census: census::Census,
+    _object_counts: model::object_counts::DebugFiles,
 }
 
 impl kernel::Module for Rnvmet {
@@ -59,7 +59,7 @@ impl kernel::Module for Rnvmet {
         let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::Urgent)?;
         #[cfg(CONFIG_RNVMET_RDMA)]
         let (_rdma_workers, for_rdma) = Workqueue::new(c"rnvmet_rdma", Kind::PerCpu)?;
-        let (_backend_workers, for_backends) = target::offload::Workqueues::new()?;
+        let (_backend_workers, for_backends) = model::offload::Workqueues::new()?;
         #[cfg(CONFIG_RNVMET_AUTH)]
         let (_auth_workers, for_auth) = Workqueue::new(c"rnvmet_auth", Kind::Computing)?;
         let target = Target::new(
@@ -72,7 +72,7 @@ impl kernel::Module for Rnvmet {
         )?;
         #[cfg(CONFIG_RNVMET_FC)]
         let _fc_adapters = transport::fc::register(&target)?;
-        let _census = census::Census::new(&target.memory)?;
+        let _object_counts = model::object_counts::DebugFiles::new(&target.memory)?;
         let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,
@@ -84,7 +84,7 @@ impl kernel::Module for Rnvmet {
             _backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             _auth_workers,
-            _census,
+            _object_counts,
         })
     }
 }

@@ -2,7 +2,7 @@
 
 //! How capsules and data travel. A transport knows no opcode.
 //!
-//! It makes a [`Queue`](crate::target::queue::Queue) for each connection, and a job that drives it.
+//! It makes a [`Queue`](crate::queue::Queue) for each connection, and a job that drives it.
 
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod acceptor;
@@ -15,7 +15,7 @@ mod rdma;
 #[cfg(CONFIG_RNVMET_TCP)]
 mod tcp;
 
-use crate::{refusal::Verdict, target::endpoint::Endpoint};
+use crate::{model::endpoint::Endpoint, refusal::Verdict};
 use kernel::{prelude::*, sync::Arc};
 use nvme_proto::discovery::TransportType;
 

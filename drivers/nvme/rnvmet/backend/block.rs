@@ -4,11 +4,11 @@
 
 use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
 use crate::{
-    refusal::{refuse, Verdict},
-    target::{
+    model::{
         operation::Operation,
         request::{Request, Slot, Stage},
     },
+    refusal::{refuse, Verdict},
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;

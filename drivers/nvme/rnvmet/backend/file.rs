@@ -6,8 +6,8 @@
 
 use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
 use crate::{
+    model::request::{Request, Slot, Stage},
     refusal::{refuse, Refusal, Verdict},
-    target::request::{Request, Slot, Stage},
 };
 use core::{any::Any, ops::Range};
 use kernel::prelude::*;

@@ -6,12 +6,14 @@
 //! keeps a [`Bookmark`] for as long as the log does not change.
 
 use super::window::Window;
-use crate::target::{
-    address::Address,
-    controller::{Bookmark, Controller},
-    endpoint::ADMIN_QUEUE_SIZE,
+use crate::{
+    model::{
+        address::Address,
+        controller::{Bookmark, Controller},
+        endpoint::ADMIN_QUEUE_SIZE,
+        subsystem::Subsystem,
+    },
     queue::Peer,
-    subsystem::Subsystem,
 };
 use kernel::sync::Arc;
 use nvme_proto::{

@@ -3,7 +3,14 @@
 //! Get Features and Set Features.
 
 use super::{identify, reservation};
-use crate::target::{controller::Controller, operation::Operation, queue::Queue, request::Request};
+use crate::{
+    model::{
+        controller::{round_kato, Controller},
+        operation::Operation,
+        request::Request,
+    },
+    queue::Queue,
+};
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     capsule::field,
@@ -11,16 +18,8 @@ use nvme_proto::{
     status::{Error, Status},
 };
 
-/// Keep alive timeouts are multiples of this many milliseconds.
-pub(super) const KATO_GRANULARITY: u32 = 1000;
-
 /// The SMART warnings may be enabled, although we never have one to report.
 const SMART_EVENTS: u32 = 0xff;
-
-pub(super) fn round_kato(kato: u32) -> u32 {
-    kato.checked_next_multiple_of(KATO_GRANULARITY)
-        .unwrap_or(kato)
-}
 
 /// Returns the numbers of submission and of completion queues, zero-based.
 fn queue_counts(controller: &Controller) -> u32 {

@@ -2,14 +2,16 @@
 
 //! Identify.
 
-use super::{features::KATO_GRANULARITY, nvm, reservation, window::Window};
-use crate::target::{
-    controller::{Controller, ERROR_LOG_ENTRIES},
-    port::MAX_ANA_GROUP,
+use super::{nvm, reservation, window::Window};
+use crate::{
+    model::{
+        controller::{Controller, ERROR_LOG_ENTRIES, KATO_GRANULARITY},
+        port::MAX_ANA_GROUP,
+        request::Slot,
+        subsystem::{Presence, MAX_NAMESPACES},
+        volume::{Volume, VolumeRef},
+    },
     queue::MAX_EVENT_REQUESTS,
-    request::Slot,
-    subsystem::{Presence, MAX_NAMESPACES},
-    volume::{Volume, VolumeRef},
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{

@@ -3,13 +3,15 @@
 //! Get Log Page.
 
 use super::{discovery, identify, reservation, window::Window};
-use crate::target::{
-    controller::{Controller, ERROR_LOG_ENTRIES},
-    port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
+use crate::{
+    model::{
+        controller::{Controller, ERROR_LOG_ENTRIES},
+        port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
+        subsystem::MAX_NAMESPACES,
+        traffic::{Counter, Traffic},
+        volume::VolumeRef,
+    },
     queue::Peer,
-    subsystem::MAX_NAMESPACES,
-    traffic::{Counter, Traffic},
-    volume::VolumeRef,
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{

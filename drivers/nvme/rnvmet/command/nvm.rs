@@ -9,14 +9,16 @@ pub(crate) use blocking::run_blocking;
 pub(super) use scan::MAX_COPY_LEN;
 
 use super::reservation;
-use crate::target::{
-    lease::{Denied, Lease},
-    operation::{Copy, Operation, Zero},
+use crate::{
+    model::{
+        lease::{Denied, Lease},
+        operation::{Copy, Operation, Zero},
+        ranges::{RangeLocks, Turn},
+        request::{Request, Slot},
+        traffic::Counter,
+        volume::Volume,
+    },
     queue::Queue,
-    ranges::{RangeLocks, Turn},
-    request::{Request, Slot},
-    traffic::Counter,
-    volume::Volume,
 };
 use kernel::sync::Arc;
 use kernel_ext::io::{Direction, Transfer};

@@ -3,14 +3,16 @@
 //! The commands, features and log of reservations.
 
 use super::{identify, window::Window};
-use crate::target::{
-    controller::Controller,
-    lease::Lease,
-    operation::Operation,
+use crate::{
+    model::{
+        controller::Controller,
+        lease::Lease,
+        operation::Operation,
+        request::{self, Request},
+        reservation::Reservations,
+        volume::Volume,
+    },
     queue::Queue,
-    request::{self, Request},
-    reservation::Reservations,
-    volume::Volume,
 };
 use kernel::sync::Arc;
 use kernel_ext::time;

@@ -4,8 +4,8 @@
 
 use super::value::{set, show_name, Names, Value};
 use crate::{
+    model::address::Address,
     refusal::{refuse, Verdict},
-    target::address::Address,
 };
 use core::fmt::Display;
 use kernel::prelude::*;

@@ -8,8 +8,8 @@ use super::{
     value::{show_name, Names, Value},
 };
 use crate::{
+    model::port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
     refusal::{refuse, Verdict},
-    target::port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
 };
 use core::fmt;
 use kernel::prelude::*;

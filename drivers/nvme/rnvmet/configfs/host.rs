@@ -6,7 +6,7 @@
 mod dhchap;
 
 use super::{make, value};
-use crate::target::host::Host;
+use crate::model::host::Host;
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};

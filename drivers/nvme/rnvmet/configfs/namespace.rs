@@ -9,8 +9,8 @@ use super::{
     value::{only_off, set, show_off, Value},
 };
 use crate::{
+    model::{limit::Rates, namespace::Namespace, port::MAX_ANA_GROUP},
     refusal::{refuse, Verdict},
-    target::{limit::Rates, namespace::Namespace, port::MAX_ANA_GROUP},
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};

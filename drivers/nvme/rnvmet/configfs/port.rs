@@ -10,8 +10,8 @@ use super::{
     value::{only_off, set, show_off, Value},
 };
 use crate::{
+    model::{address::Address, port::Port, quota::Limits, Target},
     refusal::{refuse, Refusal, Verdict},
-    target::{address::Address, port::Port, quota::Limits, Target},
     transport,
 };
 use core::fmt;

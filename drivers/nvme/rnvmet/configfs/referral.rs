@@ -8,8 +8,8 @@ use super::{
     value::{set, Value},
 };
 use crate::{
+    model::{address::Address, referral::Referral},
     refusal::Verdict,
-    target::{address::Address, referral::Referral},
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};

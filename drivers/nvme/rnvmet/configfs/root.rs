@@ -3,7 +3,7 @@
 //! `nvmet/`.
 
 use super::{host::Hosts, port::Ports, subsystem::Subsystems, value};
-use crate::target::Target;
+use crate::model::Target;
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group, Subsystem};

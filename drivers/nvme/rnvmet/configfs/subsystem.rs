@@ -11,11 +11,11 @@ use super::{
     value::{self, only_off, set, show_off, Value},
 };
 use crate::{
-    refusal::{refuse, Refusal, Verdict},
-    target::{
+    model::{
         subsystem::{Identity, Subsystem, MAX_QID},
         Target,
     },
+    refusal::{refuse, Refusal, Verdict},
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};

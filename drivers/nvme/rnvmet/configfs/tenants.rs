@@ -7,11 +7,11 @@
 
 use super::value::{self, Value};
 use crate::{
-    refusal::{refuse, Refusal, Verdict},
-    target::{
+    model::{
         limit::{Limiter, Rates},
         subsystem::Mask,
     },
+    refusal::{refuse, Refusal, Verdict},
 };
 use core::fmt::Write;
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};

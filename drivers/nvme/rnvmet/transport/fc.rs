@@ -15,8 +15,8 @@ pub(crate) use directory::Directory;
 
 use super::{Capabilities, Listener, Transport};
 use crate::{
+    model::{endpoint::Endpoint, Target},
     refusal::Verdict,
-    target::{endpoint::Endpoint, Target},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::fc::{self, Names, Registration, TargetPort, COMMAND_LEN, MAX_LINK_RESPONSE_LEN};

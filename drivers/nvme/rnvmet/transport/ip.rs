@@ -3,8 +3,8 @@
 //! Between the addresses of a port and those of sockets.
 
 use crate::{
+    model::address::Address,
     refusal::{refuse, Refusal, Verdict},
-    target::address::Address,
 };
 use kernel::{prelude::*, str::CString};
 use kernel_ext::net;

@@ -9,8 +9,8 @@ mod send;
 
 use super::{Capabilities, Listener, Transport};
 use crate::{
+    model::{endpoint::Endpoint, request::Request},
     refusal::Verdict,
-    target::{endpoint::Endpoint, request::Request},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{page::PageBuffer, rdma};

@@ -13,7 +13,7 @@ mod tls;
 mod transfers;
 
 use super::{Capabilities, Listener, Transport};
-use crate::{refusal::Verdict, target::endpoint::Endpoint};
+use crate::{model::endpoint::Endpoint, refusal::Verdict};
 use kernel::{prelude::*, sync::Arc};
 use nvme_proto::identify::controller::{SGLS_OFFSET, SGLS_TRANSPORT};
 

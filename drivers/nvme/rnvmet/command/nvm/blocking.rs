@@ -6,13 +6,13 @@ use super::scan::Scan;
 use crate::{
     backend,
     command::reservation,
-    target::{
+    model::{
         lease::Lease,
         offload::Pool,
         operation::Operation,
-        queue::MEMORY_RETRY,
         request::{self, Request},
     },
+    queue::MEMORY_RETRY,
 };
 use kernel::{
     prelude::{KVec, ENOMEM, GFP_KERNEL},

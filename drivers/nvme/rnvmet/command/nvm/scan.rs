@@ -8,7 +8,7 @@
 use super::blocking::{entries, wait_for_memory};
 use crate::{
     backend,
-    target::{
+    model::{
         lease::Lease,
         memory::Allowance,
         offload::Pool,

@@ -5,8 +5,8 @@
 use super::HostDirectory;
 use crate::{
     configfs::value::Value,
+    model::host::Key,
     refusal::{refuse, Refusal, Verdict},
-    target::host::Key,
 };
 use kernel::prelude::*;
 use kernel_ext::{

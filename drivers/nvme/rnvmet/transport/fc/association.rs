@@ -3,9 +3,11 @@
 //! An association as its port's job keeps it, and what that shares with the connections' jobs.
 
 use super::{address_of, connection::Connection};
-use crate::target::{
-    controller::Controller,
-    endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+use crate::{
+    model::{
+        controller::Controller,
+        endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+    },
     queue::Peer,
 };
 use kernel::{

@@ -6,10 +6,9 @@ use super::{
     association::{Hold, Shared},
     link::{End, Link},
 };
-use crate::target::{
-    endpoint::Endpoint,
+use crate::{
+    model::{endpoint::Endpoint, request::Slot},
     queue::{Peer, Queue},
-    request::Slot,
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{

@@ -3,8 +3,8 @@
 //! Where the ports in configfs and those of adapters find each other, whichever comes first.
 
 use crate::{
+    model::{bell::Bell, endpoint::Endpoint, Target},
     refusal::{refuse, Refusal, Verdict},
-    target::{bell::Bell, endpoint::Endpoint, Target},
     transport::Listener,
 };
 use kernel::{prelude::*, sync::Arc};

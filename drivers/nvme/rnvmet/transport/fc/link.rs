@@ -3,9 +3,9 @@
 //! Between the exchanges of an open connection and its queue.
 
 use super::association::Shared;
-use crate::target::{
+use crate::{
+    model::request::{Request, Slot},
     queue::{Queue, Untaken, MEMORY_RETRY},
-    request::{Request, Slot},
 };
 use core::mem;
 use kernel::prelude::*;

@@ -3,7 +3,7 @@
 //! The job of an adapter's port: it answers link services (§8) and sees associations out.
 
 use super::{address_of, association::Association, directory::AdapterEntry};
-use crate::target::{bell::Bell, Target};
+use crate::model::{bell::Bell, Target};
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     fc::{LinkRequest, TargetPort},

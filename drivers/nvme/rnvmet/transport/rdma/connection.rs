@@ -3,8 +3,8 @@
 //! The job of one queue pair, which is one queue (§7.3.3).
 
 use super::{receive::Receiver, send::Sender, InFlight, NoMemory, QueuePair};
-use crate::target::{
-    endpoint::Endpoint,
+use crate::{
+    model::endpoint::Endpoint,
     queue::{Announced, Peer, Queue, MEMORY_RETRY},
 };
 use kernel::{prelude::*, sync::Arc};

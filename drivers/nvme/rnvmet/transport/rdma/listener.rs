@@ -4,12 +4,12 @@
 
 use super::{capsule_len, connection::Connection};
 use crate::{
-    refusal::{Refusal, Verdict},
-    target::{
+    model::{
         endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
-        queue::Peer,
         subsystem::MAX_QID,
     },
+    queue::Peer,
+    refusal::{Refusal, Verdict},
     transport::{acceptor, ip, Listener},
 };
 use kernel::{prelude::*, sync::Arc};

@@ -6,9 +6,9 @@
 //! keep a buffer that other connections may be waiting for.
 
 use super::{NoMemory, QueuePair};
-use crate::target::{
+use crate::{
+    model::request::Request,
     queue::{Queue, Untaken},
-    request::Request,
 };
 use kernel::prelude::*;
 use kernel_ext::{rdma::Message, task::Next};

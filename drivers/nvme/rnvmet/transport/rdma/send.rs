@@ -4,7 +4,7 @@
 //! command that is over (§7.3.4).
 
 use super::{InFlight, NoMemory, QueuePair};
-use crate::target::{queue::Queue, request::Request};
+use crate::{model::request::Request, queue::Queue};
 use kernel_ext::rdma::{Outgoing, Refusal, Region};
 use nvme_proto::{
     capsule::Cqe,

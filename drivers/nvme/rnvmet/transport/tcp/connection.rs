@@ -8,8 +8,8 @@ use super::{
     receive::{Pause, Receiver},
     send::{Progress, Sender},
 };
-use crate::target::{
-    endpoint::Endpoint,
+use crate::{
+    model::endpoint::Endpoint,
     queue::{Peer, Queue, MEMORY_RETRY},
 };
 use core::ops::ControlFlow;

@@ -4,11 +4,9 @@
 
 use super::connection::Connection;
 use crate::{
+    model::endpoint::Endpoint,
+    queue::{Peer, MEMORY_RETRY},
     refusal::{Refusal, Verdict},
-    target::{
-        endpoint::Endpoint,
-        queue::{Peer, MEMORY_RETRY},
-    },
     transport::{acceptor, ip, Listener},
 };
 use kernel::{prelude::*, sync::Arc};

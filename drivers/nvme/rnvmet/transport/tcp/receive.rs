@@ -8,9 +8,9 @@ use super::{
     transfers::{Transfer, Transfers},
     MAX_H2C_DATA,
 };
-use crate::target::{
+use crate::{
+    model::request::Request,
     queue::{Queue, Untaken},
-    request::Request,
 };
 use core::ops::ControlFlow;
 use kernel::prelude::*;

@@ -3,7 +3,7 @@
 //! From finished commands to the socket: one send for all that is ready, and no copy of data.
 
 use super::{transfers::Transfers, MAX_H2C_DATA};
-use crate::target::{queue::Queue, request::Request};
+use crate::{model::request::Request, queue::Queue};
 use kernel::prelude::*;
 use kernel_ext::{
     errno::ENOBUFS,

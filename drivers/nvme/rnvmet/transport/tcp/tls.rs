@@ -2,7 +2,7 @@
 
 //! What a connection that may have TLS (§3.6.1) needs beyond one that has none.
 
-use crate::target::queue::{Queue, MEMORY_RETRY};
+use crate::queue::{Queue, MEMORY_RETRY};
 use core::fmt::Display;
 use kernel::prelude::*;
 use kernel_ext::{

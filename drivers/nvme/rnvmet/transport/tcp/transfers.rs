@@ -2,7 +2,7 @@
 
 //! The commands that wait for H2CData, by their transfer tags.
 
-use crate::target::{queue::Queue, request::Request};
+use crate::{model::request::Request, queue::Queue};
 use kernel::{alloc::AllocError, prelude::*};
 use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::tcp::Solicited;

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The objects that make up a target, and their lives.
+//!
+//! Locks nest in this order: a port's or namespace's settings, [`Target::topology`], a port's
+//! members, a subsystem, a controller, a host's write barrier. Nobody waits for I/O under one of
+//! them, and a command on its way to a backend takes none.
+
+pub(crate) mod address;
+pub(crate) mod barrier;
+pub(crate) mod bell;
+pub(crate) mod controller;
+pub(crate) mod endpoint;
+pub(crate) mod host;
+pub(crate) mod lease;
+pub(crate) mod limit;
+pub(crate) mod memory;
+pub(crate) mod namespace;
+pub(crate) mod object_counts;
+pub(crate) mod offload;
+pub(crate) mod operation;
+pub(crate) mod port;
+pub(crate) mod psk;
+pub(crate) mod quota;
+pub(crate) mod ranges;
+pub(crate) mod referral;
+pub(crate) mod request;
+pub(crate) mod reservation;
+pub(crate) mod subsystem;
+pub(crate) mod traffic;
+pub(crate) mod volume;
+
+mod epoch;
+
+use crate::refusal::{refuse, Verdict};
+use host::Host;
+use kernel::{
+    debugfs::Dir,
+    new_mutex,
+    prelude::*,
+    rbtree::RBTree,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, Mutex,
+    },
+};
+use kernel_ext::workqueue::Handle;
+use memory::Memory;
+use nvme_proto::{event::Event, nqn::Nqn};
+use offload::Workqueues;
+use port::Port;
+use subsystem::Subsystem;
+
+/// What all ports and subsystems share.
+#[pin_data]
+pub(crate) struct Target {
+    /// Runs the queues, each on the CPU that receives its traffic.
+    pub(crate) queue_workers: Handle,
+    /// Runs the queues of RDMA, below the priority at which completions are polled, so that
+    /// these gather into batches.
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    pub(crate) rdma_workers: Handle,
+    /// Runs what has to wait for a backend.
+    pub(crate) backend_workers: Workqueues,
+    pub(crate) memory: Arc<Memory>,
+    /// Runs the cryptography of authentication.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) auth_workers: Handle,
+    pub(crate) discovery: Arc<Subsystem>,
+    debugfs: Dir,
+    ana_changes: Atomic<u64>,
+    limit_changes: Atomic<u64>,
+    /// Held for every change to who may reach what, so that Connect and the discovery log see
+    /// each change whole or not at all.
+    #[pin]
+    pub(crate) topology: Mutex<Topology>,
+    #[cfg(CONFIG_RNVMET_FC)]
+    #[pin]
+    pub(crate) fc_ports: Mutex<crate::transport::fc::Directory>,
+}
+
+pub(crate) struct Topology {
+    /// The generation counter of the discovery log.
+    pub(crate) generation: u64,
+    /// The discovery service answers to this name as well as to the well-known one.
+    pub(crate) discovery_nqn: Nqn,
+    subsystems: RBTree<Nqn, Arc<Subsystem>>,
+}
+
+impl Topology {
+    pub(crate) fn subsystem(&self, nqn: &Nqn) -> Option<&Arc<Subsystem>> {
+        self.subsystems.get(nqn)
+    }
+
+    pub(crate) fn is_discovery(&self, nqn: &Nqn) -> bool {
+        *nqn == self.discovery_nqn || *nqn == Nqn::discovery()
+    }
+}
+
+impl Target {
+    pub(crate) fn new(
+        queue_workers: Handle,
+        #[cfg(CONFIG_RNVMET_RDMA)] rdma_workers: Handle,
+        backend_workers: Workqueues,
+        #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,
+    ) -> Result<Arc<Self>> {
+        let debugfs = Dir::new(c"nvmet");
+        let discovery = Subsystem::new(Nqn::discovery(), &debugfs)?;
+        let topology = Topology {
+            generation: 0,
+            discovery_nqn: Nqn::discovery(),
+            subsystems: RBTree::new(),
+        };
+        let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
+        let target = pin_init!(Self {
+            queue_workers,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            rdma_workers,
+            backend_workers,
+            memory,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            auth_workers,
+            discovery,
+            debugfs,
+            ana_changes: Atomic::new(0),
+            limit_changes: Atomic::new(0),
+            topology <- new_mutex!(topology),
+            #[cfg(CONFIG_RNVMET_FC)]
+            fc_ports <- new_mutex!(crate::transport::fc::Directory::default()),
+        });
+        Arc::pin_init(target, GFP_KERNEL)
+    }
+
+    pub(crate) fn add_subsystem(&self, nqn: Nqn) -> Verdict<Arc<Subsystem>> {
+        let mut topology = self.topology.lock();
+        if topology.is_discovery(&nqn) {
+            return refuse(EINVAL, "that is the name of the discovery service");
+        }
+        let subsystem = Subsystem::new(nqn, &self.debugfs)?;
+        let names = &mut topology.subsystems;
+        names.try_create_and_insert(nqn, subsystem.clone(), GFP_KERNEL)?;
+        Ok(subsystem)
+    }
+
+    /// Forgets a subsystem that has no links left, and so no live controllers.
+    pub(crate) fn remove_subsystem(&self, subsystem: &Subsystem) {
+        let mut topology = self.topology.lock();
+        // configfs may release a directory after another has taken its name.
+        let named = topology.subsystem(&subsystem.nqn);
+        if named.is_some_and(|named| core::ptr::eq(&**named, subsystem)) {
+            topology.subsystems.remove(&subsystem.nqn);
+        }
+        drop(topology);
+        subsystem.remove_from_debugfs();
+    }
+
+    pub(crate) fn set_discovery_nqn(&self, nqn: Nqn) -> Verdict {
+        let mut topology = self.topology.lock();
+        if topology.subsystems.get(&nqn).is_some() {
+            return refuse(EINVAL, "a subsystem has that name");
+        }
+        if topology.discovery_nqn != nqn {
+            topology.discovery_nqn = nqn;
+            topology.generation = topology.generation.wrapping_add(1);
+            let discovery = self.discovery.lock();
+            discovery.raise(Event::DiscoveryChanged, |_| true);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn allow_any_host(&self, subsystem: &Subsystem, allow: bool) -> Verdict {
+        let mut topology = self.topology.lock();
+        if subsystem.lock().access.allow_any(allow)? {
+            self.subsystem_changed(&mut topology, subsystem, |_| true);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn allow_host(&self, subsystem: &Subsystem, host: &Arc<Host>) -> Verdict {
+        let mut topology = self.topology.lock();
+        subsystem.lock().access.add(host.clone())?;
+        self.subsystem_changed(&mut topology, subsystem, |nqn| *nqn == host.nqn);
+        Ok(())
+    }
+
+    pub(crate) fn use_static_controllers(&self, subsystem: &Subsystem, wanted: bool) -> Verdict {
+        let mut topology = self.topology.lock();
+        if subsystem.lock().controllers.set_static(wanted)? {
+            self.subsystem_changed(&mut topology, subsystem, |nqn| subsystem.admits(nqn));
+        }
+        Ok(())
+    }
+
+    /// As under nvmet, the host keeps the controllers that it has.
+    pub(crate) fn disallow_host(&self, subsystem: &Subsystem, host: &Host) {
+        let mut topology = self.topology.lock();
+        subsystem.lock().access.remove(&host.nqn);
+        self.subsystem_changed(&mut topology, subsystem, |nqn| *nqn == host.nqn);
+    }
+
+    fn subsystem_changed(
+        &self,
+        topology: &mut Topology,
+        subsystem: &Subsystem,
+        concerns: impl Fn(&Nqn) -> bool,
+    ) {
+        topology.generation = topology.generation.wrapping_add(1);
+        for port in (0..usize::MAX).map_while(|index| subsystem.port(index)) {
+            self.announce(&port, &concerns);
+        }
+    }
+
+    /// Notes a change in the discovery log of `port`, as the hosts that it `concerns` see it.
+    fn port_changed(&self, topology: &mut Topology, port: &Port, concerns: impl Fn(&Nqn) -> bool) {
+        topology.generation = topology.generation.wrapping_add(1);
+        self.announce(port, concerns);
+    }
+
+    fn announce(&self, port: &Port, concerns: impl Fn(&Nqn) -> bool) {
+        // The discovery subsystem is the only one whose lock may be held when another's is taken.
+        self.discovery
+            .lock()
+            .raise(Event::DiscoveryChanged, |controller| {
+                controller.is_on(port) && concerns(&controller.host.nqn)
+            });
+        port.announce_discovery_change();
+    }
+
+    /// Returns the change count of the ANA logs.
+    pub(crate) fn ana_changes(&self) -> u64 {
+        self.ana_changes.load(Relaxed)
+    }
+
+    /// Changes with every rate limit, so that queues know when to reconsider what they delay.
+    pub(crate) fn limit_changes(&self) -> u64 {
+        self.limit_changes.load(Relaxed)
+    }
+
+    /// Puts the rate limits of `subsystem` and its namespaces, as they are now, in force.
+    pub(crate) fn apply_limits(&self, subsystem: &Subsystem) {
+        let state = subsystem.lock();
+        state
+            .namespaces
+            .enabled()
+            .for_each(|volume| volume.epochs.advance(None));
+        self.limit_changes.add(1, Relaxed);
+        state
+            .controllers()
+            .for_each(|controller| controller.ring_queues());
+    }
+
+    fn count_ana_change(&self) {
+        self.ana_changes.add(1, Relaxed);
+    }
+}

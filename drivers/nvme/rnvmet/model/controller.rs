@@ -1,0 +1,286 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A controller, for the length of its association with a host.
+
+mod association;
+mod changed;
+mod debugfs;
+mod errors;
+mod keep_alive;
+mod members;
+mod unflushed;
+
+pub(crate) use association::Association;
+pub(crate) use debugfs::DebugDirectory;
+pub(crate) use errors::ERROR_LOG_ENTRIES;
+pub(crate) use keep_alive::{round_kato, KATO_GRANULARITY};
+pub(crate) use members::{Epoch, Standing};
+
+use super::{
+    bell::Bell,
+    object_counts::{Counted, Kind},
+    traffic::Ledger,
+};
+use changed::ChangedNamespaces;
+use core::fmt;
+use errors::ErrorLog;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{
+        atomic::{AtomicFlag, Relaxed},
+        Arc, Completion, Mutex, MutexGuard,
+    },
+};
+use kernel_ext::time::Millis;
+use members::Member;
+use nvme_proto::{
+    event::{Event, Events},
+    property::{csts, Phase, Registers},
+    reservation::notice::{self, Notice},
+};
+use unflushed::Unflushed;
+
+#[pin_data]
+pub(crate) struct Controller {
+    association: Association,
+    /// Set by I/O queues, and cleared by the keep alive timer.
+    traffic: AtomicFlag,
+    /// The same for I/O queues that have yet to authenticate, and so could be anybody's.
+    unproven_traffic: AtomicFlag,
+    #[pin]
+    pub(crate) counters: Ledger,
+    /// Completed when the last queue has drained.
+    #[pin]
+    gone: Completion,
+    #[pin]
+    state: Mutex<State>,
+    _counted: Counted,
+}
+
+/// It only moves forward.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Life {
+    Alive,
+    /// The I/O queues have ended, and the admin queue does so at this time.
+    EndsAt(Millis),
+    Ended,
+}
+
+/// Where the host has got to in one generation of the discovery log.
+#[derive(Clone, Copy)]
+pub(crate) struct Bookmark {
+    pub(crate) generation: u64,
+    /// How many of the port's subsystems the log lists.
+    pub(crate) admitted: usize,
+    /// This record is for the first subsystem that the log lists from the port's `member` on.
+    pub(crate) record: usize,
+    pub(crate) member: usize,
+}
+
+pub(crate) struct State {
+    pub(crate) events: Events,
+    /// In milliseconds; 0 if there is no timer.
+    pub(crate) kato: u32,
+    pub(crate) changed_namespaces: ChangedNamespaces,
+    pub(crate) reservation_notices: notice::Log,
+    pub(crate) errors: ErrorLog,
+    pub(crate) unflushed: Unflushed,
+    pub(crate) bookmark: Option<Bookmark>,
+    /// Set until the admin queue has authenticated, if it has to.
+    pub(crate) unproven: bool,
+    /// What the admin queue last authenticated with.
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) credentials: Option<super::host::Credentials>,
+    /// The most recent one (NVMe/TCP 1.1 §3.6.1.4).
+    #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
+    pub(crate) generated_psk: Option<super::psk::Psk>,
+    epoch: Epoch,
+    registers: Registers,
+    life: Life,
+    failed: bool,
+    queues: KVec<Member>,
+}
+
+impl State {
+    pub(crate) fn life(&self) -> Life {
+        self.life
+    }
+
+    pub(crate) fn registers(&self) -> &Registers {
+        &self.registers
+    }
+
+    /// Returns CSTS. A reset or shutdown is not reported done while a write may still land, nor a
+    /// normal shutdown before what was written is on stable media.
+    pub(crate) fn status(&self) -> u32 {
+        let flushing = self.registers.is_normal_shutdown() && !self.unflushed.is_empty();
+        let fatal = self.failed || self.unflushed.failed;
+        self.registers.status(self.is_draining() || flushing) | if fatal { csts::FATAL } else { 0 }
+    }
+
+    /// Tells whether CSTS shows a shutdown that is not complete.
+    pub(crate) fn is_shutting_down(&self) -> bool {
+        self.status() & csts::SHUTDOWN_OCCURRING != 0
+    }
+
+    /// Tells whether a normal shutdown has come to its flushes.
+    pub(crate) fn is_due_to_flush(&self) -> bool {
+        self.registers.is_normal_shutdown() && !self.is_draining()
+    }
+}
+
+impl Controller {
+    /// Creates a controller whose admin queue is that of `bell`.
+    pub(crate) fn new(
+        association: Association,
+        saved_events: Option<u32>,
+        bell: &Arc<Bell>,
+    ) -> Result<Arc<Self>> {
+        let mut queues = KVec::new();
+        queues.push(Member::new(0, bell), GFP_KERNEL)?;
+        let state = State {
+            events: Events::new(saved_events.unwrap_or(association.default_events())),
+            kato: association.default_kato,
+            changed_namespaces: ChangedNamespaces::default(),
+            reservation_notices: notice::Log::default(),
+            errors: ErrorLog::default(),
+            unflushed: Unflushed::default(),
+            bookmark: None,
+            unproven: false,
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            credentials: None,
+            #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
+            generated_psk: None,
+            epoch: Epoch::default(),
+            registers: Registers::default(),
+            life: Life::Alive,
+            failed: false,
+            queues,
+        };
+        let controller = pin_init!(Self {
+            association,
+            traffic: AtomicFlag::new(false),
+            unproven_traffic: AtomicFlag::new(false),
+            counters <- Ledger::new(),
+            gone <- Completion::new(),
+            state <- new_mutex!(state),
+            _counted: Counted::new(Kind::Controller),
+        });
+        Arc::pin_init(controller, GFP_KERNEL)
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.lock().life != Life::Alive
+    }
+
+    /// Ends the association. The queues close in their own time.
+    pub(crate) fn end(&self) {
+        let mut state = self.lock();
+        if core::mem::replace(&mut state.life, Life::Ended) != Life::Ended {
+            self.trace(if state.failed { c"failed" } else { c"ended" });
+            self.stop_queues(&state, |_| true);
+        }
+        state.ring_all();
+    }
+
+    /// Sleeps until the association has ended and none of its commands is in flight.
+    pub(super) fn wait_until_gone(&self) {
+        self.gone.wait_for_completion();
+    }
+
+    /// Ends the association with a fatal status.
+    pub(crate) fn fail(&self, cause: &str) {
+        if !core::mem::replace(&mut self.lock().failed, true) {
+            host_warn!("{self} failed: {cause}");
+        }
+        self.end();
+    }
+
+    /// Writes CC. Leaving the ready state deletes the I/O queues.
+    pub(crate) fn configure(&self, cc: u32) {
+        let mut state = self.lock();
+        let before = state.registers.phase();
+        state.registers.configure(cc, self.is_discovery());
+        let phase = state.registers.phase();
+        if phase == before {
+            return;
+        }
+        self.trace(match phase {
+            Phase::Ready => c"enabled",
+            Phase::ShutDown => c"shut_down",
+            Phase::Misconfigured => c"misconfigured",
+            Phase::New | Phase::Reset => c"reset",
+        });
+        if phase == Phase::Reset {
+            state.unflushed.failed = false;
+            let kept = self.is_static.then_some(state.events.enabled);
+            state.events = Events::new(kept.unwrap_or(self.default_events()));
+        }
+        state.delete_io_queues();
+        self.stop_queues(&state, |qid| qid != 0);
+        state.ring_all();
+    }
+
+    pub(crate) fn raise(&self, event: Event) {
+        let mut state = self.lock();
+        state.events.raise(event);
+        state.ring_admin_queue();
+    }
+
+    pub(super) fn ring_queues(&self) {
+        self.lock().ring_all();
+    }
+
+    pub(super) fn namespace_changed(&self, nsid: u32) {
+        let mut state = self.lock();
+        state.changed_namespaces.add(nsid);
+        state.events.raise(Event::NamespaceChanged);
+        state.ring_all();
+    }
+
+    pub(super) fn reservation_changed(&self, notice: Notice, nsid: u32) {
+        self.lock().reservation_notices.push(notice, nsid);
+        self.raise(Event::ReservationLogged);
+    }
+
+    /// Keeps the association alive. It writes the shared flag once per timeout.
+    #[inline]
+    pub(crate) fn note_traffic(&self) {
+        if !self.traffic.load(Relaxed) {
+            self.traffic.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn take_traffic(&self) -> bool {
+        self.traffic.xchg(false, Relaxed)
+    }
+
+    #[cfg(CONFIG_RNVMET_AUTH)]
+    pub(crate) fn note_unproven_traffic(&self) {
+        self.unproven_traffic.store(true, Relaxed);
+    }
+
+    pub(crate) fn take_unproven_traffic(&self) -> bool {
+        self.unproven_traffic.xchg(false, Relaxed)
+    }
+}
+
+impl core::ops::Deref for Controller {
+    type Target = Association;
+
+    fn deref(&self) -> &Association {
+        &self.association
+    }
+}
+
+impl fmt::Display for Controller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (id, subsystem, host) = (self.id, &self.subnqn, &self.host.nqn);
+        write!(f, "controller {id} of {subsystem} for host {host}")
+    }
+}

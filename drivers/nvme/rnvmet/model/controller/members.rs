@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The queues of a controller, from their Connect until they have closed and drained.
+
+use super::{Controller, Life, State};
+use crate::model::{
+    bell::Bell,
+    request::{Request, Slot},
+    subsystem::MAX_QID,
+};
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    owned::List,
+    time::{self, Millis},
+};
+use nvme_proto::{
+    connect::Parameter,
+    property::Phase,
+    status::{self, Status},
+};
+
+/// How long the admin queue outlives the loss of an I/O connection. That ends the association
+/// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down afterwards.
+/// Between these bounds, the keep alive timeout says how slow the host may be about it.
+const MIN_GRACE: Millis = 5000;
+const MAX_GRACE: Millis = 60_000;
+
+/// How many queues a controller may have, with the deleted ones that are still connected or wait
+/// for a backend.
+const MAX_MEMBERS: usize = 4 * MAX_QID as usize;
+
+/// How a queue stands to its controller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Live,
+    /// It was deleted by a reset or shutdown, and may still have commands in a backend.
+    Draining,
+    /// It was deleted, but its connection is still open.
+    Retired,
+}
+
+/// Changes whenever the controller's I/O queues are deleted.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Epoch(u32);
+
+pub(super) struct Member {
+    qid: u16,
+    standing: Standing,
+    bell: Arc<Bell>,
+    /// Abort commands for the queue to carry out.
+    aborts: List<Slot>,
+}
+
+impl Member {
+    pub(super) fn new(qid: u16, bell: &Arc<Bell>) -> Self {
+        Self {
+            qid,
+            standing: Standing::Live,
+            bell: bell.clone(),
+            aborts: List::default(),
+        }
+    }
+}
+
+impl State {
+    pub(super) fn is_draining(&self) -> bool {
+        self.queues.iter().any(|q| q.standing == Standing::Draining)
+    }
+
+    pub(super) fn delete_io_queues(&mut self) {
+        self.epoch.0 = self.epoch.0.wrapping_add(1);
+        let io_queues = self.queues.iter_mut().filter(|queue| queue.qid != 0);
+        for queue in io_queues.filter(|queue| queue.standing == Standing::Live) {
+            queue.standing = Standing::Draining;
+        }
+    }
+
+    pub(crate) fn has_io_queues(&self) -> bool {
+        self.live_queues().any(|queue| queue.qid != 0)
+    }
+
+    pub(crate) fn standing(&self, bell: &Arc<Bell>) -> Standing {
+        let member = self.queues.iter().find(|q| Arc::ptr_eq(&q.bell, bell));
+        member.map_or(Standing::Retired, |queue| queue.standing)
+    }
+
+    pub(crate) fn take_aborts(&mut self, bell: &Arc<Bell>) -> List<Slot> {
+        let member = self.queues.iter_mut().find(|q| Arc::ptr_eq(&q.bell, bell));
+        member.map(|queue| queue.aborts.drain()).unwrap_or_default()
+    }
+
+    fn live_queues(&self) -> impl Iterator<Item = &Member> {
+        self.queues.iter().filter(|q| q.standing == Standing::Live)
+    }
+
+    pub(super) fn ring_admin_queue(&self) {
+        let admin = self.queues.iter().filter(|queue| queue.qid == 0);
+        admin.for_each(|queue| queue.bell.ring());
+    }
+
+    fn ring_if_due_to_flush(&self) {
+        if self.is_due_to_flush() {
+            self.ring_admin_queue();
+        }
+    }
+
+    pub(super) fn ring_all(&self) {
+        self.queues.iter().for_each(|queue| queue.bell.ring());
+    }
+}
+
+impl Controller {
+    /// Lets no more commands of the `chosen` queues start, and has the host's later writes wait for
+    /// those that have.
+    pub(super) fn stop_queues(&self, state: &State, chosen: impl Fn(u16) -> bool) {
+        let queues = state.queues.iter().filter(|queue| chosen(queue.qid));
+        queues.for_each(|queue| queue.bell.stop());
+        self.barrier.raise();
+    }
+
+    /// Checks that I/O queue `qid` could be added now, without taking its identifier.
+    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<Epoch, status::Error> {
+        self.has_room(&self.lock(), qid)
+    }
+
+    fn has_room(&self, state: &State, qid: u16) -> Result<Epoch, status::Error> {
+        if state.life != Life::Alive {
+            return Err(Parameter::Cntlid.into());
+        }
+        if qid > self.max_qid || state.registers.phase() != Phase::Ready {
+            return Err(Parameter::Qid.into());
+        }
+        if state.live_queues().any(|queue| queue.qid == qid) {
+            return Err(Status::COMMAND_SEQUENCE_ERROR.into());
+        }
+        if state.queues.len() >= MAX_MEMBERS {
+            return Err(Status::CONTROLLER_BUSY.into());
+        }
+        Ok(state.epoch)
+    }
+
+    /// Adds an I/O queue, unless it was `checked` before a reset or shutdown.
+    pub(crate) fn add_io_queue(
+        &self,
+        qid: u16,
+        bell: &Arc<Bell>,
+        checked: Option<Epoch>,
+    ) -> Result<(), status::Error> {
+        let mut state = self.lock();
+        let epoch = self.has_room(&state, qid)?;
+        if checked.is_some_and(|checked| checked != epoch) {
+            return Err(Parameter::Qid.into());
+        }
+        let added = state.queues.push(Member::new(qid, bell), GFP_KERNEL);
+        added.map_err(|_| Status::CONTROLLER_BUSY.into())
+    }
+
+    /// Notes that an I/O queue takes no more commands, because of Disconnect or a lost connection.
+    /// It has stopped itself.
+    pub(crate) fn delete_io_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        if state.standing(bell) != Standing::Live {
+            return;
+        }
+        let own = state
+            .queues
+            .iter_mut()
+            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+        own.for_each(|queue| queue.standing = Standing::Draining);
+        if !self.queue_deletion && state.life == Life::Alive {
+            let grace = Millis::from(state.kato).clamp(MIN_GRACE, MAX_GRACE);
+            state.life = Life::EndsAt(time::now().saturating_add(grace));
+            self.stop_queues(&state, |qid| qid != 0);
+            state.ring_all();
+        } else if state.life == Life::Alive {
+            self.barrier.raise();
+        }
+    }
+
+    /// Returns CSTS for the host. One that waits for its shutdown keeps its admin queue meanwhile.
+    pub(crate) fn report_status(&self) -> u32 {
+        let mut state = self.lock();
+        if let (Life::EndsAt(end), true) = (state.life, state.is_shutting_down()) {
+            state.life = Life::EndsAt(end.max(time::now().saturating_add(MIN_GRACE)));
+        }
+        state.status()
+    }
+
+    /// Notes that a deleted I/O queue has no command in a backend any more.
+    pub(crate) fn retire_io_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        let own = state
+            .queues
+            .iter_mut()
+            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+        own.for_each(|queue| queue.standing = Standing::Retired);
+        state.ring_if_due_to_flush();
+    }
+
+    /// Forgets a queue that has closed and drained. The controller goes with the last.
+    pub(crate) fn remove_queue(&self, bell: &Arc<Bell>) {
+        let mut state = self.lock();
+        let before = state.queues.len();
+        state.queues.retain(|queue| !Arc::ptr_eq(&queue.bell, bell));
+        let was_last = before == 1 && state.queues.is_empty();
+        if state.queues.len() != before {
+            state.ring_if_due_to_flush();
+        }
+        drop(state);
+        if was_last {
+            self.subsystem.lock().controllers.remove(self);
+            self.trace(c"removed");
+            self.gone.complete_all();
+        }
+    }
+
+    /// Passes an Abort to the queue that it is about.
+    pub(crate) fn forward_abort(&self, mut abort: Request, qid: u16) {
+        // Bit 0 says that nothing was aborted, unless the queue gets to say otherwise.
+        abort.outcome = Ok(1);
+        let mut state = self.lock();
+        let mut queues = state.queues.iter_mut();
+        if let Some(queue) = queues.find(|q| q.qid == qid && q.standing == Standing::Live) {
+            queue.aborts.push_back(abort);
+            queue.bell.ring();
+        }
+    }
+}

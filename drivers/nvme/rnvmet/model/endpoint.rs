@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A port as its connections see it, from its start to its stop.
+
+use super::{
+    bell::Bell,
+    object_counts::{Counted, Kind},
+    port::{Port, Settings},
+    Target,
+};
+use crate::transport::Capabilities;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    rbtree::RBTree,
+    sync::{
+        atomic::{Acquire, AtomicFlag, Release},
+        Arc, Mutex,
+    },
+};
+use kernel_ext::{
+    errno::ESHUTDOWN,
+    time::{self, Millis},
+};
+
+/// The entries of an admin queue.
+pub(crate) const ADMIN_QUEUE_SIZE: u16 = 32;
+
+/// For how long after its start a port is taken to be still being configured.
+const SETUP_TIME: Millis = 3000;
+
+const MIN_QUEUE_SIZE: i32 = 16;
+const MAX_QUEUE_SIZE: i32 = 1024;
+
+/// MDTS counts in these bytes, as a power of two.
+const MDTS_UNIT: u32 = 4096;
+/// 1 MiB.
+const DEFAULT_MDTS: u8 = 8;
+/// 16 MiB, which a queue must be able to buffer.
+const MAX_MDTS: u8 = 12;
+/// 4 MiB, since hosts read the whole discovery log with one command.
+const DISCOVERY_MDTS: u8 = 10;
+
+#[pin_data]
+pub(crate) struct Endpoint {
+    pub(crate) target: Arc<Target>,
+    pub(crate) port: Arc<Port>,
+    /// The port's settings, with the defaults filled in.
+    pub(crate) settings: Settings,
+    pub(crate) capabilities: Capabilities,
+    started: Millis,
+    closed: AtomicFlag,
+    /// Every queue, connected or not, by the address of its bell.
+    #[pin]
+    queues: Mutex<RBTree<usize, Arc<Bell>>>,
+    _counted: Counted,
+}
+
+impl Endpoint {
+    pub(super) fn new(
+        target: &Arc<Target>,
+        port: &Arc<Port>,
+        settings: &Settings,
+        capabilities: Capabilities,
+    ) -> Result<Arc<Self>> {
+        let or = |value: i32, default| if value < 0 { default } else { value };
+        let settings = Settings {
+            inline_data_size: or(settings.inline_data_size, capabilities.default_inline_data)
+                .min(capabilities.max_inline_data),
+            max_queue_size: or(settings.max_queue_size, capabilities.default_queue_size)
+                .clamp(MIN_QUEUE_SIZE, MAX_QUEUE_SIZE)
+                .min(capabilities.max_queue_size),
+            mdts: or(settings.mdts, 0),
+            ..*settings
+        };
+        let endpoint = pin_init!(Self {
+            target: target.clone(),
+            port: port.clone(),
+            settings,
+            capabilities,
+            started: time::now(),
+            closed: AtomicFlag::new(false),
+            queues <- new_mutex!(RBTree::new()),
+            _counted: Counted::new(Kind::Endpoint),
+        });
+        Arc::pin_init(endpoint, GFP_KERNEL)
+    }
+
+    /// Returns one less than the most entries that an I/O queue may have.
+    pub(crate) fn mqes(&self) -> u16 {
+        (self.settings.max_queue_size as u16).saturating_sub(1)
+    }
+
+    /// Returns MDTS for a controller of either type.
+    pub(crate) fn mdts(&self, discovery: bool) -> u8 {
+        let wanted = match self.settings.mdts {
+            _ if discovery => DISCOVERY_MDTS,
+            0 => DEFAULT_MDTS,
+            mdts => mdts as u8,
+        };
+        wanted.min(MAX_MDTS).min(self.capabilities.max_mdts)
+    }
+
+    /// Returns what [`Self::mdts`] means in bytes.
+    pub(crate) fn max_transfer(&self, discovery: bool) -> u32 {
+        MDTS_UNIT.wrapping_shl(self.mdts(discovery).into())
+    }
+
+    /// Returns how much data the capsule of an I/O command may hold. IOCCSZ counts in 16 bytes.
+    pub(crate) fn inline_data_len(&self) -> u32 {
+        let len = self.settings.inline_data_size.unsigned_abs();
+        len.min(self.max_transfer(false)) & !15
+    }
+
+    pub(crate) fn is_new(&self) -> bool {
+        time::now() < self.started.saturating_add(SETUP_TIME)
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
+
+    pub(super) fn close(&self) {
+        let queues = self.queues.lock();
+        self.closed.store(true, Release);
+        queues.values().for_each(|bell| bell.ring());
+    }
+
+    pub(crate) fn add_queue(&self, bell: &Arc<Bell>) -> Result {
+        let mut queues = self.queues.lock();
+        if self.is_closed() {
+            return Err(ESHUTDOWN);
+        }
+        queues.try_create_and_insert(Arc::as_ptr(bell).addr(), bell.clone(), GFP_KERNEL)?;
+        Ok(())
+    }
+
+    pub(crate) fn remove_queue(&self, bell: &Arc<Bell>) {
+        self.queues.lock().remove(&Arc::as_ptr(bell).addr());
+    }
+}

@@ -1,0 +1,304 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A queue's hold on the namespaces that it uses.
+//!
+//! Each command in a backend keeps its namespace enabled. If it counted itself on the namespace,
+//! all queues would write one cache line, so it counts itself on its queue's lease.
+
+use super::{
+    barrier::{Pass, WriteBarrier},
+    bell::Bell,
+    controller::Controller,
+    epoch::{Clock, Epoch},
+    limit::Limiter,
+    memory::Memory,
+    offload::LocalPools,
+    request::Slot,
+    subsystem::{self, Presence, Subsystem},
+    traffic::Account,
+    volume::VolumeRef,
+};
+use kernel::{
+    alloc::AllocError,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, AtomicFlag, Relaxed},
+        Arc, MutexGuard,
+    },
+};
+use kernel_ext::{cache::LineVec, owned::List};
+use nvme_proto::{
+    capsule::field,
+    reservation::{HostId, Rights},
+    status::{Error, Status},
+};
+
+/// It must be dropped in process context.
+#[repr(align(64))]
+pub(crate) struct Lease {
+    pub(crate) volume: VolumeRef,
+    pub(crate) account: Arc<Account>,
+    /// Whether a command may have to wait its turn: for a range, a limit or the write barrier.
+    pub(crate) has_turns: bool,
+    /// Whether a command that modifies the namespace has been admitted.
+    written: AtomicFlag,
+    /// Whether the queue has given it up.
+    released: AtomicFlag,
+    /// How many of its reads and writes the backend has refused, and not taken from a worker yet.
+    deferred: Atomic<u32>,
+    /// Whether writes have to claim their blocks.
+    pub(crate) claims_ranges: bool,
+    /// Those of the namespace and of the host.
+    pub(crate) limiters: [Option<Arc<Limiter>>; 2],
+    controller: Arc<Controller>,
+    pub(crate) host_id: HostId,
+    /// What reservations leave the host.
+    pub(crate) rights: Rights,
+    epoch: Arc<Epoch>,
+    pub(super) pools: LocalPools,
+    pass: Pass,
+}
+
+impl Lease {
+    /// `subsystem` is the lock under which `volume` was found.
+    fn new(
+        subsystem: MutexGuard<'_, subsystem::State>,
+        volume: VolumeRef,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<Arc<Self>, Denied> {
+        let (nsid, host) = (volume.nsid, &controller.host.nqn);
+        // The rules are copied after this, so a lease never has older ones than its epoch.
+        let epoch = Clock::join(&volume.epochs)?;
+        let limiters = [
+            subsystem.namespaces.limiter(nsid),
+            subsystem.host_limiter(host),
+        ];
+        drop(subsystem);
+        let pass = WriteBarrier::enter(&controller.barrier, nsid, queue)?;
+        let pass = pass.ok_or(Error::from(Status::ABORTED_SQ_DELETION))?;
+        controller.lock().unflushed.reserve(nsid)?;
+        let (account, pools) = (Account::new()?, volume.offload.local_pools()?);
+        let claims_ranges = volume.ranges.are_in_use();
+        let host_id = controller.host.id;
+        let reservations = volume.reservations.as_ref();
+        let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
+        let lease = Arc::new(
+            Self {
+                volume,
+                account,
+                has_turns: claims_ranges
+                    || pass.holds_writes
+                    || limiters.iter().any(Option::is_some),
+                written: AtomicFlag::new(false),
+                released: AtomicFlag::new(false),
+                deferred: Atomic::new(0),
+                claims_ranges,
+                limiters,
+                controller: controller.clone(),
+                host_id,
+                rights,
+                epoch,
+                pools,
+                pass,
+            },
+            GFP_KERNEL,
+        )?;
+        lease.volume.traffic.open(&lease.account)?;
+        controller.counters.open(&lease.account)?;
+        Ok(lease)
+    }
+
+    /// Takes one for a single flush, even of a namespace that has been hidden from the host.
+    pub(crate) fn for_flush(
+        nsid: u32,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<Arc<Self>, Denied> {
+        let subsystem = controller.subsystem.lock();
+        let volume = subsystem
+            .namespaces
+            .entry(nsid)
+            .and_then(|e| e.volume.clone());
+        let volume = volume.ok_or(Error::from(Status::INVALID_NAMESPACE))?;
+        Self::new(subsystem, volume, controller, queue).inspect(|lease| lease.pass.leave())
+    }
+
+    pub(crate) fn subsystem(&self) -> &Subsystem {
+        &self.controller.subsystem
+    }
+
+    pub(crate) fn memory(&self) -> &Arc<Memory> {
+        &self.controller.endpoint.target.memory
+    }
+
+    /// Tells whether the queue has closed or been deleted, so that nothing more may be started.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.pass.queue.is_stopped()
+    }
+
+    /// Tells whether writes have to wait for those of a connection that the host has lost.
+    pub(crate) fn holds_writes(&self) -> bool {
+        self.pass.holds_writes
+    }
+
+    /// Tells the host from the subsystem's others. It is an address, and so even.
+    pub(super) fn host_key(&self) -> usize {
+        Arc::as_ptr(&self.controller.barrier).addr()
+    }
+
+    pub(super) fn queue_key(&self) -> usize {
+        Arc::as_ptr(&self.pass.queue).addr()
+    }
+
+    #[inline]
+    pub(crate) fn note_write(&self) {
+        self.written.store(true, Relaxed);
+    }
+
+    /// Tells whether a new read or write that went straight to the backend would overtake others.
+    #[inline]
+    pub(crate) fn has_deferred(&self) -> bool {
+        self.deferred.load(Relaxed) != 0
+    }
+
+    pub(crate) fn begin_deferral(&self) {
+        self.deferred.add(1, Relaxed);
+    }
+
+    pub(crate) fn end_deferral(&self) {
+        self.deferred.fetch_sub(1, Relaxed);
+    }
+
+    pub(crate) fn is_released(&self) -> bool {
+        self.released.load(Relaxed)
+    }
+
+    /// Takes back those of its commands that wait for a worker and are `wanted`.
+    pub(crate) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let is_own = |request: &Slot| {
+            request
+                .lease
+                .as_deref()
+                .is_some_and(|l| core::ptr::eq(l, self))
+        };
+        let wanted = |request: &Slot| is_own(request) && wanted(request);
+        self.volume.offload.withdraw_from([&self.pools], wanted)
+    }
+
+    fn is_stale(&self) -> bool {
+        self.volume.is_withdrawn() || self.epoch.is_over() || self.pass.is_outdated()
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.volume.traffic.close(&self.account);
+        self.controller.counters.close(&self.account);
+    }
+}
+
+/// Why there is no lease.
+pub(crate) enum Denied {
+    /// The command fails.
+    Error(Error),
+    /// The command has to wait for memory.
+    Later,
+}
+
+impl From<AllocError> for Denied {
+    fn from(_: AllocError) -> Self {
+        Self::Later
+    }
+}
+
+impl From<Error> for Denied {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// Sorted by namespace identifier.
+#[derive(Default)]
+pub(crate) struct Leases(LineVec<(u32, Arc<Lease>)>);
+
+impl Leases {
+    #[inline]
+    pub(crate) fn get(
+        &mut self,
+        nsid: u32,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<&Arc<Lease>, Denied> {
+        let index = match self.0.binary_search_by_key(&nsid, |(nsid, _)| *nsid) {
+            Ok(index) => index,
+            Err(index) => self
+                .acquire(index, nsid, controller, queue)
+                .map(|()| index)?,
+        };
+        self.0
+            .get(index)
+            .map(|(_, lease)| lease)
+            .ok_or(Denied::Later)
+    }
+
+    #[cold]
+    fn acquire(
+        &mut self,
+        index: usize,
+        nsid: u32,
+        controller: &Arc<Controller>,
+        queue: &Arc<Bell>,
+    ) -> Result<(), Denied> {
+        let (subsystem, host) = (controller.subsystem.lock(), &controller.host.nqn);
+        let volume = match subsystem.namespaces.find(nsid, host) {
+            Presence::Enabled(volume) => volume,
+            // As under nvmet, so that a multipath host turns to a target where it is enabled.
+            Presence::Disabled => return Err(Status::INTERNAL_PATH_ERROR.at(field::NSID).into()),
+            Presence::Absent => return Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
+        };
+        self.0.reserve(1, GFP_KERNEL)?;
+        let lease = Lease::new(subsystem, volume, controller, queue)?;
+        let inserted = self.0.insert_within_capacity(index, (nsid, lease));
+        inserted.map_err(|_| Denied::Later)
+    }
+
+    /// Lets go of the namespaces that are being disabled, or whose rules have changed.
+    ///
+    /// Returns the commands that they had admitted and that no worker has begun.
+    pub(crate) fn release_stale(&mut self) -> List<Slot> {
+        let mut withdrawn = List::default();
+        self.0.retain(|(_, lease)| {
+            let is_stale = lease.is_stale();
+            if is_stale {
+                withdrawn.append(release(lease));
+            }
+            !is_stale
+        });
+        withdrawn
+    }
+
+    /// As [`Self::release_stale`], for all.
+    pub(crate) fn release_all(&mut self) -> List<Slot> {
+        let mut withdrawn = List::default();
+        for (_, lease) in core::mem::take(&mut self.0).iter() {
+            withdrawn.append(release(lease));
+        }
+        withdrawn
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Lease> {
+        self.0.iter().map(|(_, lease)| &**lease)
+    }
+}
+
+fn release(lease: &Lease) -> List<Slot> {
+    lease.released.store(true, Relaxed);
+    if lease.written.load(Relaxed) {
+        lease.volume.note_written();
+        lease.controller.lock().unflushed.add(lease.volume.nsid);
+    } else {
+        lease.pass.leave();
+    }
+    lease.withdraw(|request| !request.begun || lease.is_stopped())
+}

@@ -1,0 +1,293 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A namespace as the administrator configures it.
+
+use super::{
+    limit::{Limiter, Rates},
+    object_counts::{Counted, Kind},
+    operation::Operation,
+    port::DEFAULT_ANA_GROUP,
+    reservation,
+    subsystem::{Mask, Subsystem},
+    traffic::Traffic,
+    volume::{Volume, VolumeRef},
+    Target,
+};
+use crate::{
+    backend,
+    refusal::{refuse, Refusal, Verdict},
+};
+use core::fmt;
+use kernel::{
+    new_mutex,
+    prelude::*,
+    str::CString,
+    sync::{Arc, Mutex, MutexGuard},
+};
+use kernel_ext::{util, wait_group::WaitGroup};
+use nvme_proto::event::Event;
+
+#[pin_data]
+pub(crate) struct Namespace {
+    nsid: u32,
+    target: Arc<Target>,
+    subsystem: Arc<Subsystem>,
+    /// The users of the volume, while there is one. This lock is held while enabling or disabling
+    /// waits for the backend, and nothing else takes it.
+    #[pin]
+    users: Mutex<Option<WaitGroup>>,
+    #[pin]
+    settings: Mutex<Settings>,
+    _counted: Counted,
+}
+
+pub(crate) struct Settings {
+    pub(crate) path: Option<CString>,
+    pub(crate) uuid: [u8; 16],
+    pub(crate) nguid: [u8; 16],
+    /// Whether the UUID stands in for an NGUID that is not set.
+    pub(crate) nguid_from_uuid: bool,
+    pub(crate) backend: backend::Options,
+    pub(crate) ana_group: u32,
+    pub(crate) reservations: reservation::Settings,
+    /// What a host has set, which outlasts disabling.
+    pub(super) write_protected: bool,
+    volume: Option<Arc<Volume>>,
+}
+
+impl Settings {
+    pub(crate) fn is_enabled(&self) -> bool {
+        self.volume.is_some()
+    }
+
+    pub(super) fn effective_nguid(&self) -> [u8; 16] {
+        if self.nguid_from_uuid && self.nguid == [0; 16] {
+            self.uuid
+        } else {
+            self.nguid
+        }
+    }
+
+    /// Returns the traffic since the namespace was enabled.
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.volume
+            .as_ref()
+            .map(|v| v.traffic.total())
+            .unwrap_or_default()
+    }
+}
+
+impl Namespace {
+    pub(crate) fn new(
+        target: &Arc<Target>,
+        subsystem: &Arc<Subsystem>,
+        nsid: u32,
+    ) -> Verdict<Arc<Self>> {
+        let settings = Settings {
+            path: None,
+            uuid: util::random_uuid(),
+            nguid: [0; 16],
+            nguid_from_uuid: false,
+            backend: backend::Options {
+                buffered_io: false,
+                read_only: false,
+                block_shift: None,
+            },
+            ana_group: DEFAULT_ANA_GROUP,
+            reservations: reservation::Settings::default(),
+            write_protected: false,
+            volume: None,
+        };
+        subsystem.lock().namespaces.add(nsid)?;
+        let namespace = pin_init!(Self {
+            nsid,
+            target: target.clone(),
+            subsystem: subsystem.clone(),
+            users <- new_mutex!(None),
+            settings <- new_mutex!(settings),
+            _counted: Counted::new(Kind::Namespace),
+        });
+        let namespace = Arc::pin_init(namespace, GFP_KERNEL);
+        Ok(namespace.inspect_err(|_: &Error| subsystem.lock().namespaces.remove(nsid))?)
+    }
+
+    pub(crate) fn settings(&self) -> MutexGuard<'_, Settings> {
+        self.settings.lock()
+    }
+
+    /// Returns the settings for a change, or refuses with `error` if the namespace is enabled.
+    pub(crate) fn while_disabled(&self, error: Error) -> Verdict<MutexGuard<'_, Settings>> {
+        let settings = self.settings();
+        if settings.is_enabled() {
+            return refuse(error, "the namespace is enabled");
+        }
+        Ok(settings)
+    }
+
+    pub(crate) fn enable(&self) -> Verdict {
+        let mut users = self.users.lock();
+        let mut settings = self.settings();
+        if settings.is_enabled() {
+            return Ok(());
+        }
+        let path = settings.path.as_deref();
+        let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
+        let backend = backend::open(path, settings.backend)
+            .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
+        let volume = Volume::new(
+            &self.subsystem,
+            self.nsid,
+            backend,
+            &settings,
+            &self.target.backend_workers,
+        )?;
+        self.warn_of_twin(&volume);
+        let group = users.insert(WaitGroup::new()?);
+        self.publish(Some(VolumeRef::new(&volume, group)), settings.ana_group);
+        settings.volume = Some(volume);
+        Ok(())
+    }
+
+    /// Returns when no command is in the backend any more, and the backend is flushed and closed.
+    pub(crate) fn disable(&self) {
+        let mut users = self.users.lock();
+        let Some(group) = users.take() else {
+            return;
+        };
+        let settings = self.settings();
+        let volume = settings.volume.clone();
+        if let Some(volume) = &volume {
+            volume.withdraw();
+        }
+        self.publish(None, settings.ana_group);
+        drop(settings);
+        group.wait();
+        // No host can flush what it wrote from now on.
+        if let Some(volume) = volume.filter(|volume| volume.was_written()) {
+            if let Err(error) = volume.backend.flush() {
+                volume.log_failure(&self.subsystem, &Operation::Flush, error);
+            }
+        }
+
+        let mut settings = self.settings();
+        if let Some(volume) = settings.volume.take() {
+            volume.end_epochs();
+            settings.write_protected = volume.is_protected_by_host();
+        }
+    }
+
+    fn publish(&self, volume: Option<VolumeRef>, ana_group: u32) {
+        let mut subsystem = self.subsystem.lock();
+        let appears = volume.is_some();
+        if let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) {
+            entry.volume = volume;
+        }
+        self.target.count_ana_change();
+        subsystem.namespace_changed(self.nsid);
+        // A host may never have seen any other group in its ANA log.
+        if appears && ana_group != DEFAULT_ANA_GROUP {
+            subsystem.raise(Event::AnaChanged, |_| true);
+        }
+    }
+
+    /// Linux hosts reject the second of two namespaces that share an identifier.
+    fn warn_of_twin(&self, volume: &Volume) {
+        let same = |a: [u8; 16], b: [u8; 16]| a == b && a != [0; 16];
+        for other in self.subsystem.lock().namespaces.enabled() {
+            if same(other.uuid, volume.uuid) || same(other.nguid, volume.nguid) {
+                let twin = other.nsid;
+                return pr_warn!(
+                    "{}\n",
+                    format_args!("{self} has the same UUID or NGUID as namespace {twin}")
+                );
+            }
+        }
+    }
+
+    pub(crate) fn with_mask<T>(&self, look: impl FnOnce(&Mask) -> T) -> T {
+        let subsystem = self.subsystem.lock();
+        look(
+            subsystem
+                .namespaces
+                .entry(self.nsid)
+                .map_or(&Mask(None), |e| &e.mask),
+        )
+    }
+
+    /// Changes who sees the namespace, and tells the hosts for which that makes a difference.
+    pub(crate) fn set_mask(&self, mask: Mask) {
+        let mut subsystem = self.subsystem.lock();
+        let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) else {
+            return;
+        };
+        let old = core::mem::replace(&mut entry.mask, mask);
+        let Some(volume) = &entry.volume else {
+            return;
+        };
+        volume.epochs.advance(None);
+        let in_default_group = volume.ana_group() == DEFAULT_ANA_GROUP;
+        self.target.count_ana_change();
+        for controller in subsystem.controllers() {
+            let host = &controller.host.nqn;
+            if old.shows(host) == subsystem.namespaces.shows(self.nsid, host) {
+                controller.ring_queues();
+                continue;
+            }
+            controller.namespace_changed(self.nsid);
+            if !in_default_group {
+                controller.raise(Event::AnaChanged);
+            }
+        }
+    }
+
+    pub(crate) fn rates(&self) -> Rates {
+        let limiter = self.subsystem.lock().namespaces.limiter(self.nsid);
+        limiter.map(|limiter| limiter.rates).unwrap_or_default()
+    }
+
+    pub(crate) fn change_rates(&self, change: impl FnOnce(Rates) -> Rates) -> Verdict {
+        let _one_at_a_time = self.settings();
+        let rates = change(self.rates());
+        // A new limiter starts a new schedule.
+        if rates == self.rates() {
+            return Ok(());
+        }
+        let limiter = Limiter::new(rates)?;
+        if let Some(entry) = self.subsystem.lock().namespaces.entry_mut(self.nsid) {
+            entry.limiter = limiter;
+        }
+        self.target.apply_limits(&self.subsystem);
+        Ok(())
+    }
+
+    pub(crate) fn set_ana_group(&self, group: u32) {
+        let mut settings = self.settings();
+        settings.ana_group = group;
+        let subsystem = self.subsystem.lock();
+        if let Some(volume) = &settings.volume {
+            volume.set_ana_group(group);
+        }
+        self.target.count_ana_change();
+        subsystem.raise(Event::AnaChanged, |_| true);
+    }
+
+    pub(crate) fn revalidate_size(&self) -> Verdict {
+        let settings = self.settings();
+        let volume = settings.volume.as_ref();
+        let volume = volume.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
+        volume.revalidate_size(&self.subsystem);
+        Ok(())
+    }
+
+    /// Disables it, which may wait for its backend, and frees its identifier.
+    pub(crate) fn remove(&self) {
+        self.disable();
+        self.subsystem.lock().namespaces.remove(self.nsid);
+    }
+}
+
+impl fmt::Display for Namespace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "namespace {} of {}", self.nsid, self.subsystem.nqn)
+    }
+}

@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A command on its way through the target.
+
+use super::{
+    lease::Lease,
+    limit::Booking,
+    object_counts::{Counted, Kind},
+    operation::Operation,
+    ranges::Claim,
+};
+use kernel::sync::Arc;
+use kernel_ext::{
+    io::Wait,
+    mailbox::Mailbox,
+    net::Loan,
+    owned::{Item, List, Owned},
+    page::PageBuffer,
+    time::{Millis, NANOS_PER_MILLI},
+};
+use nvme_proto::{
+    capsule::{Direction, Sqe},
+    command::Command,
+    status::{Error, Outcome, Status},
+};
+use zerocopy::FromZeros;
+
+/// A backend may lack memory for good, as a tmpfs in a full cgroup does. The host then gets an
+/// error before its own time-out, and the namespace can still be disabled.
+const BACKEND_PATIENCE: Millis = 20_000;
+
+/// A command with its one owner.
+///
+/// Dropping it, in any context, returns it to its queue, which completes it with what
+/// [`Slot::outcome`] says then. That is an error unless somebody has said otherwise.
+pub(crate) type Request = Owned<Slot>;
+
+/// What the queue does with a request that comes back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// It is not in use, and dropping frees it.
+    Pooled,
+    /// It has not reached a backend.
+    Received,
+    /// It waits for other commands, and is to run again.
+    Parked,
+    /// A backend has it, and may or may not sleep.
+    InBackend(Wait),
+    /// It needs a worker: the backend could not take it without sleeping, or there is more to do.
+    WouldBlock,
+    /// The backend could not write from its loan.
+    WantsCopy,
+    /// Its outcome is final, and the host is to be told.
+    Completed,
+    /// It is over, and the host is not to be told.
+    Abandoned,
+    /// The transport has taken its completion.
+    Answered,
+}
+
+/// The state of one command. A queue keeps slots for reuse.
+pub(crate) struct Slot {
+    pub(crate) sqe: Sqe,
+    /// The checked form of `sqe`, or why there is none.
+    pub(crate) command: Result<Command, Error>,
+    pub(crate) data: PageBuffer,
+    /// Unless it is empty, the data of a Write is here, and `data` is only room for a copy.
+    pub(crate) loan: Loan,
+    /// The length of the data, as the host's SGL gives it.
+    pub(crate) data_len: u32,
+    /// Where the data is in the host's memory.
+    #[cfg(CONFIG_RNVMET_RDMA)]
+    pub(crate) host_buffers: kernel_ext::cache::LineVec<nvme_proto::rdma::sgl::Block>,
+    pub(crate) outcome: Outcome,
+    pub(crate) stage: Stage,
+    /// Keeps the namespace enabled while a backend has the request.
+    pub(crate) lease: Option<Arc<Lease>>,
+    /// What is to be done while it holds `lease`.
+    pub(crate) operation: Operation,
+    /// Whether a worker has had it, so that it may have had an effect.
+    pub(crate) begun: bool,
+    /// While it waits for a worker, whose turn it takes.
+    pub(super) flow: usize,
+    /// While it is the first of its flow to wait, the others.
+    pub(super) followers: List<Slot>,
+    /// The exchange that the command came in.
+    #[cfg(CONFIG_RNVMET_FC)]
+    pub(crate) tag: kernel_ext::fc::Tag,
+    /// What the buffer takes of the queue's budget, in bytes.
+    pub(crate) charge: usize,
+    /// The Write that is fused to this Compare, once both have their data.
+    pub(crate) partner: Option<Request>,
+    pub(crate) claim: Option<Claim>,
+    /// Its place in the queue's order of arrival.
+    pub(crate) serial: u32,
+    /// Whether the queue keeps a record by which to recall it.
+    pub(crate) tracked: bool,
+    /// When rate limits let it start, once they have been asked.
+    pub(crate) due: Option<Millis>,
+    /// With `due`, its places under the limits of the namespace and of the host.
+    pub(crate) bookings: [Option<Booking>; 2],
+    /// When it was given to the backend, in nanoseconds.
+    pub(crate) started: u64,
+    /// Whether the backend's last attempt at it lacked memory.
+    pub(crate) short_of_memory: bool,
+    /// While it is parked, the last epoch that has to go first.
+    pub(super) awaited_epoch: u64,
+    home: Arc<Mailbox<Slot>>,
+    _counted: Counted,
+}
+
+impl Slot {
+    pub(crate) const UNDECIDED: Error = Error {
+        status: Status::INTERNAL_ERROR,
+        location: None,
+        result: 0,
+    };
+
+    pub(crate) fn new(home: Arc<Mailbox<Slot>>) -> Self {
+        Self {
+            sqe: Sqe::new_zeroed(),
+            command: Err(Self::UNDECIDED),
+            data: PageBuffer::default(),
+            loan: Loan::default(),
+            data_len: 0,
+            #[cfg(CONFIG_RNVMET_RDMA)]
+            host_buffers: kernel_ext::cache::LineVec::new(),
+            outcome: Err(Self::UNDECIDED),
+            stage: Stage::Pooled,
+            lease: None,
+            operation: Operation::Flush,
+            begun: false,
+            flow: 0,
+            followers: List::default(),
+            #[cfg(CONFIG_RNVMET_FC)]
+            tag: 0,
+            charge: 0,
+            partner: None,
+            claim: None,
+            serial: 0,
+            tracked: false,
+            due: None,
+            bookings: [None, None],
+            started: 0,
+            short_of_memory: false,
+            awaited_epoch: 0,
+            home,
+            _counted: Counted::new(Kind::Request),
+        }
+    }
+
+    /// Counts the command, whose outcome is final, and lets go of its namespace.
+    #[inline(always)]
+    pub(crate) fn leave_backend(&mut self, now_ns: u64) {
+        if let Some(lease) = self.lease.take() {
+            lease
+                .account
+                .add_latency(now_ns.saturating_sub(self.started));
+            crate::command::account(&lease, self);
+        }
+    }
+
+    /// Returns until when a backend that lacks memory is asked again.
+    pub(crate) fn patience(&self) -> Millis {
+        (self.started / NANOS_PER_MILLI).saturating_add(BACKEND_PATIENCE)
+    }
+
+    pub(crate) fn belongs_to(&self, mailbox: &Arc<Mailbox<Slot>>) -> bool {
+        Arc::ptr_eq(&self.home, mailbox)
+    }
+
+    /// Tells whether `data` is to be sent to the host ahead of the completion.
+    #[inline]
+    pub(crate) fn has_data_for_host(&self) -> bool {
+        self.stage != Stage::Abandoned
+            && self.outcome.is_ok()
+            && !self.data.is_empty()
+            && self.sqe.direction() == Direction::ToHost
+    }
+}
+
+impl Item for Slot {
+    #[inline]
+    fn return_address(&self) -> Option<Arc<Mailbox<Self>>> {
+        (self.stage != Stage::Pooled).then(|| self.home.clone())
+    }
+}
+
+/// Completes `request` from any context.
+#[inline]
+pub(crate) fn complete(mut request: Request, outcome: Outcome) {
+    request.outcome = outcome;
+}

@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An NVM subsystem, or the discovery service.
+
+mod access;
+mod controllers;
+mod identity;
+mod namespaces;
+
+pub(crate) use controllers::MAX_QID;
+pub(crate) use identity::Identity;
+pub(crate) use namespaces::{Mask, Presence, MAX_NAMESPACES};
+
+use super::{
+    controller::Controller,
+    limit::Limiter,
+    object_counts::{Counted, Kind},
+    port::Port,
+};
+use access::Access;
+use controllers::Controllers;
+use kernel::{
+    debugfs::Dir,
+    prelude::*,
+    static_lock_class,
+    str::CString,
+    sync::{Arc, Mutex, MutexGuard},
+};
+use namespaces::Namespaces;
+use nvme_proto::{event::Event, nqn::Nqn};
+
+#[pin_data]
+pub(crate) struct Subsystem {
+    pub(crate) nqn: Nqn,
+    #[pin]
+    state: Mutex<State>,
+    /// The discovery service is not counted, since it is always there.
+    _counted: Option<Counted>,
+}
+
+pub(crate) struct State {
+    pub(crate) identity: Identity,
+    pub(crate) access: Access,
+    pub(crate) namespaces: Namespaces,
+    pub(crate) controllers: Controllers,
+    /// Each limits one host, over all its controllers and namespaces here.
+    pub(crate) host_limiters: KVVec<(Nqn, Arc<Limiter>)>,
+    /// The ports that it is linked to.
+    pub(super) ports: KVec<Arc<Port>>,
+}
+
+impl Subsystem {
+    pub(super) fn new(nqn: Nqn, debugfs: &Dir) -> Result<Arc<Self>> {
+        let directory = debugfs.subdir(&CString::try_from_fmt(format_args!("{nqn}"))?);
+        let state = State {
+            identity: Identity::new(),
+            access: Access::new(),
+            namespaces: Namespaces::default(),
+            controllers: Controllers::new(directory),
+            host_limiters: KVVec::new(),
+            ports: KVec::new(),
+        };
+        let is_discovery = nqn == Nqn::discovery();
+        let _counted = (!is_discovery).then(|| Counted::new(Kind::Subsystem));
+        // Another subsystem's lock is taken under that of discovery, so their classes must differ.
+        let (name, class) = if is_discovery {
+            (c"rnvmet_discovery", static_lock_class!())
+        } else {
+            (c"rnvmet_subsystem", static_lock_class!())
+        };
+        let subsystem = pin_init!(Self {
+            nqn,
+            state <- Mutex::new(state, name, class),
+            _counted,
+        });
+        Arc::pin_init(subsystem, GFP_KERNEL)
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub(crate) fn admits(&self, host: &Nqn) -> bool {
+        self.lock().access.admits(host)
+    }
+
+    /// Ends the associations of `host`, and sleeps until none of their commands is in flight.
+    pub(crate) fn evict(&self, host: &Nqn) -> Result {
+        let mut evicted = KVVec::new();
+        for controller in self.lock().controllers().filter(|c| c.host.nqn == *host) {
+            evicted.push(controller.clone(), GFP_KERNEL)?;
+        }
+        evicted.iter().for_each(|controller| controller.end());
+        evicted
+            .iter()
+            .for_each(|controller| controller.wait_until_gone());
+        Ok(())
+    }
+
+    pub(crate) fn is_linked_to(&self, port: &Port) -> bool {
+        self.lock().ports.iter().any(|p| core::ptr::eq(&**p, port))
+    }
+
+    pub(super) fn port(&self, index: usize) -> Option<Arc<Port>> {
+        self.lock().ports.get(index).cloned()
+    }
+
+    /// Frees the name at once, although controllers may take a while to go.
+    pub(super) fn remove_from_debugfs(&self) {
+        self.lock().controllers.remove_from_debugfs();
+    }
+}
+
+impl State {
+    pub(crate) fn controllers(&self) -> impl Iterator<Item = &Arc<Controller>> {
+        self.controllers.iter()
+    }
+
+    pub(super) fn host_limiter(&self, host: &Nqn) -> Option<Arc<Limiter>> {
+        let found = self.host_limiters.iter().find(|(nqn, _)| nqn == host);
+        found.map(|(_, limiter)| limiter.clone())
+    }
+
+    /// A host whose rates stay the same keeps its schedule.
+    pub(crate) fn set_host_limiters(&mut self, mut limiters: KVVec<(Nqn, Arc<Limiter>)>) {
+        for (host, limiter) in limiters.iter_mut() {
+            if let Some(old) = self
+                .host_limiter(host)
+                .filter(|old| old.rates == limiter.rates)
+            {
+                *limiter = old;
+            }
+        }
+        self.host_limiters = limiters;
+    }
+
+    /// Raises `event` on the controllers that it `concerns`.
+    pub(crate) fn raise(&self, event: Event, concerns: impl Fn(&Controller) -> bool) {
+        let controllers = self.controllers().filter(|c| concerns(c));
+        controllers.for_each(|controller| controller.raise(event));
+    }
+
+    /// Tells hosts and queues that a namespace came, went or changed.
+    pub(crate) fn namespace_changed(&self, nsid: u32) {
+        let seeing = self
+            .controllers()
+            .filter(|c| self.namespaces.shows(nsid, &c.host.nqn));
+        seeing.for_each(|controller| controller.namespace_changed(nsid));
+    }
+}

@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The controllers of a subsystem, and how they get their identifiers (NVMe-oF §3.3, §4.2).
+
+use crate::{
+    model::{
+        barrier::WriteBarrier,
+        controller::{Controller, DebugDirectory},
+    },
+    refusal::{refuse, Verdict},
+};
+use core::ops::{Range, RangeInclusive};
+use kernel::{
+    debugfs::Dir,
+    prelude::*,
+    rbtree::{RBTree, RBTreeNodeReservation},
+    sync::Arc,
+};
+use nvme_proto::{
+    connect::{self, HostIdentity, Parameter},
+    nqn::Nqn,
+    status::{Error, Status},
+};
+
+/// The most I/O queues that a controller can have.
+pub(crate) const MAX_QID: u16 = 128;
+
+struct Entry {
+    controller: Arc<Controller>,
+    debugfs: Option<DebugDirectory>,
+    /// Whether this association is the one for which a static controller was allocated.
+    allocated: bool,
+}
+
+/// What is left of a static controller between associations.
+struct Allocation {
+    host: HostIdentity,
+    enabled_events: u32,
+}
+
+pub(crate) struct Controllers {
+    pub(crate) min_id: u16,
+    pub(crate) max_id: u16,
+    pub(crate) max_qid: u16,
+    /// Under the static model, the controllers that have been given to a host.
+    allocations: Option<RBTree<u16, Allocation>>,
+    /// A controller stays here, and keeps its identifier, until its last command is done.
+    present: RBTree<u16, Entry>,
+    /// The barrier of each host that has controllers here, with their number.
+    hosts: RBTree<Nqn, (Arc<WriteBarrier>, u32)>,
+    /// Every identifier in this range is in `present`, so that a search can skip it.
+    taken: Range<u16>,
+    debugfs: Option<Dir>,
+}
+
+impl Controllers {
+    pub(super) fn new(debugfs: Dir) -> Self {
+        Self {
+            min_id: 1,
+            max_id: connect::MAX_CONTROLLER_ID,
+            max_qid: MAX_QID,
+            allocations: None,
+            present: RBTree::new(),
+            hosts: RBTree::new(),
+            taken: 0..0,
+            debugfs: Some(debugfs),
+        }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Controller>> {
+        self.present.values().map(|entry| &entry.controller)
+    }
+
+    pub(crate) fn get(&self, id: u16) -> Option<&Arc<Controller>> {
+        self.present.get(&id).map(|entry| &entry.controller)
+    }
+
+    pub(crate) fn is_static(&self) -> bool {
+        self.allocations.is_some()
+    }
+
+    /// Returns whether that changed anything.
+    pub(in crate::model) fn set_static(&mut self, wanted: bool) -> Verdict<bool> {
+        if wanted == self.is_static() {
+            return Ok(false);
+        }
+        if self.iter().any(|controller| !controller.has_ended()) {
+            return refuse(EBUSY, "hosts are connected");
+        }
+        self.allocations = wanted.then(RBTree::new);
+        Ok(true)
+    }
+
+    fn ids(&self) -> RangeInclusive<u16> {
+        self.min_id..=self.max_id.min(connect::MAX_CONTROLLER_ID)
+    }
+
+    /// Returns the identifiers from the lowest that no controller has.
+    fn ids_from_first_idle(&mut self) -> RangeInclusive<u16> {
+        if self.taken.start != self.min_id {
+            self.taken = self.min_id..self.min_id;
+        }
+        // No controller has the highest number, so this ends.
+        while self.present.get(&self.taken.end).is_some() {
+            self.taken.end = self.taken.end.saturating_add(1);
+        }
+        self.taken.end..=*self.ids().end()
+    }
+
+    /// Chooses the identifier for a Connect that asked for `requested`.
+    pub(crate) fn choose_id(&mut self, requested: u16, host: &HostIdentity) -> Result<u16, Error> {
+        let mut candidates = self.ids_from_first_idle();
+        let idle = |id: &u16| self.present.get(id).is_none();
+        let chosen = match (&self.allocations, requested) {
+            (None, connect::ANY_DYNAMIC_CONTROLLER) => candidates.next(),
+            (Some(allocations), connect::ANY_STATIC_CONTROLLER) => {
+                let own = allocations.iter().filter(|(_, a)| a.host == *host);
+                own.map(|(id, _)| *id)
+                    .find(|id| self.ids().contains(id) && idle(id))
+                    .or_else(|| candidates.find(|id| allocations.get(id).is_none() && idle(id)))
+            }
+            (Some(allocations), id) if self.ids().contains(&id) => {
+                if allocations.get(&id).is_some_and(|a| a.host != *host) {
+                    return Err(Status::CONNECT_INVALID_HOST.into());
+                }
+                Some(id).filter(idle)
+            }
+            _ => return Err(Parameter::Cntlid.into()),
+        };
+        chosen.ok_or(Status::CONTROLLER_BUSY.into())
+    }
+
+    /// Returns the events that a static controller had enabled when its last association ended.
+    pub(crate) fn saved_events(&self, id: u16) -> Option<u32> {
+        Some(self.allocations.as_ref()?.get(&id)?.enabled_events)
+    }
+
+    /// Returns the barrier for a controller of `host` that is about to be inserted.
+    pub(crate) fn barrier_of(&self, host: &Nqn) -> Result<Arc<WriteBarrier>> {
+        let known = self.hosts.get(host);
+        known.map_or_else(WriteBarrier::new, |(barrier, _)| Ok(barrier.clone()))
+    }
+
+    pub(crate) fn insert(&mut self, controller: &Arc<Controller>) -> Result {
+        let (id, mut allocated) = (controller.id, false);
+        // First, so that a failure leaves no identifier allocated.
+        let room = RBTreeNodeReservation::new(GFP_KERNEL)?;
+        let room_for_host = RBTreeNodeReservation::new(GFP_KERNEL)?;
+        if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
+            let allocation = Allocation {
+                host: controller.host,
+                enabled_events: 0,
+            };
+            allocations.try_create_and_insert(id, allocation, GFP_KERNEL)?;
+            allocated = true;
+        }
+        let debugfs = self.debugfs.as_ref();
+        let entry = Entry {
+            allocated,
+            controller: controller.clone(),
+            debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
+        };
+        self.present.insert(room.into_node(id, entry));
+        let host = controller.host.nqn;
+        let others = self.hosts.get(&host).map_or(0, |(_, count)| *count);
+        let shared = (controller.barrier.clone(), others.saturating_add(1));
+        self.hosts.insert(room_for_host.into_node(host, shared));
+        Ok(())
+    }
+
+    pub(in crate::model) fn remove(&mut self, controller: &Controller) {
+        let entry = self.present.remove(&controller.id);
+        match self.hosts.get_mut(&controller.host.nqn) {
+            Some((_, count @ 2..)) => *count = count.saturating_sub(1),
+            _ => drop(self.hosts.remove(&controller.host.nqn)),
+        }
+        if self.taken.contains(&controller.id) {
+            self.taken.end = controller.id;
+        }
+        let mut allocations = self.allocations.as_mut();
+        // A stranger who only claimed the host's name must not keep an identifier for good.
+        if entry.is_some_and(|entry| entry.allocated) && controller.lock().unproven {
+            allocations.take().and_then(|a| a.remove(&controller.id));
+        }
+        if let Some(allocation) = allocations.and_then(|a| a.get_mut(&controller.id)) {
+            allocation.enabled_events = controller.lock().events.enabled;
+        }
+    }
+
+    /// Returns the subsystem's directory.
+    pub(in crate::model) fn debugfs(&self) -> Option<&Dir> {
+        self.debugfs.as_ref()
+    }
+
+    pub(super) fn remove_from_debugfs(&mut self) {
+        self.present.values_mut().for_each(|e| e.debugfs = None);
+        self.debugfs = None;
+    }
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The namespaces of a subsystem, by their identifiers.
+
+use crate::{
+    model::{limit::Limiter, volume::VolumeRef},
+    refusal::{refuse, Verdict},
+};
+use kernel::{prelude::*, sync::Arc};
+use nvme_proto::nqn::Nqn;
+
+/// How many namespaces a subsystem can have. Their identifiers may be higher.
+pub(crate) const MAX_NAMESPACES: u32 = 1024;
+
+/// What an identifier stands for.
+pub(crate) enum Presence {
+    /// No namespace, or one that is hidden from the host.
+    Absent,
+    /// One that is configured, but not enabled.
+    Disabled,
+    Enabled(VolumeRef),
+}
+
+/// The hosts that see a namespace. With `None`, all do.
+#[derive(Default)]
+pub(crate) struct Mask(pub(crate) Option<KVVec<Nqn>>);
+
+impl Mask {
+    pub(crate) fn shows(&self, host: &Nqn) -> bool {
+        self.0.as_ref().is_none_or(|hosts| hosts.contains(host))
+    }
+}
+
+#[derive(Default)]
+pub(in crate::model) struct Entry {
+    nsid: u32,
+    pub(in crate::model) volume: Option<VolumeRef>,
+    pub(in crate::model) mask: Mask,
+    pub(in crate::model) limiter: Option<Arc<Limiter>>,
+}
+
+/// Sorted by identifier.
+#[derive(Default)]
+pub(crate) struct Namespaces(KVVec<Entry>);
+
+impl Namespaces {
+    fn search(&self, nsid: u32) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&nsid, |entry| entry.nsid)
+    }
+
+    pub(in crate::model) fn entry(&self, nsid: u32) -> Option<&Entry> {
+        self.0.get(self.search(nsid).ok()?)
+    }
+
+    pub(in crate::model) fn entry_mut(&mut self, nsid: u32) -> Option<&mut Entry> {
+        let index = self.search(nsid).ok()?;
+        self.0.get_mut(index)
+    }
+
+    pub(in crate::model) fn limiter(&self, nsid: u32) -> Option<Arc<Limiter>> {
+        self.entry(nsid)?.limiter.clone()
+    }
+
+    pub(crate) fn shows(&self, nsid: u32, host: &Nqn) -> bool {
+        self.entry(nsid).is_some_and(|entry| entry.mask.shows(host))
+    }
+
+    pub(crate) fn find(&self, nsid: u32, host: &Nqn) -> Presence {
+        match self.entry(nsid).filter(|entry| entry.mask.shows(host)) {
+            Some(entry) => entry
+                .volume
+                .clone()
+                .map_or(Presence::Disabled, Presence::Enabled),
+            None => Presence::Absent,
+        }
+    }
+
+    /// Returns the enabled namespaces that `host` sees, in ascending order.
+    pub(crate) fn visible<'a>(&'a self, host: &'a Nqn) -> impl Iterator<Item = &'a VolumeRef> {
+        let entries = self.0.iter().filter(|entry| entry.mask.shows(host));
+        entries.filter_map(|entry| entry.volume.as_ref())
+    }
+
+    /// Returns the enabled namespaces, whoever sees them.
+    pub(crate) fn enabled(&self) -> impl Iterator<Item = &VolumeRef> {
+        self.0.iter().filter_map(|entry| entry.volume.as_ref())
+    }
+
+    /// Returns the highest valid identifier (NN).
+    pub(crate) fn highest_id(&self) -> u32 {
+        self.0.last().map_or(0, |e| e.nsid).max(MAX_NAMESPACES)
+    }
+
+    pub(in crate::model) fn add(&mut self, nsid: u32) -> Verdict {
+        // nvmet answers ENOMEM in both cases.
+        if self.0.len() >= MAX_NAMESPACES as usize {
+            return refuse(ENOMEM, "a subsystem has at most 1024 namespaces");
+        }
+        let Err(index) = self.search(nsid) else {
+            return refuse(
+                ENOMEM,
+                "the identifier is another directory's, or is still being removed",
+            );
+        };
+        self.0.reserve(1, GFP_KERNEL)?;
+        // Cannot fail: the index came from the search, and there is room.
+        let _ = self.0.insert_within_capacity(
+            index,
+            Entry {
+                nsid,
+                ..Entry::default()
+            },
+        );
+        Ok(())
+    }
+
+    pub(in crate::model) fn remove(&mut self, nsid: u32) {
+        if let Ok(index) = self.search(nsid) {
+            let _ = self.0.remove(index);
+        }
+    }
+}

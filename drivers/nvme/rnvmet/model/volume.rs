@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A namespace while it is enabled.
+
+use super::{
+    epoch::Clock,
+    namespace::Settings,
+    object_counts::{Counted, Kind},
+    offload::{Offload, Workqueues},
+    operation::Operation,
+    ranges::RangeLocks,
+    request::{Request, Slot, Stage},
+    reservation::{DebugDirectory, Reservations},
+    subsystem::Subsystem,
+    traffic::Ledger,
+};
+use crate::{backend::Backend, refusal::Verdict};
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
+        Arc,
+    },
+};
+use kernel_ext::{
+    net::Scatter,
+    owned::List,
+    ratelimit::RateLimit,
+    wait_group::{Member, WaitGroup},
+};
+
+/// Commands only read it, unless they have to be offloaded.
+#[pin_data]
+pub(crate) struct Volume {
+    pub(crate) nsid: u32,
+    pub(crate) uuid: [u8; 16],
+    pub(crate) nguid: [u8; 16],
+    pub(crate) backend: KBox<dyn Backend>,
+    /// The base 2 logarithm of the logical block size.
+    pub(crate) block_shift: u8,
+    /// What the backend's `scatter` said.
+    pub(crate) scatter: Option<Scatter>,
+    size: Atomic<u64>,
+    ana_group: Atomic<u32>,
+    /// Whether it is protected by the administrator or the backend, which no host can lift.
+    pub(crate) read_only: bool,
+    /// Whether a host has protected it.
+    write_protected: AtomicFlag,
+    pub(crate) ranges: Arc<RangeLocks>,
+    withdrawn: AtomicFlag,
+    /// Set when a lease under which it was written is given up.
+    written: AtomicFlag,
+    /// Its own, so that one failing backend does not hide another.
+    failure_log: RateLimit,
+    pub(super) epochs: Arc<Clock>,
+    pub(crate) reservations: Option<Arc<Reservations>>,
+    _debugfs: Option<DebugDirectory>,
+    #[pin]
+    pub(crate) offload: Offload,
+    #[pin]
+    pub(crate) traffic: Ledger,
+    _counted: Counted,
+}
+
+impl Volume {
+    pub(super) fn new(
+        subsystem: &Arc<Subsystem>,
+        nsid: u32,
+        backend: KBox<dyn Backend>,
+        settings: &Settings,
+        workers: &Workqueues,
+    ) -> Verdict<Arc<Self>> {
+        let (block_shift, size) = (backend.geometry().block_shift, backend.size());
+        let read_only = settings.backend.read_only || backend.geometry().read_only;
+        let (epochs, ranges) = (Clock::new()?, RangeLocks::new()?);
+        let reservations = Reservations::open(subsystem, nsid, &settings.reservations)?;
+        let debugfs = DebugDirectory::new(subsystem, nsid, &reservations);
+        let offload = Offload::new(workers, backend.storage())?;
+        let volume = pin_init!(Self {
+            nsid,
+            uuid: settings.uuid,
+            nguid: settings.effective_nguid(),
+            read_only,
+            ranges,
+            scatter: backend.scatter(),
+            backend,
+            block_shift,
+            size: Atomic::new(size),
+            ana_group: Atomic::new(settings.ana_group),
+            write_protected: AtomicFlag::new(settings.write_protected),
+            withdrawn: AtomicFlag::new(false),
+            written: AtomicFlag::new(false),
+            failure_log: RateLimit::new(),
+            epochs,
+            reservations,
+            _debugfs: debugfs,
+            offload <- offload,
+            traffic <- Ledger::new(),
+            _counted: Counted::new(Kind::Volume),
+        });
+        let volume: Result<_> = Arc::pin_init(volume, GFP_KERNEL);
+        Ok(volume?)
+    }
+
+    /// Returns the size in bytes, as hosts were told.
+    #[inline]
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Follows the size of the backend, and tells hosts if it has changed.
+    pub(crate) fn revalidate_size(&self, subsystem: &Subsystem) {
+        let subsystem = subsystem.lock();
+        let size = self.backend.size();
+        if self.size.xchg(size, Relaxed) != size {
+            subsystem.namespace_changed(self.nsid);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn ana_group(&self) -> u32 {
+        self.ana_group.load(Relaxed)
+    }
+
+    pub(super) fn set_ana_group(&self, group: u32) {
+        self.ana_group.store(group, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_write_protected(&self) -> bool {
+        self.read_only || self.is_protected_by_host()
+    }
+
+    #[inline]
+    pub(super) fn is_protected_by_host(&self) -> bool {
+        self.write_protected.load(Relaxed)
+    }
+
+    pub(crate) fn set_write_protected(&self, protect: bool, subsystem: &Subsystem) {
+        if self.write_protected.xchg(protect, Relaxed) != protect {
+            subsystem.lock().namespace_changed(self.nsid);
+        }
+    }
+
+    /// Makes every queue take a new lease, after a rule that leases copy has changed.
+    ///
+    /// `waiter` returns to its queue once no command that was admitted under the old rules is in
+    /// the backend. It must hold no lease itself.
+    pub(crate) fn renew_leases(&self, subsystem: &Subsystem, waiter: Option<Request>) {
+        self.epochs.advance(waiter);
+        subsystem
+            .lock()
+            .controllers()
+            .for_each(|controller| controller.ring_queues());
+    }
+
+    /// Takes back the `wanted` commands that wait for other commands before they can run.
+    pub(crate) fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
+        let wanted = |request: &Slot| request.stage == Stage::Parked && wanted(request);
+        let mut parked = self.ranges.withdraw(wanted);
+        parked.append(self.epochs.withdraw(wanted));
+        parked
+    }
+
+    /// Any context will do.
+    #[cold]
+    pub(crate) fn log_failure(&self, subsystem: &Subsystem, operation: &Operation, error: Error) {
+        if self.failure_log.allow() {
+            let (nsid, nqn, operation) = (self.nsid, &subsystem.nqn, operation.name());
+            pr_warn!(
+                "{}\n",
+                format_args!(
+                    "namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}"
+                )
+            );
+        }
+    }
+
+    pub(super) fn note_written(&self) {
+        self.written.store(true, Relaxed);
+    }
+
+    pub(super) fn was_written(&self) -> bool {
+        self.written.load(Relaxed)
+    }
+
+    /// Tells whether the namespace is being disabled, and waits for its users to let go.
+    pub(super) fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(Acquire)
+    }
+
+    pub(super) fn withdraw(&self) {
+        self.withdrawn.store(true, Release);
+    }
+
+    /// Breaks the cycle between the current epoch and its clock, once no lease can be taken.
+    pub(super) fn end_epochs(&self) {
+        self.epochs.advance(None);
+    }
+}
+
+/// A reference that disabling waits for. It is never the last, so the backend is closed by the
+/// task that disables the namespace, before its system call returns.
+#[derive(Clone)]
+pub(crate) struct VolumeRef {
+    volume: Arc<Volume>,
+    _user: Member,
+}
+
+impl VolumeRef {
+    pub(super) fn new(volume: &Arc<Volume>, users: &WaitGroup) -> Self {
+        Self {
+            volume: volume.clone(),
+            _user: users.join(),
+        }
+    }
+}
+
+impl core::ops::Deref for VolumeRef {
+    type Target = Volume;
+
+    #[inline]
+    fn deref(&self) -> &Volume {
+        &self.volume
+    }
+}

@@ -1,0 +1,476 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A pair of submission and completion queues: everything that happens to a command between the
+//! wire and the backend, for every transport.
+//!
+//! A transport's job owns the [`Queue`], so nothing here takes a lock. Each time that it runs, it:
+//!
+//! 1. calls [`Queue::arrive`] for each capsule, in order, and then one of
+//!    - [`Queue::submit`], if the data is in the host or there is none,
+//!    - [`Queue::reserve`], and [`Queue::execute`] once it has filled in the capsule's data,
+//!    - [`Queue::fail`];
+//! 2. calls [`Queue::poll`];
+//! 3. fetches the data of each [`Queue::next_fetch`], for [`Queue::execute`];
+//! 4. sends the data and the [`Queue::completion`] of each [`Queue::next_response`], and passes the
+//!    request to [`Queue::recycle`];
+//! 5. goes to sleep for no longer than [`Queue::next_run`] says.
+//!
+//! When the connection is lost, it calls [`Queue::close`]. Once the queue [is not
+//! open](Queue::is_open), for whatever reason, it drops its requests, and polls until the queue [is
+//! drained](Queue::is_drained).
+
+mod admin;
+mod admission;
+#[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
+mod auth;
+mod buffers;
+mod connect;
+mod dispatch;
+mod fabrics;
+mod fusion;
+mod life;
+mod loans;
+mod recall;
+mod shutdown;
+mod throttle;
+
+pub(crate) use admin::MAX_EVENT_REQUESTS;
+pub(crate) use life::Connection;
+
+use crate::{
+    command,
+    model::{
+        bell::Bell,
+        endpoint::Endpoint,
+        lease::Leases,
+        offload::Batch,
+        psk::Psk,
+        request::{Request, Slot, Stage},
+    },
+};
+use admission::Admission;
+use auth::Authentication;
+use buffers::Buffers;
+use fusion::Fusion;
+#[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+use kernel::alloc::AllocError;
+use kernel::{prelude::*, sync::Arc};
+use kernel_ext::{
+    block,
+    mailbox::Mailbox,
+    owned::List,
+    page::PagePool,
+    task::{Next, Waker},
+    time::{self, Millis, NANOS_PER_MILLI},
+    trace,
+};
+use life::Life;
+use nvme_proto::{
+    capsule::{Cqe, Direction, Sqe},
+    command::{fabrics::Fabrics, Command},
+    flow::SubmissionQueue,
+    gate::QueueState,
+    status::Error,
+    text::Text,
+};
+use recall::Away;
+use throttle::Throttle;
+
+/// How soon something that found no memory is tried again.
+pub(crate) const MEMORY_RETRY: Millis = 10;
+
+/// What only the transport knows about a connection.
+pub(crate) struct Peer {
+    /// The host's address.
+    pub(crate) host_traddr: Text<64>,
+    /// The address that the host used, if the port listens on many.
+    pub(crate) local_traddr: Option<Text<64>>,
+}
+
+/// The queue that a host said it would connect, on a transport that is told beforehand.
+#[derive(Clone, Copy)]
+pub(crate) struct Announced {
+    pub(crate) qid: u16,
+    /// The transport has room for no larger queue.
+    pub(crate) sqsize: u16,
+}
+
+/// Why [`Queue::arrive`] did not take a command.
+pub(crate) enum Untaken {
+    /// There is no memory. Offer it again after [`MEMORY_RETRY`].
+    Later,
+    /// The queue takes no more commands. Ignore it.
+    Never,
+}
+
+pub(crate) struct Queue {
+    pub(crate) endpoint: Arc<Endpoint>,
+    pub(crate) peer: Peer,
+    /// What Connect has to agree with.
+    pub(crate) announced: Option<Announced>,
+    /// Its Connect waits until the port is no longer new.
+    pub(crate) came_early: bool,
+    /// Set by a transport that keeps capsules in buffers which other queues need too.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    pub(crate) shares_receives: bool,
+    pub(crate) bell: Arc<Bell>,
+    /// Set by the transport, before any command, if the connection has TLS.
+    pub(crate) psk: Option<Psk>,
+    mailbox: Arc<Mailbox<Slot>>,
+    /// Set by Connect, and kept until the queue is dropped.
+    connection: Option<Connection>,
+    /// Set by Connect if the host has a key.
+    authentication: Option<KBox<Authentication>>,
+    admission: Admission,
+    life: Life,
+    gate: QueueState,
+    flow: SubmissionQueue,
+    /// Anything longer is up to [`Self::allow_long_transfer`].
+    max_transfer: u32,
+    buffers: Buffers,
+    leases: Leases,
+    /// Requests whose data the transport is to fetch.
+    fetches: List<Slot>,
+    /// Requests that have all that they need to run.
+    ready: List<Slot>,
+    /// Requests that are to run again after [`MEMORY_RETRY`].
+    postponed: List<Slot>,
+    /// Writes that wait for the host's write barrier to come down.
+    held_back: List<Slot>,
+    responses: List<Slot>,
+    away: Away,
+    fusion: Fusion,
+    throttle: Throttle,
+    /// How many commands have arrived.
+    arrivals: u32,
+    in_backend: u32,
+    /// Where the last read or write ended, in bytes.
+    stream_end: u64,
+    /// The time of the last [`Self::poll`].
+    now: Millis,
+    now_ns: u64,
+}
+
+impl Queue {
+    /// Creates an unconnected queue for the job of `waker`. Fails with `ESHUTDOWN` if the port
+    /// has stopped, and with `EBUSY`, which has been logged, if it has too many such queues.
+    pub(crate) fn new(endpoint: &Arc<Endpoint>, peer: Peer, waker: Waker) -> Result<Self> {
+        let admission = Admission::new(endpoint, &peer)?;
+        let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
+        let bell = Arc::new(Bell::new(waker), GFP_KERNEL)?;
+        endpoint.add_queue(&bell)?;
+        let now = time::now();
+        Ok(Self {
+            endpoint: endpoint.clone(),
+            peer,
+            announced: None,
+            came_early: false,
+            #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+            shares_receives: false,
+            bell,
+            psk: None,
+            mailbox,
+            connection: None,
+            authentication: None,
+            admission,
+            life: Life::new(endpoint, now),
+            gate: QueueState::Unconnected,
+            flow: SubmissionQueue::default(),
+            max_transfer: endpoint.max_transfer(false),
+            buffers: Buffers::new(&endpoint.target.memory),
+            leases: Leases::default(),
+            fetches: List::default(),
+            ready: List::default(),
+            postponed: List::default(),
+            held_back: List::default(),
+            responses: List::default(),
+            away: Away::default(),
+            fusion: Fusion::default(),
+            throttle: Throttle::default(),
+            arrivals: 0,
+            in_backend: 0,
+            stream_end: 0,
+            now,
+            now_ns: 0,
+        })
+    }
+
+    /// Takes a command off the wire.
+    #[inline(always)]
+    pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
+        self.heed_bell();
+        if !self.life.takes_commands() {
+            return Err(Untaken::Never);
+        }
+        let request = self.buffers.take_slot(&self.mailbox);
+        let mut request = request.map_err(|_| Untaken::Later)?;
+        if self.flow.arrive().is_err() {
+            self.buffers.recycle(request);
+            self.abort("the host overran a submission queue");
+            return Err(Untaken::Never);
+        }
+        request.sqe = *sqe;
+        request.command = self.gate.admit(sqe);
+        if self.gate == QueueState::Unauthenticated {
+            self.ration(&mut request);
+        }
+        self.arrivals = self.arrivals.wrapping_add(1);
+        request.serial = self.arrivals;
+        let (cntlid, qid) = self.identifiers();
+        trace::command(cntlid, qid, zerocopy::transmute_ref!(sqe));
+        if sqe.half().is_some() || self.fusion.is_open() {
+            self.sequence(&mut request);
+        }
+        Ok(request)
+    }
+
+    /// Goes on with a command whose `len` bytes of data are in the host, or are wanted there.
+    #[inline(always)]
+    pub(crate) fn submit(&mut self, mut request: Request, len: u32) {
+        let mut checked = self.check_length(&mut request, len);
+        if checked.is_ok() && len != 0 && request.sqe.direction() == Direction::ToController {
+            checked = command::check_before_fetch(self, &request);
+        }
+        match checked {
+            Ok(()) => {
+                if let Some(request) = self.buffers.provide(request, &self.fusion.halves) {
+                    self.proceed(request);
+                }
+            }
+            Err(error) => self.fail(request, error),
+        }
+    }
+
+    /// Gives a command a buffer for the `len` bytes in its capsule.
+    ///
+    /// If the command is going to fail, the buffer stays empty and the data is to be discarded.
+    /// After an error, call it again after [`MEMORY_RETRY`].
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    #[inline(always)]
+    pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
+        match self.check_length(request, len) {
+            Ok(()) if self.buffers.has_room_for(request) => self.buffers.fill(request),
+            Ok(()) => self.reserve_slowly(request),
+            Err(error) => {
+                request.command = Err(error);
+                Ok(())
+            }
+        }
+    }
+
+    /// The transport receives nothing while a capsule waits for its buffer. So the capsule waits
+    /// only for buffers that come back without more from the host, and never holds up Keep Alive or
+    /// another queue.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    #[cold]
+    fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
+        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
+            self.proceed(request);
+        }
+        let pinned = if self.is_io_queue() && !self.shares_receives {
+            [&self.fetches, &self.fusion.halves]
+                .map(buffers::charge_of)
+                .into_iter()
+                .fold(self.away.charge(), usize::saturating_add)
+        } else {
+            usize::MAX
+        };
+        self.buffers.fill_for_capsule(request, pinned)
+    }
+
+    /// Goes on with a command whose data has arrived.
+    #[inline]
+    pub(crate) fn execute(&mut self, request: Request) {
+        self.ready.push_back(request);
+    }
+
+    /// Fails a command, with `error` unless the command itself is at fault.
+    #[inline(never)]
+    pub(crate) fn fail(&mut self, request: Request, error: Error) {
+        let error = request.command.err().unwrap_or(error);
+        self.finish(request, Err(error));
+    }
+
+    /// Runs the commands that are ready, and gathers those that are done.
+    #[inline]
+    pub(crate) fn poll(&mut self) {
+        self.now_ns = time::now_ns();
+        self.now = self.now_ns / NANOS_PER_MILLI;
+        self.heed_bell();
+        if self.fusion.is_open() {
+            self.watch_fusion();
+        }
+        if self.throttle.next_due.is_some_and(|due| due <= self.now) {
+            self.release_due();
+        }
+        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
+            self.proceed(request);
+        }
+        for request in self.postponed.drain() {
+            self.ready.push_back(request);
+        }
+        if !self.ready.is_empty() {
+            if let Some(connection) = self.connection.as_ref().filter(|c| c.qid != 0) {
+                connection.controller.note_traffic();
+            }
+            self.mailbox.hush();
+            block::plugged(|plug| {
+                while let Some(request) = self.ready.pop_front() {
+                    plug.expect(self.buffers.slots_in_use().wrapping_sub(self.in_backend));
+                    self.run(request);
+                }
+            });
+        }
+        if self.authentication.is_some() {
+            self.poll_authentication();
+        }
+        let returned = self.mailbox.collect();
+        if !returned.is_empty() {
+            // A backend may have completed them inside submission, since the clock was read.
+            self.now_ns = time::now_ns();
+            let mut batch = Batch::default();
+            returned.for_each(|request| self.take_back(request, &mut batch));
+        }
+        self.advance_life();
+        if self.buffers.trim(self.now) && self.buffers.all_returned() {
+            self.release_leases();
+        }
+    }
+
+    /// Tells whether [`Self::next_fetch`] would return a command.
+    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
+    #[inline]
+    pub(crate) fn has_fetches(&self) -> bool {
+        !self.fetches.is_empty()
+    }
+
+    /// Returns a command whose buffer is ready for the host's data.
+    #[inline]
+    pub(crate) fn next_fetch(&mut self) -> Option<Request> {
+        let mut request = self.fetches.pop_front()?;
+        // Without the record, the command merely cannot be aborted.
+        self.away.track(&mut request);
+        Some(request)
+    }
+
+    /// Returns the command that [`Self::next_response`] would.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn peek_response(&self) -> Option<&Slot> {
+        self.responses.front()
+    }
+
+    /// Returns a command that is over.
+    #[inline]
+    pub(crate) fn next_response(&mut self) -> Option<Request> {
+        self.responses.pop_front()
+    }
+
+    /// Returns what to tell the host, if anything. Completions must be sent in the order in which
+    /// they were asked for.
+    #[inline(always)]
+    pub(crate) fn completion(&mut self, request: &mut Request) -> Option<Cqe> {
+        let sqhd = match (&request.command, &request.outcome) {
+            (Ok(Command::Fabrics(Fabrics::Connect(connect))), Ok(_)) => self
+                .flow
+                .complete_connect(connect.sqsize, !connect.disable_flow_control),
+            _ => self.flow.complete(),
+        };
+        let stage = core::mem::replace(&mut request.stage, Stage::Answered);
+        (stage == Stage::Completed).then(|| Cqe::new(request.sqe.cid.get(), sqhd, request.outcome))
+    }
+
+    /// Takes back a request that has been answered. Dropping it does the same more slowly.
+    #[inline]
+    pub(crate) fn recycle(&mut self, request: Request) {
+        self.buffers.recycle(request);
+    }
+
+    /// Returns when [`Self::poll`] has to be called at the latest.
+    #[inline]
+    pub(crate) fn next_run(&self) -> Next {
+        if !self.ready.is_empty() {
+            return Next::Soon;
+        }
+        let mut next = self
+            .life
+            .next_run()
+            .earliest(self.buffers.next_run(self.now, &self.fusion.halves))
+            .earliest(self.fusion.next_run())
+            .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
+        if let Some(authentication) = &self.authentication {
+            next = next.earliest(authentication.next_run());
+        }
+        if self.postponed.is_empty() {
+            next
+        } else {
+            next.earliest(Next::At(self.now.saturating_add(MEMORY_RETRY)))
+        }
+    }
+
+    /// Returns the pages of this queue, which have never held another host's data.
+    #[inline]
+    pub(crate) fn pages(&mut self) -> &mut PagePool {
+        &mut self.buffers.pages
+    }
+
+    /// Returns the means to leave the data of a Write in its packets.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn loans(&mut self) -> &mut loans::Loans {
+        &mut self.buffers.loans
+    }
+
+    /// Tells whether no command has come or gone for so long that memory should be given back.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.buffers.is_idle()
+    }
+
+    /// Tells whether completions go without a queue head, so that a transport may leave them out.
+    #[cfg(CONFIG_RNVMET_TCP)]
+    #[inline]
+    pub(crate) fn flow_control_disabled(&self) -> bool {
+        self.flow.flow_control_disabled()
+    }
+
+    /// Returns what Connect has made of the queue.
+    #[inline]
+    pub(crate) fn connection(&self) -> Option<&Connection> {
+        self.connection.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn is_io_queue(&self) -> bool {
+        self.connection().is_some_and(|c| c.qid != 0)
+    }
+
+    /// Returns those of the controller and of the queue, or zeroes before Connect.
+    #[inline]
+    fn identifiers(&self) -> (u16, u16) {
+        self.connection()
+            .map_or((0, 0), |c| (c.controller.id, c.qid))
+    }
+
+    #[inline(always)]
+    fn check_length(&mut self, request: &mut Request, len: u32) -> Result<(), Error> {
+        let command = request.command.as_ref().map_err(|error| *error)?;
+        command.data_len().check(len)?;
+        if len > self.max_transfer {
+            self.allow_long_transfer(len)?;
+        }
+        request.data_len = len;
+        Ok(())
+    }
+
+    /// Goes on with a submitted command that has its buffer.
+    #[inline(always)]
+    fn proceed(&mut self, request: Request) {
+        if request.data_len != 0 && request.sqe.direction() == Direction::ToController {
+            self.fetches.push_back(request);
+        } else {
+            self.ready.push_back(request);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that rate limits delay. Only I/O queues have any, so Keep Alive never waits.
+
+use super::Queue;
+use crate::model::{
+    lease::Lease,
+    limit::Booking,
+    request::{Request, Slot},
+};
+use kernel::sync::Arc;
+use kernel_ext::{
+    owned::List,
+    time::{Millis, NANOS_PER_MILLI},
+};
+
+#[derive(Default)]
+pub(super) struct Throttle {
+    pub(super) delayed: List<Slot>,
+    /// When the first of them is due.
+    pub(super) next_due: Option<Millis>,
+    /// Tells the limits that they last looked at.
+    limit_changes: u64,
+}
+
+impl Throttle {
+    fn delay(&mut self, request: Request, due: Millis) {
+        self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
+        self.delayed.push_back(request);
+    }
+}
+
+#[inline]
+fn bytes_of(request: &Slot) -> u64 {
+    let fused = request.partner.as_ref().map_or(0, |second| second.data_len);
+    u64::from(request.data_len).saturating_add(fused.into())
+}
+
+impl Queue {
+    /// Returns `request` if the limits of `lease` let it start now, and else runs it again later.
+    pub(crate) fn pace(&mut self, mut request: Request, lease: &Lease) -> Option<Request> {
+        if request.due.is_none() {
+            request.bookings = [None, None];
+        }
+        let bytes = bytes_of(&request);
+        // A command that runs again keeps its place under each limit that has not been replaced.
+        for (booking, limiter) in request.bookings.iter_mut().zip(&lease.limiters) {
+            let kept = booking.take();
+            *booking = limiter.as_ref().map(|limiter| {
+                let kept = kept.filter(|kept| Arc::ptr_eq(&kept.limiter, limiter));
+                kept.unwrap_or_else(|| Booking {
+                    limiter: limiter.clone(),
+                    start: limiter.book(bytes, self.now_ns),
+                })
+            });
+        }
+        let starts = request.bookings.iter().flatten().map(|b| b.start);
+        let due = starts.max().unwrap_or(0) / NANOS_PER_MILLI;
+        request.due = Some(due);
+        if due <= self.now {
+            return Some(request);
+        }
+        self.throttle.delay(request, due);
+        None
+    }
+
+    #[cold]
+    pub(super) fn release_due(&mut self) {
+        self.throttle.next_due = None;
+        for request in self.throttle.delayed.drain() {
+            match request.due {
+                Some(due) if due > self.now => self.throttle.delay(request, due),
+                _ => self.ready.push_back(request),
+            }
+        }
+    }
+
+    /// Gives back the time of a delayed command that is to fail. Else a host that timed out and
+    /// tried again would push the schedule ever further ahead, for every host that shares it.
+    pub(super) fn refund(&self, request: &mut Slot) {
+        if request.due.take().is_some() {
+            let (bytes, bookings) = (bytes_of(request), request.bookings.iter().flatten());
+            bookings.for_each(|booking| booking.limiter.refund(bytes));
+        }
+    }
+
+    /// Lets the delayed commands run now, on a queue that is going to fail them.
+    pub(super) fn refund_delayed(&mut self) {
+        for mut request in self.throttle.delayed.drain() {
+            self.refund(&mut request);
+            self.ready.push_back(request);
+        }
+    }
+
+    /// Has the delayed commands look at their limits again if any limit has changed.
+    pub(super) fn follow_limits(&mut self) {
+        let changes = self.endpoint.target.limit_changes();
+        if core::mem::replace(&mut self.throttle.limit_changes, changes) != changes {
+            self.ready.prepend(self.throttle.delayed.drain());
+        }
+    }
+}
