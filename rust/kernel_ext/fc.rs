@@ -14,16 +14,16 @@ mod dma;
 mod exchange;
 mod exports;
 mod host;
-mod inlet;
 mod link;
+mod receive_ring;
 mod slot;
 mod table;
 
 pub use adapter::{Names, TargetPort};
 pub use exchange::{Event, Exchanges, Tag};
 pub use host::Host;
-pub use inlet::Fault;
 pub use link::LinkRequest;
+pub use receive_ring::Fault;
 pub use slot::Carrier;
 
 use crate::{
@@ -122,7 +122,7 @@ impl Drop for Registration {
         if let Some(ports) = self.ports.take() {
             ports.wait();
         }
-        // Inlets are freed by a callback in this module.
+        // Receive rings are freed by a callback in this module.
         rcu_barrier();
     }
 }

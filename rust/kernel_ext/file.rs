@@ -180,7 +180,8 @@ impl File {
     /// XFS asks more of writes to a file that shares blocks, but takes the others all the same.
     pub fn direct_io_alignment(&self) -> Option<u32> {
         let mut stat = MaybeUninit::<bindings::kstat>::zeroed();
-        // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to fill.
+        // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to
+        // fill.
         let stat = unsafe {
             let path = bindings::file_path_of(self.as_ptr());
             let wanted = bindings::STATX_DIOALIGN | bindings::STATX_DIO_READ_ALIGN;

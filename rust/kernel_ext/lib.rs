@@ -13,7 +13,7 @@ pub mod block;
 pub mod cache;
 mod compat;
 pub mod configfs;
-pub mod epilogue;
+pub mod deferred_drop;
 pub mod errno;
 #[cfg(CONFIG_RNVMET_FC)]
 pub mod fc;

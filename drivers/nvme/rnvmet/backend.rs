@@ -41,7 +41,7 @@ type Open = fn(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Backend
 /// The first that takes a path gets it.
 const BACKENDS: &[Open] = &[block::open, file::open];
 
-/// Starts a read or write of the request's whole buffer, on the backend of its lease.
+/// Starts a read or write of the request's whole buffer, on the backend of its namespace reference.
 pub(crate) type Start = fn(Request, Transfer, Wait);
 
 /// Ranges to deallocate. An error ends them, and is the command's.
@@ -73,7 +73,8 @@ pub(crate) struct Geometry {
 
 /// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
 ///
-/// Those that take a request pass it to [`complete`], then or later. It holds a lease on the backend.
+/// Those that take a request pass it to [`complete`], then or later. It holds a namespace reference
+/// on the backend.
 pub(crate) trait Backend: Send + Sync {
     fn as_any(&self) -> &dyn Any;
 
@@ -94,7 +95,8 @@ pub(crate) trait Backend: Send + Sync {
     /// Sleeps while the backend is known to take no writes, as a frozen file system is.
     fn wait_until_writable(&self) {}
 
-    /// Tells how scattered the data of a write may be, if it can stay in the packets that it came in.
+    /// Tells how scattered the data of a write may be, if it can stay in the packets that it came
+    /// in.
     fn scatter(&self) -> Option<Scatter>;
 
     /// Sleeps until the whole of `buffer` has been read or written.
@@ -139,10 +141,11 @@ fn open_with_access<T>(
     open(Access::ReadOnly).map(|storage| (storage, Access::ReadOnly))
 }
 
-/// Returns the backend of the request's lease, if it is a `B`, with the request's data.
+/// Returns the backend of the request's namespace reference, if it is a `B`, with the request's
+/// data.
 #[inline]
 fn parts<B: 'static>(slot: &mut Slot) -> Option<(&B, Payload<'_>)> {
-    let backend = slot.lease.as_ref()?.volume.backend.as_any();
+    let backend = slot.namespace.as_ref()?.backend.as_any();
     let payload = if slot.loan.is_empty() {
         (&mut slot.data).into()
     } else {
@@ -170,8 +173,8 @@ pub(crate) fn flush_next(mut request: Request) {
 /// Sends a request to a worker, by way of its queue, which keeps the order of such requests.
 #[inline]
 fn retry(mut request: Request, stage: Stage) {
-    if let (Some(lease), Operation::Transfer(_)) = (&request.lease, request.operation) {
-        lease.begin_deferral();
+    if let (Some(namespace), Operation::Transfer(_)) = (&request.namespace, request.operation) {
+        namespace.begin_deferral();
     }
     request.stage = stage;
 }
@@ -179,11 +182,11 @@ fn retry(mut request: Request, stage: Stage) {
 #[inline(never)]
 fn fail_or_retry(mut request: Request, error: Error) {
     let slot = &mut *request;
-    let Some(lease) = &slot.lease else {
+    let Some(namespace) = &slot.namespace else {
         return;
     };
     match (error, slot.operation) {
-        _ if lease.is_stopped() => {
+        _ if namespace.is_stopped() => {
             request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()))
         }
         // A file system passes `NOWAIT` on even to a device that does not support it.
@@ -198,9 +201,7 @@ fn fail_or_retry(mut request: Request, error: Error) {
         // The device's limits may have changed since they were read.
         (EINVAL, _) if !slot.loan.is_empty() => retry(request, Stage::WantsCopy),
         (_, operation) => {
-            lease
-                .volume
-                .log_failure(lease.subsystem(), &operation, error);
+            namespace.log_failure(namespace.subsystem(), &operation, error);
             let reads =
                 matches!(operation, Operation::Transfer(t) if t.direction == Direction::Read);
             request::complete(request, Err(status_of(error, reads)));

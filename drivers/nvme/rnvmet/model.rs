@@ -6,16 +6,17 @@
 //! members, a subsystem, a controller, a host's write barrier. Nobody waits for I/O under one of
 //! them, and a command on its way to a backend takes none.
 
+pub(crate) mod active_namespace;
 pub(crate) mod address;
 pub(crate) mod barrier;
-pub(crate) mod bell;
 pub(crate) mod controller;
 pub(crate) mod endpoint;
 pub(crate) mod host;
-pub(crate) mod lease;
 pub(crate) mod limit;
 pub(crate) mod memory;
 pub(crate) mod namespace;
+pub(crate) mod namespace_ref;
+pub(crate) mod notifier;
 pub(crate) mod object_counts;
 pub(crate) mod offload;
 pub(crate) mod operation;
@@ -28,7 +29,6 @@ pub(crate) mod request;
 pub(crate) mod reservation;
 pub(crate) mod subsystem;
 pub(crate) mod traffic;
-pub(crate) mod volume;
 
 mod epoch;
 
@@ -242,11 +242,11 @@ impl Target {
         state
             .namespaces
             .enabled()
-            .for_each(|volume| volume.epochs.advance(None));
+            .for_each(|namespace| namespace.epochs.advance(None));
         self.limit_changes.add(1, Relaxed);
         state
             .controllers()
-            .for_each(|controller| controller.ring_queues());
+            .for_each(|controller| controller.notify_queues());
     }
 
     fn count_ana_change(&self) {

@@ -24,25 +24,25 @@ mod admission;
 #[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
 mod auth;
 mod buffers;
+mod cancel;
 mod connect;
 mod dispatch;
 mod fabrics;
-mod fusion;
+mod fused;
 mod life;
 mod loans;
-mod recall;
 mod shutdown;
 mod throttle;
 
 pub(crate) use admin::MAX_EVENT_REQUESTS;
-pub(crate) use life::Connection;
+pub(crate) use life::Membership;
 
 use crate::{
     command,
     model::{
-        bell::Bell,
         endpoint::Endpoint,
-        lease::Leases,
+        namespace_ref::NamespaceRefs,
+        notifier::Notifier,
         offload::Batch,
         psk::Psk,
         request::{Request, Slot, Stage},
@@ -51,7 +51,8 @@ use crate::{
 use admission::Admission;
 use auth::Authentication;
 use buffers::Buffers;
-use fusion::Fusion;
+use cancel::Away;
+use fused::Fused;
 #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
 use kernel::alloc::AllocError;
 use kernel::{prelude::*, sync::Arc};
@@ -73,7 +74,6 @@ use nvme_proto::{
     status::Error,
     text::Text,
 };
-use recall::Away;
 use throttle::Throttle;
 
 /// How soon something that found no memory is tried again.
@@ -113,12 +113,12 @@ pub(crate) struct Queue {
     /// Set by a transport that keeps capsules in buffers which other queues need too.
     #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     pub(crate) shares_receives: bool,
-    pub(crate) bell: Arc<Bell>,
+    pub(crate) notifier: Arc<Notifier>,
     /// Set by the transport, before any command, if the connection has TLS.
     pub(crate) psk: Option<Psk>,
     mailbox: Arc<Mailbox<Slot>>,
     /// Set by Connect, and kept until the queue is dropped.
-    connection: Option<Connection>,
+    connection: Option<Membership>,
     /// Set by Connect if the host has a key.
     authentication: Option<KBox<Authentication>>,
     admission: Admission,
@@ -128,7 +128,7 @@ pub(crate) struct Queue {
     /// Anything longer is up to [`Self::allow_long_transfer`].
     max_transfer: u32,
     buffers: Buffers,
-    leases: Leases,
+    namespaces: NamespaceRefs,
     /// Requests whose data the transport is to fetch.
     fetches: List<Slot>,
     /// Requests that have all that they need to run.
@@ -139,7 +139,7 @@ pub(crate) struct Queue {
     held_back: List<Slot>,
     responses: List<Slot>,
     away: Away,
-    fusion: Fusion,
+    fused: Fused,
     throttle: Throttle,
     /// How many commands have arrived.
     arrivals: u32,
@@ -157,8 +157,8 @@ impl Queue {
     pub(crate) fn new(endpoint: &Arc<Endpoint>, peer: Peer, waker: Waker) -> Result<Self> {
         let admission = Admission::new(endpoint, &peer)?;
         let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
-        let bell = Arc::new(Bell::new(waker), GFP_KERNEL)?;
-        endpoint.add_queue(&bell)?;
+        let notifier = Arc::new(Notifier::new(waker), GFP_KERNEL)?;
+        endpoint.add_queue(&notifier)?;
         let now = time::now();
         Ok(Self {
             endpoint: endpoint.clone(),
@@ -167,7 +167,7 @@ impl Queue {
             came_early: false,
             #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
             shares_receives: false,
-            bell,
+            notifier,
             psk: None,
             mailbox,
             connection: None,
@@ -178,14 +178,14 @@ impl Queue {
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
             buffers: Buffers::new(&endpoint.target.memory),
-            leases: Leases::default(),
+            namespaces: NamespaceRefs::default(),
             fetches: List::default(),
             ready: List::default(),
             postponed: List::default(),
             held_back: List::default(),
             responses: List::default(),
             away: Away::default(),
-            fusion: Fusion::default(),
+            fused: Fused::default(),
             throttle: Throttle::default(),
             arrivals: 0,
             in_backend: 0,
@@ -198,7 +198,7 @@ impl Queue {
     /// Takes a command off the wire.
     #[inline(always)]
     pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
-        self.heed_bell();
+        self.check_notifier();
         if !self.life.takes_commands() {
             return Err(Untaken::Never);
         }
@@ -206,7 +206,7 @@ impl Queue {
         let mut request = request.map_err(|_| Untaken::Later)?;
         if self.flow.arrive().is_err() {
             self.buffers.recycle(request);
-            self.abort("the host overran a submission queue");
+            self.fatal_error("the host overran a submission queue");
             return Err(Untaken::Never);
         }
         request.sqe = *sqe;
@@ -218,7 +218,7 @@ impl Queue {
         request.serial = self.arrivals;
         let (cntlid, qid) = self.identifiers();
         trace::command(cntlid, qid, zerocopy::transmute_ref!(sqe));
-        if sqe.half().is_some() || self.fusion.is_open() {
+        if sqe.half().is_some() || self.fused.is_open() {
             self.sequence(&mut request);
         }
         Ok(request)
@@ -233,7 +233,7 @@ impl Queue {
         }
         match checked {
             Ok(()) => {
-                if let Some(request) = self.buffers.provide(request, &self.fusion.halves) {
+                if let Some(request) = self.buffers.provide(request, &self.fused.halves) {
                     self.proceed(request);
                 }
             }
@@ -264,11 +264,11 @@ impl Queue {
     #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[cold]
     fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
-        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
+        while let Some(request) = self.buffers.next_provided(&self.fused.halves) {
             self.proceed(request);
         }
         let pinned = if self.is_io_queue() && !self.shares_receives {
-            [&self.fetches, &self.fusion.halves]
+            [&self.fetches, &self.fused.halves]
                 .map(buffers::charge_of)
                 .into_iter()
                 .fold(self.away.charge(), usize::saturating_add)
@@ -296,14 +296,14 @@ impl Queue {
     pub(crate) fn poll(&mut self) {
         self.now_ns = time::now_ns();
         self.now = self.now_ns / NANOS_PER_MILLI;
-        self.heed_bell();
-        if self.fusion.is_open() {
-            self.watch_fusion();
+        self.check_notifier();
+        if self.fused.is_open() {
+            self.watch_fused();
         }
         if self.throttle.next_due.is_some_and(|due| due <= self.now) {
             self.release_due();
         }
-        while let Some(request) = self.buffers.next_provided(&self.fusion.halves) {
+        while let Some(request) = self.buffers.next_provided(&self.fused.halves) {
             self.proceed(request);
         }
         for request in self.postponed.drain() {
@@ -333,7 +333,7 @@ impl Queue {
         }
         self.advance_life();
         if self.buffers.trim(self.now) && self.buffers.all_returned() {
-            self.release_leases();
+            self.release_namespaces();
         }
     }
 
@@ -395,8 +395,8 @@ impl Queue {
         let mut next = self
             .life
             .next_run()
-            .earliest(self.buffers.next_run(self.now, &self.fusion.halves))
-            .earliest(self.fusion.next_run())
+            .earliest(self.buffers.next_run(self.now, &self.fused.halves))
+            .earliest(self.fused.next_run())
             .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
         if let Some(authentication) = &self.authentication {
             next = next.earliest(authentication.next_run());
@@ -437,7 +437,7 @@ impl Queue {
 
     /// Returns what Connect has made of the queue.
     #[inline]
-    pub(crate) fn connection(&self) -> Option<&Connection> {
+    pub(crate) fn connection(&self) -> Option<&Membership> {
         self.connection.as_ref()
     }
 

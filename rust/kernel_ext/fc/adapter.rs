@@ -62,7 +62,7 @@ impl State {
 ///
 /// - The functions in `template` may be called with `raw` while a [`User`] exists, and while the
 ///   adapter is calling us.
-/// - Each entry of `inlets` is an `Inlet`, which outlives its removal by a grace period.
+/// - Each entry of `rings` is an `ReceiveRing`, which outlives its removal by a grace period.
 #[pin_data]
 pub(super) struct Adapter {
     #[pin]
@@ -70,7 +70,7 @@ pub(super) struct Adapter {
     pub(super) template: nvmet_fc_target_template,
     pub(super) device: Device,
     #[pin]
-    pub(super) inlets: Table,
+    pub(super) rings: Table,
     #[pin]
     pub(super) state: SpinLockIrq<State>,
     #[pin]
@@ -118,7 +118,7 @@ impl Adapter {
             raw: Opaque::new(raw),
             template: *template,
             device,
-            inlets <- Table::new(),
+            rings <- Table::new(),
             state <- new_spinlock_irq!(State::default()),
             outgoing <- new_mutex!(KVec::new()),
             unanswered: Atomic::new(0),

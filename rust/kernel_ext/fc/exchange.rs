@@ -5,7 +5,7 @@
 use super::{
     adapter::{Adapter, TargetPort, User},
     dma::Mapped,
-    inlet::{Fault, Inlet, Unread},
+    receive_ring::{Fault, ReceiveRing, Unread},
     slot::{Carrier, Channel, Kind, Response, Slot},
     COMMAND_LEN, MAX_RESPONSE_LEN,
 };
@@ -42,7 +42,7 @@ pub enum Event<T: Carrier> {
 /// it [has wound down](Self::wind_down).
 pub struct Exchanges<T: Carrier> {
     id: u64,
-    inlet: Arc<Inlet>,
+    ring: Arc<ReceiveRing>,
     unread: Unread,
     /// Never resized, so that the slots do not move.
     slots: KVVec<Slot<T>>,
@@ -59,7 +59,8 @@ unsafe impl<T: Carrier> Send for Exchanges<T> {}
 impl Adapter {
     /// # Safety
     ///
-    /// The adapter may be called. `exchange` is lent to us, is in no inlet and has no operation.
+    /// The adapter may be called. `exchange` is lent to us, is in no receive ring and has no
+    /// operation.
     #[inline]
     pub(super) unsafe fn give_back(&self, exchange: NonNull<RawExchange>, abort: bool) {
         // SAFETY: As the caller promises.
@@ -90,11 +91,11 @@ impl<T: Carrier> Exchanges<T> {
             responses: Mapped::for_sending(&user.device, len, GFP_KERNEL)?,
             hardware_queue: hardware_queue.unwrap_or(0) as u16,
         };
-        // SAFETY: Nothing fails after this, and `drop` retires the inlet.
-        let (inlet, id) = unsafe { Inlet::publish(&user, depth, waker) }?;
+        // SAFETY: Nothing fails after this, and `drop` retires the receive ring.
+        let (ring, id) = unsafe { ReceiveRing::publish(&user, depth, waker) }?;
         Ok(Self {
             id,
-            inlet,
+            ring,
             unread: Unread::NOTHING,
             slots,
             occupied: 0,
@@ -123,14 +124,14 @@ impl<T: Carrier> Exchanges<T> {
     pub fn next_event(&mut self) -> Option<Event<T>> {
         loop {
             if self.unread.is_empty() {
-                self.unread = self.inlet.take_news();
+                self.unread = self.ring.take_news();
                 // Afterwards, so that no fault is missed that came before the news.
-                if let Some(fault) = self.inlet.fault() {
+                if let Some(fault) = self.ring.fault() {
                     self.fail(fault);
                 }
             }
-            // SAFETY: It came from this inlet.
-            let tag = unsafe { self.inlet.next_news(&mut self.unread) }?;
+            // SAFETY: It came from this receive ring.
+            let tag = unsafe { self.ring.next_news(&mut self.unread) }?;
             let event = match self.slots.get(usize::from(tag))?.exchange {
                 None => self.arrived(tag),
                 Some(_) => self.operation_done(tag),
@@ -146,7 +147,7 @@ impl<T: Carrier> Exchanges<T> {
     pub fn command(&self, tag: Tag) -> Option<&[u8; COMMAND_LEN]> {
         self.slots.get(usize::from(tag))?.exchange?;
         // SAFETY: The arrival has been seen, and the cell is vacated only through `&mut self`.
-        Some(&unsafe { self.inlet.arrival(tag) }?.command)
+        Some(&unsafe { self.ring.arrival(tag) }?.command)
     }
 
     /// Fills the data of `carrier`, which must not be empty, from the host.
@@ -196,7 +197,7 @@ impl<T: Carrier> Exchanges<T> {
         if mem::replace(&mut self.closing, true) {
             return;
         }
-        self.inlet.close();
+        self.ring.close();
         for tag in 0..self.slots.len() as Tag {
             let Some(slot) = self.slots.get_mut(usize::from(tag)) else {
                 continue;
@@ -209,7 +210,7 @@ impl<T: Carrier> Exchanges<T> {
                 (Some(_), None, _) => self.abort(tag),
                 // The other operations do not depend on the host, and may not be aborted.
                 (Some(exchange), Some(Kind::Receive), Some(abort))
-                    if !self.inlet.is_aborted_by_host(tag) =>
+                    if !self.ring.is_aborted_by_host(tag) =>
                 {
                     slot.aborted = true;
                     // SAFETY: We are a user and have the exchange.
@@ -226,7 +227,7 @@ impl<T: Carrier> Exchanges<T> {
         self.close();
         while self.next_event().is_some() {}
         // An exchange is deferred only while every cell is occupied or has news.
-        self.occupied == 0 && self.unread.is_empty() && !self.inlet.has_news()
+        self.occupied == 0 && self.unread.is_empty() && !self.ring.has_news()
     }
 
     /// Frees the memory that long transfers have left behind.
@@ -245,7 +246,7 @@ impl<T: Carrier> Exchanges<T> {
     #[inline(always)]
     fn arrived(&mut self, tag: Tag) -> Option<Event<T>> {
         // SAFETY: The news of a vacant slot is an arrival.
-        let exchange = unsafe { self.inlet.arrival(tag) }?.exchange;
+        let exchange = unsafe { self.ring.arrival(tag) }?.exchange;
         self.slots.get_mut(usize::from(tag))?.exchange = Some(exchange);
         self.occupied = self.occupied.wrapping_add(1);
         if self.closing {
@@ -320,7 +321,7 @@ impl<T: Carrier> Exchanges<T> {
         // SAFETY: We are a user, and the exchange is in this cell and has no operation. The cell
         // is vacated first because the host may send its next command as soon as we give back.
         unsafe {
-            let vacated = self.inlet.vacate(tag, exchange);
+            let vacated = self.ring.vacate(tag, exchange);
             self.user
                 .give_back(exchange, abort && !vacated.aborted_by_host);
             if let (Some(next), Some(defer_rcv)) = (vacated.successor, self.user.template.defer_rcv)
@@ -337,6 +338,6 @@ impl<T: Carrier> Drop for Exchanges<T> {
             fsleep(Delta::from_millis(10));
         }
         // SAFETY: `new` published it, and it is closed and empty.
-        unsafe { self.inlet.clone().retire(&self.user, self.id) };
+        unsafe { self.ring.clone().retire(&self.user, self.id) };
     }
 }

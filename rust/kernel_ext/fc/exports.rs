@@ -7,7 +7,7 @@
 
 #![allow(clippy::missing_safety_doc)]
 
-use super::{adapter::Adapter, host::Host, inlet::Inlet, link::LinkRequest};
+use super::{adapter::Adapter, host::Host, link::LinkRequest, receive_ring::ReceiveRing};
 use bindings::{
     device, nvmefc_ls_rsp, nvmefc_tgt_fcp_req, nvmet_fc_port_info, nvmet_fc_target_port,
     nvmet_fc_target_template,
@@ -83,7 +83,7 @@ export! {
         // SAFETY: The port is registered. The caller lends `exchange` until it is released, and
         // the payload during the call or, after `EOVERFLOW`, until `defer_rcv`.
         let received = unsafe {
-            Inlet::receive(Adapter::from_raw(port), exchange, bytes(payload, len))
+            ReceiveRing::receive(Adapter::from_raw(port), exchange, bytes(payload, len))
         };
         from_result(|| received.map(|()| 0))
     }
@@ -92,7 +92,7 @@ export! {
 export! {
     fn nvmet_fc_rcv_fcp_abort(_port: *mut nvmet_fc_target_port, exchange: *mut nvmefc_tgt_fcp_req) {
         // SAFETY: The caller keeps `exchange` valid during the call.
-        unsafe { Inlet::abort_received(exchange) };
+        unsafe { ReceiveRing::abort_received(exchange) };
     }
 }
 

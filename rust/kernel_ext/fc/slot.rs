@@ -5,7 +5,7 @@
 use super::{
     adapter::Adapter,
     dma::{Mapped, Segments},
-    inlet::Inlet,
+    receive_ring::ReceiveRing,
     MAX_RESPONSE_LEN, TIMEOUT_SECONDS,
 };
 use crate::{
@@ -49,7 +49,7 @@ pub(super) type Response<'a> = (&'a [u8; MAX_RESPONSE_LEN], usize);
 /// While `operation` is `Some`, the adapter uses the carrier's data, `segments` and the slot's
 /// response. The borrow of the data lasts that long: nobody touches the carrier.
 pub(super) struct Slot<T: Carrier> {
-    /// The exchange in the inlet's cell of the same index, once its arrival has been seen.
+    /// The exchange in the receive ring's cell of the same index, once its arrival has been seen.
     pub(super) exchange: Option<NonNull<RawExchange>>,
     operation: Option<(Kind, Owned<T>)>,
     /// We have asked the adapter to abort the exchange.
@@ -160,7 +160,7 @@ impl<T: Carrier> Slot<T> {
             (*raw).sg_cnt = entries;
             ((*raw).rspaddr, (*raw).rspdma) = channel.responses.locate(position);
             (*raw).rsplen = response_len as u16;
-            (*raw).done = Some(Inlet::operation_done);
+            (*raw).done = Some(ReceiveRing::operation_done);
             (*raw).transferred_length = 0;
             (*raw).fcp_error = 0;
             fcp_op(adapter.as_raw(), raw)

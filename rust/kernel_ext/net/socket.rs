@@ -117,8 +117,8 @@ impl Drop for Socket {
             // SAFETY: We own the socket, and do not use it again.
             return unsafe { bindings::sock_release(self.raw.as_ptr()) };
         };
-        // SAFETY: Our reference keeps the socket alive until we drop it. User space may have another,
-        // so the connection has to be ended here.
+        // SAFETY: Our reference keeps the socket alive until we drop it. User space may have
+        // another, so the connection has to be ended here.
         unsafe {
             bindings::kernel_sock_shutdown(
                 self.raw.as_ptr(),
@@ -176,8 +176,8 @@ impl Listener {
 pub struct Stream(Socket);
 
 impl Stream {
-    /// Has `waker` woken, on the CPU that handles the connection's packets, when there is data, when
-    /// there is room again after a send was refused, and when the connection ends.
+    /// Has `waker` woken, on the CPU that handles the connection's packets, when there is data,
+    /// when there is room again after a send was refused, and when the connection ends.
     pub fn watch(&mut self, waker: Waker) -> Result {
         self.0.watch(waker)
     }

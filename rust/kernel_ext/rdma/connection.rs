@@ -11,7 +11,7 @@ use super::{
     queue_pair::{QueuePair, Shape, DRAIN_REQUESTS},
     receive::{Buffers, Chain, Layout, Message},
     send::{Demand, Outgoing, Payload, Refusal, SendQueue},
-    shared_receive::{Lease, SharedReceives},
+    shared_receive::{SharedReceives, Subscription},
 };
 use crate::task::Waker;
 use kernel::{
@@ -43,15 +43,15 @@ pub struct Parameters<'a> {
 enum Receives {
     /// With a domain of its own, no other peer can reach what is registered for this one.
     Own(Buffers, Domain),
-    Shared(Lease),
+    Shared(Subscription),
 }
 
 impl Receives {
     fn new(device: Device, parameters: &Parameters<'_>, vector: u32) -> Result<Self> {
         let shared = parameters.shared_receives;
         if let Some(set) = shared.filter(|set| set.message_len == parameters.receive_len) {
-            if let Some(lease) = Lease::new(set, device, vector)? {
-                return Ok(Self::Shared(lease));
+            if let Some(subscription) = Subscription::new(set, device, vector)? {
+                return Ok(Self::Shared(subscription));
             }
         }
         let layout = Layout::new(parameters.receive_len, device.limits().max_recv_sge)?;
@@ -61,7 +61,7 @@ impl Receives {
     fn domain(&self) -> &Domain {
         match self {
             Self::Own(_, domain) => domain,
-            Self::Shared(lease) => &lease.queue().domain,
+            Self::Shared(subscription) => &subscription.queue().domain,
         }
     }
 
@@ -81,7 +81,9 @@ impl Receives {
                 (capabilities.max_recv_wr, core::ptr::null_mut())
             }
             // One peer can use every buffer, and must not overflow a queue that others share.
-            Self::Shared(lease) => (lease.queue().size, lease.queue().as_ptr()),
+            Self::Shared(subscription) => {
+                (subscription.queue().size, subscription.queue().as_ptr())
+            }
         };
         Shape {
             capabilities,
@@ -271,7 +273,7 @@ impl<T: Payload> Connection<T> {
         // outlive it. It has room for them all.
         self.pair.check_posted(unsafe {
             match &self.receives {
-                Receives::Shared(lease) => lease.queue().post(&mut self.spent),
+                Receives::Shared(subscription) => subscription.queue().post(&mut self.spent),
                 Receives::Own(..) => self
                     .spent
                     .post(|requests| bindings::ib_post_recv(self.pair.as_ptr(), requests)),

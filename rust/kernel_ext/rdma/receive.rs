@@ -199,7 +199,8 @@ impl Chain {
         unsafe { self.head.as_ref() }.map(Message)
     }
 
-    /// Makes the first buffer ready for the adapter and moves it to `spent`. Tells if there was one.
+    /// Makes the first buffer ready for the adapter and moves it to `spent`. Tells if there was
+    /// one.
     #[inline]
     pub(super) fn recycle_first(&mut self, spent: &mut Self) -> bool {
         let first = self.head;

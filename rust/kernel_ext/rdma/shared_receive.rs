@@ -73,7 +73,7 @@ impl SharedQueue {
 
 impl Drop for SharedQueue {
     fn drop(&mut self) {
-        // SAFETY: Every queue pair that used it was destroyed before its lease ended.
+        // SAFETY: Every queue pair that used it was destroyed before its subscription ended.
         unsafe { bindings::ib_destroy_srq(self.as_ptr()) };
     }
 }
@@ -81,7 +81,7 @@ impl Drop for SharedQueue {
 struct Entry {
     queue: Arc<SharedQueue>,
     vector: u32,
-    leases: usize,
+    subscriptions: usize,
 }
 
 /// Shared receive queues, one for each adapter and completion vector that connections use.
@@ -96,7 +96,8 @@ pub struct SharedReceives {
 }
 
 impl SharedReceives {
-    /// Each queue is to have `size` buffers of `message_len` bytes, or as many as the adapter allows.
+    /// Each queue is to have `size` buffers of `message_len` bytes, or as many as the adapter
+    /// allows.
     pub fn new(size: u32, message_len: usize) -> Result<Arc<Self>> {
         let this = pin_init!(Self {
             size,
@@ -111,17 +112,17 @@ impl SharedReceives {
 ///
 /// # Invariants
 ///
-/// `queue` is that of an entry of `set` which counts this lease.
-pub(super) struct Lease {
+/// `queue` is that of an entry of `set` which counts this subscription.
+pub(super) struct Subscription {
     queue: NonNull<SharedQueue>,
     set: Arc<SharedReceives>,
 }
 
-impl Lease {
+impl Subscription {
     /// Returns `None` if the adapter has no shared receive queues.
     ///
-    /// The queue is destroyed within the drop of its last lease, so it is enough that each lease
-    /// is outlived by the ID that `device` came from.
+    /// The queue is destroyed within the drop of its last subscription, so it is enough that each
+    /// subscription is outlived by the ID that `device` came from.
     pub(super) fn new(
         set: &Arc<SharedReceives>,
         device: Device,
@@ -130,25 +131,25 @@ impl Lease {
         if device.limits().max_srq == 0 || device.limits().max_srq_wr == 0 {
             return Ok(None);
         }
-        let lease = |queue: &SharedQueue| Self {
+        let subscription = |queue: &SharedQueue| Self {
             queue: NonNull::from(queue),
             set: set.clone(),
         };
         let mut entries = set.entries.lock();
         for entry in entries.iter_mut() {
             if entry.queue.domain.device.raw == device.raw && entry.vector == vector {
-                entry.leases = entry.leases.saturating_add(1);
-                return Ok(Some(lease(&entry.queue)));
+                entry.subscriptions = entry.subscriptions.saturating_add(1);
+                return Ok(Some(subscription(&entry.queue)));
             }
         }
         let queue = SharedQueue::new(device, set.size, set.message_len)?;
         let entry = Entry {
             queue: Arc::new(queue, GFP_KERNEL)?,
             vector,
-            leases: 1,
+            subscriptions: 1,
         };
         entries.push(entry, GFP_KERNEL)?;
-        Ok(entries.last().map(|entry| lease(&entry.queue)))
+        Ok(entries.last().map(|entry| subscription(&entry.queue)))
     }
 
     #[inline]
@@ -158,13 +159,13 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for Subscription {
     fn drop(&mut self) {
         self.set.entries.lock().retain(|entry| {
             if core::ptr::eq(&*entry.queue, self.queue.as_ptr()) {
-                entry.leases = entry.leases.saturating_sub(1);
+                entry.subscriptions = entry.subscriptions.saturating_sub(1);
             }
-            entry.leases != 0
+            entry.subscriptions != 0
         });
     }
 }

@@ -50,7 +50,7 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 
 fn start(request: Request, transfer: Transfer, wait: Wait) {
     // A bio that does not wait would take the tag that an earlier one sleeps for.
-    if wait == Wait::No && request.lease.as_ref().is_some_and(|l| l.has_deferred()) {
+    if wait == Wait::No && request.namespace.as_ref().is_some_and(|l| l.has_deferred()) {
         return super::retry(request, Stage::WouldBlock);
     }
     block::submit(request, transfer, wait);

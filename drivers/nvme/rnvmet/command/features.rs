@@ -51,8 +51,8 @@ pub(super) fn get(
             reservation::persistence(controller, command.nsid, select)?
         }
         (Feature::WriteProtection, select) => {
-            let volume = identify::find(controller, command.nsid)?;
-            (select == Select::Current && volume.is_write_protected()).into()
+            let namespace = identify::find(controller, command.nsid)?;
+            (select == Select::Current && namespace.is_write_protected()).into()
         }
     })
 }
@@ -77,24 +77,22 @@ pub(super) fn set(
         SetFeature::ReservationNotificationMask { nsid, mask } => {
             reservation::set_mask(controller, nsid, mask)
         }
-        SetFeature::ReservationPersistence { nsid, persist } => match queue.lease(nsid) {
-            Ok(lease) => {
-                return queue.offload(request, lease, Operation::PersistReservations(persist))
+        SetFeature::ReservationPersistence { nsid, persist } => match queue.namespace(nsid) {
+            Ok(namespace) => {
+                return queue.offload(request, namespace, Operation::PersistReservations(persist))
             }
             Err(denied) => return queue.deny(request, denied),
         },
-        SetFeature::WriteProtection { nsid, protect } => match queue.lease(nsid) {
-            Ok(lease) if lease.volume.read_only && !protect => {
+        SetFeature::WriteProtection { nsid, protect } => match queue.namespace(nsid) {
+            Ok(namespace) if namespace.read_only && !protect => {
                 Err(Status::FEATURE_NOT_CHANGEABLE.at(field::CDW11))
             }
-            Ok(lease) if lease.volume.read_only => Ok(0),
-            Ok(lease) => {
-                lease
-                    .volume
-                    .set_write_protected(protect, &controller.subsystem);
+            Ok(namespace) if namespace.read_only => Ok(0),
+            Ok(namespace) => {
+                namespace.set_write_protected(protect, &controller.subsystem);
                 if protect {
                     // What was written before has to be on stable media.
-                    return queue.offload(request, lease, Operation::Flush);
+                    return queue.offload(request, namespace, Operation::Flush);
                 }
                 Ok(0)
             }

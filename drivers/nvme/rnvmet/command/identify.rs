@@ -5,11 +5,11 @@
 use super::{nvm, reservation, window::Window};
 use crate::{
     model::{
+        active_namespace::{ActiveNamespace, NamespaceGuard},
         controller::{Controller, ERROR_LOG_ENTRIES, KATO_GRANULARITY},
         port::MAX_ANA_GROUP,
         request::Slot,
         subsystem::{Presence, MAX_NAMESPACES},
-        volume::{Volume, VolumeRef},
     },
     queue::MAX_EVENT_REQUESTS,
 };
@@ -41,22 +41,22 @@ pub(super) fn execute(
         Identify::NvmController => view::<identify::NvmController>(data)?.wzsl = WRITE_ZEROES_SIZE,
         Identify::CommandSets => Window::new(data, 0).put_dword(0, 1),
         Identify::Namespace(nsid) => {
-            if let Some(volume) = find_active(controller, nsid)? {
-                volume.revalidate_size(&controller.subsystem);
-                describe_namespace(controller, &volume, view(data)?);
+            if let Some(namespace) = find_active(controller, nsid)? {
+                namespace.revalidate_size(&controller.subsystem);
+                describe_namespace(controller, &namespace, view(data)?);
             }
         }
         Identify::NvmNamespace(nsid) => {
-            if let Some(volume) = find_active(controller, nsid)? {
-                let unit = volume.backend.geometry().deallocation_unit;
+            if let Some(namespace) = find_active(controller, nsid)? {
+                let unit = namespace.backend.geometry().deallocation_unit;
                 let id: &mut identify::NvmNamespace = view(data)?;
-                id.npdgl = unit.wrapping_shr(volume.block_shift.into()).into();
+                id.npdgl = unit.wrapping_shr(namespace.block_shift.into()).into();
                 id.npdal = id.npdgl;
             }
         }
         Identify::IndependentNamespace(nsid) => {
-            if let Some(volume) = find_active(controller, nsid)? {
-                describe_independent(&volume, view(data)?);
+            if let Some(namespace) = find_active(controller, nsid)? {
+                describe_independent(&namespace, view(data)?);
             }
         }
         Identify::NamespaceDescriptors(nsid) => {
@@ -67,7 +67,7 @@ pub(super) fn execute(
             let nsids = state
                 .namespaces
                 .visible(&controller.host.nqn)
-                .map(|volume| volume.nsid);
+                .map(|namespace| namespace.nsid);
             for (index, nsid) in nsids.filter(|&nsid| nsid > above).enumerate() {
                 list.put_dword(index, nsid);
             }
@@ -95,24 +95,24 @@ fn view<T: FromBytes + IntoBytes + KnownLayout>(data: &mut PageBuffer) -> Result
 }
 
 /// Returns `None` for an identifier that is valid, but not in use.
-fn find_active(controller: &Controller, nsid: u32) -> Result<Option<VolumeRef>, Error> {
+fn find_active(controller: &Controller, nsid: u32) -> Result<Option<NamespaceGuard>, Error> {
     let namespaces = &controller.subsystem.lock().namespaces;
     match namespaces.find(nsid, &controller.host.nqn) {
-        Presence::Enabled(volume) => Ok(Some(volume)),
+        Presence::Enabled(namespace) => Ok(Some(namespace)),
         _ if (1..=namespaces.highest_id()).contains(&nsid) => Ok(None),
         _ => Err(Status::INVALID_NAMESPACE.at(field::NSID)),
     }
 }
 
 /// Finds the namespace of an admin command that needs an active one.
-pub(super) fn find(controller: &Controller, nsid: u32) -> Result<VolumeRef, Error> {
+pub(super) fn find(controller: &Controller, nsid: u32) -> Result<NamespaceGuard, Error> {
     find_active(controller, nsid)?.ok_or(Status::INVALID_NAMESPACE.at(field::NSID))
 }
 
 /// Each namespace is an endurance group of its own, if its identifier will do for one.
-pub(super) fn endurance_group(volume: &Volume) -> u16 {
-    if volume.nsid <= MAX_NAMESPACES {
-        volume.nsid as u16
+pub(super) fn endurance_group(namespace: &ActiveNamespace) -> u16 {
+    if namespace.nsid <= MAX_NAMESPACES {
+        namespace.nsid as u16
     } else {
         0
     }
@@ -181,16 +181,20 @@ fn describe_controller(controller: &Controller, id: &mut identify::Controller) {
     }
 }
 
-fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identify::Namespace) {
-    let geometry = volume.backend.geometry();
-    let shift = u32::from(volume.block_shift);
+fn describe_namespace(
+    controller: &Controller,
+    namespace: &ActiveNamespace,
+    id: &mut identify::Namespace,
+) {
+    let geometry = namespace.backend.geometry();
+    let shift = u32::from(namespace.block_shift);
     let zero_based_blocks = |bytes: u32| {
         let blocks = bytes.wrapping_shr(shift).saturating_sub(1);
         u16::try_from(blocks).unwrap_or(u16::MAX).into()
     };
-    let state = controller.endpoint.port.ana_state(volume.ana_group());
+    let state = controller.endpoint.port.ana_state(namespace.ana_group());
 
-    id.nsze = volume.size().wrapping_shr(shift).into();
+    id.nsze = namespace.size().wrapping_shr(shift).into();
     id.ncap = id.nsze;
     if !matches!(state, AnaState::Inaccessible | AnaState::PersistentLoss) {
         id.nuse = id.nsze;
@@ -198,13 +202,13 @@ fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identif
     id.mcl = nvm::MAX_COPY_LEN.wrapping_shr(shift).into();
     id.mssrl = u16::try_from(id.mcl.get()).unwrap_or(u16::MAX).into();
     id.msrc = u8::MAX;
-    id.lbads = volume.block_shift;
+    id.lbads = namespace.block_shift;
     id.nmic = NMIC_SHARED;
-    id.rescap = reservation::capabilities(volume);
-    id.anagrpid = volume.ana_group().into();
-    id.nsattr = flag(volume.is_write_protected(), NSATTR_WRITE_PROTECTED);
-    id.endgid = endurance_group(volume).into();
-    id.nguid = volume.nguid;
+    id.rescap = reservation::capabilities(namespace);
+    id.anagrpid = namespace.ana_group().into();
+    id.nsattr = flag(namespace.is_write_protected(), NSATTR_WRITE_PROTECTED);
+    id.endgid = endurance_group(namespace).into();
+    id.nguid = namespace.nguid;
     id.dlfeat = flag(
         geometry.zeroes_deallocate,
         DLFEAT_READS_ZEROES | DLFEAT_WRITE_ZEROES_DEALLOCATES,
@@ -225,23 +229,23 @@ fn describe_namespace(controller: &Controller, volume: &Volume, id: &mut identif
     }
 }
 
-fn describe_independent(volume: &Volume, id: &mut identify::IndependentNamespace) {
-    let geometry = volume.backend.geometry();
+fn describe_independent(namespace: &ActiveNamespace, id: &mut identify::IndependentNamespace) {
+    let geometry = namespace.backend.geometry();
     id.nsfeat = flag(geometry.rotational, INDEPENDENT_ROTATIONAL)
         | flag(!geometry.write_cache, INDEPENDENT_NO_WRITE_CACHE);
     id.nmic = NMIC_SHARED;
-    id.rescap = reservation::capabilities(volume);
-    id.anagrpid = volume.ana_group().into();
-    id.nsattr = flag(volume.is_write_protected(), NSATTR_WRITE_PROTECTED);
-    id.endgid = endurance_group(volume).into();
+    id.rescap = reservation::capabilities(namespace);
+    id.anagrpid = namespace.ana_group().into();
+    id.nsattr = flag(namespace.is_write_protected(), NSATTR_WRITE_PROTECTED);
+    id.endgid = endurance_group(namespace).into();
     id.nstat = NSTAT_READY;
 }
 
-fn list_descriptors(volume: &Volume, mut list: Window<'_>) {
+fn list_descriptors(namespace: &ActiveNamespace, mut list: Window<'_>) {
     let mut position = 0;
     for (kind, id) in [
-        (DESCRIPTOR_UUID, volume.uuid),
-        (DESCRIPTOR_NGUID, volume.nguid),
+        (DESCRIPTOR_UUID, namespace.uuid),
+        (DESCRIPTOR_NGUID, namespace.nguid),
     ] {
         if id != [0; 16] {
             position = list.put(position, &[kind, 16, 0, 0]);

@@ -5,11 +5,11 @@
 use super::{discovery, identify, reservation, window::Window};
 use crate::{
     model::{
+        active_namespace::NamespaceGuard,
         controller::{Controller, ERROR_LOG_ENTRIES},
         port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
         subsystem::MAX_NAMESPACES,
         traffic::{Counter, Traffic},
-        volume::VolumeRef,
     },
     queue::Peer,
 };
@@ -151,10 +151,10 @@ fn changed_namespaces(
     LEN
 }
 
-fn find_group(controller: &Controller, group: u16) -> Result<VolumeRef, Error> {
-    let volume = identify::find(controller, group.into()).ok();
-    let volume = volume.filter(|volume| identify::endurance_group(volume) == group);
-    volume.ok_or(Status::INVALID_FIELD.at(field::CDW11))
+fn find_group(controller: &Controller, group: u16) -> Result<NamespaceGuard, Error> {
+    let namespace = identify::find(controller, group.into()).ok();
+    let namespace = namespace.filter(|namespace| identify::endurance_group(namespace) == group);
+    namespace.ok_or(Status::INVALID_FIELD.at(field::CDW11))
 }
 
 fn endurance_group(
@@ -221,8 +221,8 @@ fn ana(controller: &Controller, parameter: u8, log: &mut Window<'_>) -> usize {
         let nsids = nsids.filter(|v| parameter & log::ANA_GROUPS_ONLY == 0 && v.ana_group() == id);
         let start = position;
         position = position.saturating_add(size_of_val(&group));
-        for volume in nsids {
-            position = log.put(position, &volume.nsid.to_le_bytes());
+        for namespace in nsids {
+            position = log.put(position, &namespace.nsid.to_le_bytes());
             group.namespaces = group.namespaces.get().saturating_add(1).into();
         }
         group.id = id.into();

@@ -11,12 +11,12 @@ pub(super) use scan::MAX_COPY_LEN;
 use super::reservation;
 use crate::{
     model::{
-        lease::{Denied, Lease},
+        active_namespace::ActiveNamespace,
+        namespace_ref::{Denied, NamespaceRef},
         operation::{Copy, Operation, Zero},
         ranges::{RangeLocks, Turn},
         request::{Request, Slot},
         traffic::Counter,
-        volume::Volume,
     },
     queue::Queue,
 };
@@ -30,25 +30,25 @@ use nvme_proto::{
 
 #[inline(always)]
 pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
-    let (lease, transfer) = match check(queue, command, &request) {
+    let (namespace, transfer) = match check(queue, command, &request) {
         Ok(checked) => checked,
         Err(denied) => return queue.deny(request, denied),
     };
-    if lease.has_turns || request.partner.is_some() {
-        match await_turn(queue, command, request, &lease) {
+    if namespace.has_turns || request.partner.is_some() {
+        match await_turn(queue, command, request, &namespace) {
             Some(due) => request = due,
             None => return,
         }
     }
     match transfer {
-        Some(transfer) => queue.start(request, lease, transfer),
-        None => offload(queue, command, request, lease),
+        Some(transfer) => queue.start(request, namespace, transfer),
+        None => offload(queue, command, request, namespace),
     }
 }
 
 /// Goes on with a command that is no plain read or write.
 #[inline(never)]
-fn offload(queue: &mut Queue, command: Nvm, request: Request, lease: Arc<Lease>) {
+fn offload(queue: &mut Queue, command: Nvm, request: Request, namespace: Arc<NamespaceRef>) {
     let operation = match command {
         Nvm::Flush => Operation::Flush,
         Nvm::Compare { blocks } => Operation::Compare(blocks),
@@ -73,13 +73,15 @@ fn offload(queue: &mut Queue, command: Nvm, request: Request, lease: Arc<Lease>)
             fua,
             done: 0,
         }),
-        Nvm::Reservation(command) => return reservation::execute(queue, command, request, lease),
+        Nvm::Reservation(command) => {
+            return reservation::execute(queue, command, request, namespace)
+        }
         Nvm::Read { .. } | Nvm::Write { .. } => return queue.finish(request, Err(Slot::UNDECIDED)),
     };
     if command.modifies() || request.partner.is_some() {
-        lease.note_write();
+        namespace.note_write();
     }
-    queue.offload(request, lease, operation);
+    queue.offload(request, namespace, operation);
 }
 
 /// Returns `request` unless the write barrier, a rate limit or a fused operation keeps it back.
@@ -88,29 +90,36 @@ fn await_turn(
     queue: &mut Queue,
     command: Nvm,
     mut request: Request,
-    lease: &Lease,
+    namespace: &NamespaceRef,
 ) -> Option<Request> {
-    if let Err(error) = check_partner(queue, lease, command, &mut request) {
+    if let Err(error) = check_partner(queue, namespace, command, &mut request) {
         queue.finish(request, Err(error));
         return None;
     }
-    let (volume, fused) = (&lease.volume, request.partner.is_some());
-    if lease.holds_writes() && (fused || command.modifies()) {
+    let fused = request.partner.is_some();
+    if namespace.holds_writes() && (fused || command.modifies()) {
         queue.hold_back(request);
         return None;
     }
-    let request = queue.pace(request, lease)?;
-    if !(fused || (lease.claims_ranges && command.modifies())) {
+    let request = queue.pace(request, namespace)?;
+    if !(fused || (namespace.claims_ranges && command.modifies())) {
         return Some(request);
     }
     // A command with a list of ranges claims everything, which only holds up fused operations.
     let bytes = command
         .blocks()
-        .and_then(|b| b.bytes(volume.block_shift, u64::MAX).ok());
-    match RangeLocks::claim(&volume.ranges, request, bytes.unwrap_or(0..u64::MAX), fused) {
+        .and_then(|b| b.bytes(namespace.block_shift, u64::MAX).ok());
+    match RangeLocks::claim(
+        &namespace.ranges,
+        request,
+        bytes.unwrap_or(0..u64::MAX),
+        fused,
+    ) {
         Turn::Now(request) => return Some(request),
         Turn::Later => {}
-        Turn::AfterEpoch(request) => volume.renew_leases(lease.subsystem(), Some(request)),
+        Turn::AfterEpoch(request) => {
+            namespace.renew_references(namespace.subsystem(), Some(request))
+        }
         Turn::NoMemory(request) => queue.deny(request, Denied::Later),
     }
     None
@@ -119,7 +128,7 @@ fn await_turn(
 /// Checks the Write that is fused to `compare`, if there is one, and returns how `compare` fails.
 fn check_partner(
     queue: &Queue,
-    lease: &Lease,
+    namespace: &NamespaceRef,
     compare: Nvm,
     request: &mut Slot,
 ) -> Result<(), Error> {
@@ -131,7 +140,7 @@ fn check_partner(
         Ok(Command::Nvm(write))
             if write.blocks() == compare.blocks() && second.sqe.nsid == request.sqe.nsid =>
         {
-            match admit(queue, lease, write, second) {
+            match admit(queue, namespace, write, second) {
                 Ok(_) => return Ok(()),
                 Err(error) => (Status::FAILED_FUSED_COMMAND.into(), error),
             }
@@ -161,35 +170,38 @@ fn check(
     queue: &mut Queue,
     command: Nvm,
     request: &Slot,
-) -> Result<(Arc<Lease>, Option<Transfer>), Denied> {
-    let lease = queue.lease(request.sqe.nsid.get())?;
-    let admitted = admit(queue, &lease, command, request);
-    let transfer = admitted.inspect_err(|_| lease.account.add(Counter::Errors, 1))?;
-    Ok((lease, transfer))
+) -> Result<(Arc<NamespaceRef>, Option<Transfer>), Denied> {
+    let namespace = queue.namespace(request.sqe.nsid.get())?;
+    let admitted = admit(queue, &namespace, command, request);
+    let transfer = admitted.inspect_err(|_| namespace.account.add(Counter::Errors, 1))?;
+    Ok((namespace, transfer))
 }
 
 #[inline(always)]
 fn admit(
     queue: &Queue,
-    lease: &Lease,
+    namespace: &NamespaceRef,
     command: Nvm,
     request: &Slot,
 ) -> Result<Option<Transfer>, Error> {
-    let volume = &lease.volume;
-    let path = queue.endpoint.port.ana_state(volume.ana_group());
+    let path = queue.endpoint.port.ana_state(namespace.ana_group());
     path.check().map_err(|status| status.at(field::NSID))?;
-    if !lease.rights.allow(&command) {
+    if !namespace.rights.allow(&command) {
         return Err(Status::RESERVATION_CONFLICT.at(field::OPCODE));
     }
-    if command.modifies() && volume.is_write_protected() {
+    if command.modifies() && namespace.is_write_protected() {
         return Err(Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID));
     }
-    transfer(volume, command, request.data_len)
+    transfer(namespace, command, request.data_len)
 }
 
 /// Checks the blocks that the command names. Only a plain read or write has a transfer.
 #[inline(always)]
-fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Transfer>, Error> {
+fn transfer(
+    namespace: &ActiveNamespace,
+    command: Nvm,
+    data_len: u32,
+) -> Result<Option<Transfer>, Error> {
     let Some(blocks) = command.blocks() else {
         return Ok(None);
     };
@@ -200,28 +212,28 @@ fn transfer(volume: &Volume, command: Nvm, data_len: u32) -> Result<Option<Trans
         _ => None,
     };
     if direction.is_some() || matches!(command, Nvm::Compare { .. }) {
-        DataLen::Exactly(blocks.len(volume.block_shift)).check(data_len)?;
+        DataLen::Exactly(blocks.len(namespace.block_shift)).check(data_len)?;
     }
-    let offset = blocks.bytes(volume.block_shift, volume.size())?.start;
+    let offset = blocks.bytes(namespace.block_shift, namespace.size())?.start;
     Ok(direction.map(|direction| Transfer::new(direction, offset)))
 }
 
 /// Counts a command that has come back from the backend.
 #[inline(always)]
-pub(crate) fn account(lease: &Lease, request: &Slot) {
+pub(crate) fn account(namespace: &NamespaceRef, request: &Slot) {
     let count = |request: &Slot| {
         let (commands, bytes) = match (&request.command, &request.outcome) {
-            (_, Err(_)) => return lease.account.add(Counter::Errors, 1),
+            (_, Err(_)) => return namespace.account.add(Counter::Errors, 1),
             (Ok(Command::Nvm(Nvm::Read { .. })), _) => (Counter::Reads, Counter::BytesRead),
             (Ok(Command::Nvm(Nvm::Write { .. })), _) => (Counter::Writes, Counter::BytesWritten),
-            _ => return lease.account.add(Counter::Others, 1),
+            _ => return namespace.account.add(Counter::Others, 1),
         };
-        lease.account.add(commands, 1);
-        lease.account.add(bytes, request.data_len.into());
+        namespace.account.add(commands, 1);
+        namespace.account.add(bytes, request.data_len.into());
     };
     count(request);
     if !request.loan.is_empty() && request.outcome.is_ok() {
-        lease.account.add(Counter::UncopiedWrites, 1);
+        namespace.account.add(Counter::UncopiedWrites, 1);
     }
     if let Some(second) = &request.partner {
         count(second);

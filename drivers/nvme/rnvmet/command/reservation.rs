@@ -5,12 +5,12 @@
 use super::{identify, window::Window};
 use crate::{
     model::{
+        active_namespace::ActiveNamespace,
         controller::Controller,
-        lease::Lease,
+        namespace_ref::NamespaceRef,
         operation::Operation,
         request::{self, Request},
         reservation::Reservations,
-        volume::Volume,
     },
     queue::Queue,
 };
@@ -35,8 +35,11 @@ const NO_SUCH_COMMAND: Error = Status::INVALID_OPCODE.at(field::OPCODE);
 const NO_SUCH_FEATURE: Error = Status::INVALID_FIELD.at(field::NSID);
 
 /// Returns RESCAP.
-pub(super) fn capabilities(volume: &Volume) -> u8 {
-    volume.reservations.as_ref().map_or(0, |r| r.capabilities)
+pub(super) fn capabilities(namespace: &ActiveNamespace) -> u8 {
+    namespace
+        .reservations
+        .as_ref()
+        .map_or(0, |r| r.capabilities)
 }
 
 #[inline(never)]
@@ -44,12 +47,12 @@ pub(super) fn execute(
     queue: &mut Queue,
     command: Reservation,
     mut request: Request,
-    lease: Arc<Lease>,
+    namespace: Arc<NamespaceRef>,
 ) {
-    let outcome = match (&lease.volume.reservations, command) {
+    let outcome = match (&namespace.reservations, command) {
         (None, _) => Err(NO_SUCH_COMMAND),
         (Some(_), Reservation::Change(action)) => {
-            return queue.offload(request, lease, Operation::ChangeReservation(action))
+            return queue.offload(request, namespace, Operation::ChangeReservation(action))
         }
         (Some(reservations), Reservation::Report { .. }) => {
             request.data.zero();
@@ -70,27 +73,27 @@ fn write_report(reservations: &Reservations, mut window: Window<'_>) {
 
 /// Runs on a worker of the namespace. The new rights are in force, and nothing that the old ones
 /// admitted is in the backend, by the time that the host hears of success.
-pub(super) fn change(volume: &Volume, action: Action, mut request: Request) {
-    let (Some(reservations), Some(lease)) = (&volume.reservations, &request.lease) else {
+pub(super) fn change(namespace: &NamespaceRef, action: Action, mut request: Request) {
+    let Some(reservations) = &namespace.reservations else {
         return;
     };
-    let (host, mut keys) = (lease.host_id, Keys::new_zeroed());
+    let (host, mut keys) = (namespace.host_id, Keys::new_zeroed());
     request.data.read_at(0, keys.as_mut_bytes());
     let changed = reservations.change(&host, |table| table.apply(&host, action, &keys));
     request.outcome = changed.map(|_| 0);
     let aborts = matches!(action, Action::Preempt { abort: true, .. });
     if changed.is_ok_and(|affects_rights| affects_rights || aborts) {
         request.leave_backend(time::now_ns());
-        volume.renew_leases(&reservations.subsystem, Some(request));
+        namespace.renew_references(&reservations.subsystem, Some(request));
     }
 }
 
 /// Sets the Reservation Persistence feature, on a worker of the namespace.
-pub(super) fn set_persistence(volume: &Volume, persist: bool, request: Request) {
-    let (Some(reservations), Some(lease)) = (&volume.reservations, &request.lease) else {
+pub(super) fn set_persistence(namespace: &NamespaceRef, persist: bool, request: Request) {
+    let Some(reservations) = &namespace.reservations else {
         return request::complete(request, Err(NO_SUCH_FEATURE));
     };
-    let changed = reservations.change(&lease.host_id, |table| {
+    let changed = reservations.change(&namespace.host_id, |table| {
         table.persistent = persist;
         Ok(Notices::default())
     });
@@ -109,8 +112,8 @@ pub(super) fn persistence(
 pub(super) fn set_mask(controller: &Controller, nsid: u32, mask: u32) -> Result<u32, Error> {
     if nsid == ALL_NAMESPACES {
         let subsystem = controller.subsystem.lock();
-        let volumes = subsystem.namespaces.visible(&controller.host.nqn);
-        for reservations in volumes.filter_map(|volume| volume.reservations.as_ref()) {
+        let namespaces = subsystem.namespaces.visible(&controller.host.nqn);
+        for reservations in namespaces.filter_map(|namespace| namespace.reservations.as_ref()) {
             reservations.set_notice_mask(mask);
         }
     } else {
@@ -125,8 +128,8 @@ pub(super) fn mask(controller: &Controller, nsid: u32, select: Select) -> Result
 }
 
 fn find(controller: &Controller, nsid: u32) -> Result<Arc<Reservations>, Error> {
-    let volume = identify::find(controller, nsid)?;
-    volume.reservations.clone().ok_or(NO_SUCH_FEATURE)
+    let namespace = identify::find(controller, nsid)?;
+    namespace.reservations.clone().ok_or(NO_SUCH_FEATURE)
 }
 
 /// Shows the oldest notice, and returns the length of the log.

@@ -16,7 +16,7 @@ use core::fmt;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     configfs::{Attribute, Directory, Group, Text},
-    epilogue,
+    deferred_drop,
     util::Uuid,
 };
 use nvme_proto::command::ALL_NAMESPACES;
@@ -225,7 +225,7 @@ impl Directory for NamespaceDirectory {
 /// namespaces.
 impl Drop for NamespaceDirectory {
     fn drop(&mut self) {
-        epilogue::drop_on_return(Removal(self.0.clone()));
+        deferred_drop::drop_on_return(Removal(self.0.clone()));
     }
 }
 

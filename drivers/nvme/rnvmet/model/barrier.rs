@@ -5,11 +5,11 @@
 //! A host sends such a write again on another path at once, and may then write newer data to the
 //! same blocks. If the device still held the first attempt, that could land last.
 //!
-//! Commands in a backend hold their queue's [lease](super::lease), so the barrier only has to
-//! follow leases. It is up for a namespace while a queue that has stopped has one under
-//! which it may have written.
+//! Commands in a backend hold their queue's [namespace reference](super::namespace_ref), so the
+//! barrier only has to follow namespace references. It is up for a namespace while a queue that has
+//! stopped has one under which it may have written.
 
-use super::bell::Bell;
+use super::notifier::Notifier;
 use kernel::{
     alloc::AllocError,
     new_mutex,
@@ -31,17 +31,18 @@ pub(crate) struct WriteBarrier {
 
 #[derive(Default)]
 struct Users {
-    /// The queue of each lease.
-    queues: KVVec<Arc<Bell>>,
+    /// The queue of each namespace reference.
+    queues: KVVec<Arc<Notifier>>,
     is_up: bool,
 }
 
 impl Users {
-    /// Raises or lowers the barrier, and has the queues take new leases if that is a change.
+    /// Raises or lowers the barrier, and has the queues take new namespace references if that is a
+    /// change.
     fn update(&mut self) {
         let is_up = self.queues.iter().any(|queue| queue.is_stopped());
         if core::mem::replace(&mut self.is_up, is_up) != is_up {
-            self.queues.iter().for_each(|queue| queue.ring());
+            self.queues.iter().for_each(|queue| queue.notify());
         }
     }
 }
@@ -52,11 +53,12 @@ impl WriteBarrier {
         Arc::pin_init(barrier, GFP_KERNEL)
     }
 
-    /// Notes a lease of `queue`. Gives `None` if that has stopped, since it would come too late.
+    /// Notes a namespace reference of `queue`. Gives `None` if that has stopped, since it would
+    /// come too late.
     pub(super) fn enter(
         this: &Arc<Self>,
         nsid: u32,
-        queue: &Arc<Bell>,
+        queue: &Arc<Notifier>,
     ) -> Result<Option<Pass>, AllocError> {
         let mut namespaces = this.namespaces.lock();
         if queue.is_stopped() {
@@ -80,18 +82,18 @@ impl WriteBarrier {
         }))
     }
 
-    /// Raises the barrier wherever a queue that has just stopped has a lease.
+    /// Raises the barrier wherever a queue that has just stopped has a namespace reference.
     pub(super) fn raise(&self) {
         self.namespaces.lock().values_mut().for_each(Users::update);
     }
 }
 
-/// A lease's entry with the barrier. It must be dropped in process context.
+/// A namespace reference's entry with the barrier. It must be dropped in process context.
 pub(super) struct Pass {
     barrier: Arc<WriteBarrier>,
     nsid: u32,
-    pub(super) queue: Arc<Bell>,
-    /// Whether the barrier was up when the lease was taken.
+    pub(super) queue: Arc<Notifier>,
+    /// Whether the barrier was up when the namespace reference was taken.
     pub(super) holds_writes: bool,
     left: AtomicFlag,
 }
@@ -103,7 +105,8 @@ impl Pass {
         users.is_some_and(|users| users.is_up != self.holds_writes)
     }
 
-    /// Leaves early, for a lease under which nothing has been written or is going to be.
+    /// Leaves early, for a namespace reference under which nothing has been written or is going to
+    /// be.
     pub(super) fn leave(&self) {
         if self.left.xchg(true, Relaxed) {
             return;
@@ -112,7 +115,7 @@ impl Pass {
         let Some(users) = namespaces.get_mut(&self.nsid) else {
             return;
         };
-        let own = |queue: &Arc<Bell>| Arc::ptr_eq(queue, &self.queue);
+        let own = |queue: &Arc<Notifier>| Arc::ptr_eq(queue, &self.queue);
         if let Some(index) = users.queues.iter().position(own) {
             let _ = users.queues.remove(index);
         }

@@ -14,10 +14,10 @@ pub(crate) use association::Association;
 pub(crate) use debugfs::DebugDirectory;
 pub(crate) use errors::ERROR_LOG_ENTRIES;
 pub(crate) use keep_alive::{round_kato, KATO_GRANULARITY};
-pub(crate) use members::{Epoch, Standing};
+pub(crate) use members::{ResetCount, Standing};
 
 use super::{
-    bell::Bell,
+    notifier::Notifier,
     object_counts::{Counted, Kind},
     traffic::Ledger,
 };
@@ -60,7 +60,7 @@ pub(crate) struct Controller {
 
 /// It only moves forward.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Life {
+pub(crate) enum Liveness {
     Alive,
     /// The I/O queues have ended, and the admin queue does so at this time.
     EndsAt(Millis),
@@ -95,16 +95,16 @@ pub(crate) struct State {
     /// The most recent one (NVMe/TCP 1.1 §3.6.1.4).
     #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
     pub(crate) generated_psk: Option<super::psk::Psk>,
-    epoch: Epoch,
+    resets: ResetCount,
     registers: Registers,
-    life: Life,
+    liveness: Liveness,
     failed: bool,
     queues: KVec<Member>,
 }
 
 impl State {
-    pub(crate) fn life(&self) -> Life {
-        self.life
+    pub(crate) fn liveness(&self) -> Liveness {
+        self.liveness
     }
 
     pub(crate) fn registers(&self) -> &Registers {
@@ -131,14 +131,14 @@ impl State {
 }
 
 impl Controller {
-    /// Creates a controller whose admin queue is that of `bell`.
+    /// Creates a controller whose admin queue is that of `notifier`.
     pub(crate) fn new(
         association: Association,
         saved_events: Option<u32>,
-        bell: &Arc<Bell>,
+        notifier: &Arc<Notifier>,
     ) -> Result<Arc<Self>> {
         let mut queues = KVec::new();
-        queues.push(Member::new(0, bell), GFP_KERNEL)?;
+        queues.push(Member::new(0, notifier), GFP_KERNEL)?;
         let state = State {
             events: Events::new(saved_events.unwrap_or(association.default_events())),
             kato: association.default_kato,
@@ -152,9 +152,9 @@ impl Controller {
             credentials: None,
             #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
             generated_psk: None,
-            epoch: Epoch::default(),
+            resets: ResetCount::default(),
             registers: Registers::default(),
-            life: Life::Alive,
+            liveness: Liveness::Alive,
             failed: false,
             queues,
         };
@@ -175,17 +175,17 @@ impl Controller {
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.lock().life != Life::Alive
+        self.lock().liveness != Liveness::Alive
     }
 
     /// Ends the association. The queues close in their own time.
     pub(crate) fn end(&self) {
         let mut state = self.lock();
-        if core::mem::replace(&mut state.life, Life::Ended) != Life::Ended {
+        if core::mem::replace(&mut state.liveness, Liveness::Ended) != Liveness::Ended {
             self.trace(if state.failed { c"failed" } else { c"ended" });
             self.stop_queues(&state, |_| true);
         }
-        state.ring_all();
+        state.notify_all();
     }
 
     /// Sleeps until the association has ended and none of its commands is in flight.
@@ -223,24 +223,24 @@ impl Controller {
         }
         state.delete_io_queues();
         self.stop_queues(&state, |qid| qid != 0);
-        state.ring_all();
+        state.notify_all();
     }
 
     pub(crate) fn raise(&self, event: Event) {
         let mut state = self.lock();
         state.events.raise(event);
-        state.ring_admin_queue();
+        state.notify_admin_queue();
     }
 
-    pub(super) fn ring_queues(&self) {
-        self.lock().ring_all();
+    pub(super) fn notify_queues(&self) {
+        self.lock().notify_all();
     }
 
     pub(super) fn namespace_changed(&self, nsid: u32) {
         let mut state = self.lock();
         state.changed_namespaces.add(nsid);
         state.events.raise(Event::NamespaceChanged);
-        state.ring_all();
+        state.notify_all();
     }
 
     pub(super) fn reservation_changed(&self, notice: Notice, nsid: u32) {

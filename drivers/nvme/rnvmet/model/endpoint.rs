@@ -3,7 +3,7 @@
 //! A port as its connections see it, from its start to its stop.
 
 use super::{
-    bell::Bell,
+    notifier::Notifier,
     object_counts::{Counted, Kind},
     port::{Port, Settings},
     Target,
@@ -50,9 +50,9 @@ pub(crate) struct Endpoint {
     pub(crate) capabilities: Capabilities,
     started: Millis,
     closed: AtomicFlag,
-    /// Every queue, connected or not, by the address of its bell.
+    /// Every queue, connected or not, by the address of its notifier.
     #[pin]
-    queues: Mutex<RBTree<usize, Arc<Bell>>>,
+    queues: Mutex<RBTree<usize, Arc<Notifier>>>,
     _counted: Counted,
 }
 
@@ -123,19 +123,19 @@ impl Endpoint {
     pub(super) fn close(&self) {
         let queues = self.queues.lock();
         self.closed.store(true, Release);
-        queues.values().for_each(|bell| bell.ring());
+        queues.values().for_each(|notifier| notifier.notify());
     }
 
-    pub(crate) fn add_queue(&self, bell: &Arc<Bell>) -> Result {
+    pub(crate) fn add_queue(&self, notifier: &Arc<Notifier>) -> Result {
         let mut queues = self.queues.lock();
         if self.is_closed() {
             return Err(ESHUTDOWN);
         }
-        queues.try_create_and_insert(Arc::as_ptr(bell).addr(), bell.clone(), GFP_KERNEL)?;
+        queues.try_create_and_insert(Arc::as_ptr(notifier).addr(), notifier.clone(), GFP_KERNEL)?;
         Ok(())
     }
 
-    pub(crate) fn remove_queue(&self, bell: &Arc<Bell>) {
-        self.queues.lock().remove(&Arc::as_ptr(bell).addr());
+    pub(crate) fn remove_queue(&self, notifier: &Arc<Notifier>) {
+        self.queues.lock().remove(&Arc::as_ptr(notifier).addr());
     }
 }

@@ -3,6 +3,7 @@
 //! A namespace as the administrator configures it.
 
 use super::{
+    active_namespace::{ActiveNamespace, NamespaceGuard},
     limit::{Limiter, Rates},
     object_counts::{Counted, Kind},
     operation::Operation,
@@ -10,7 +11,6 @@ use super::{
     reservation,
     subsystem::{Mask, Subsystem},
     traffic::Traffic,
-    volume::{Volume, VolumeRef},
     Target,
 };
 use crate::{
@@ -32,8 +32,8 @@ pub(crate) struct Namespace {
     nsid: u32,
     target: Arc<Target>,
     subsystem: Arc<Subsystem>,
-    /// The users of the volume, while there is one. This lock is held while enabling or disabling
-    /// waits for the backend, and nothing else takes it.
+    /// The users of the active namespace, while there is one. This lock is held while enabling or
+    /// disabling waits for the backend, and nothing else takes it.
     #[pin]
     users: Mutex<Option<WaitGroup>>,
     #[pin]
@@ -52,12 +52,12 @@ pub(crate) struct Settings {
     pub(crate) reservations: reservation::Settings,
     /// What a host has set, which outlasts disabling.
     pub(super) write_protected: bool,
-    volume: Option<Arc<Volume>>,
+    active: Option<Arc<ActiveNamespace>>,
 }
 
 impl Settings {
     pub(crate) fn is_enabled(&self) -> bool {
-        self.volume.is_some()
+        self.active.is_some()
     }
 
     pub(super) fn effective_nguid(&self) -> [u8; 16] {
@@ -70,7 +70,7 @@ impl Settings {
 
     /// Returns the traffic since the namespace was enabled.
     pub(crate) fn traffic(&self) -> Traffic {
-        self.volume
+        self.active
             .as_ref()
             .map(|v| v.traffic.total())
             .unwrap_or_default()
@@ -96,7 +96,7 @@ impl Namespace {
             ana_group: DEFAULT_ANA_GROUP,
             reservations: reservation::Settings::default(),
             write_protected: false,
-            volume: None,
+            active: None,
         };
         subsystem.lock().namespaces.add(nsid)?;
         let namespace = pin_init!(Self {
@@ -134,17 +134,20 @@ impl Namespace {
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
         let backend = backend::open(path, settings.backend)
             .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
-        let volume = Volume::new(
+        let active = ActiveNamespace::new(
             &self.subsystem,
             self.nsid,
             backend,
             &settings,
             &self.target.backend_workers,
         )?;
-        self.warn_of_twin(&volume);
+        self.warn_of_twin(&active);
         let group = users.insert(WaitGroup::new()?);
-        self.publish(Some(VolumeRef::new(&volume, group)), settings.ana_group);
-        settings.volume = Some(volume);
+        self.publish(
+            Some(NamespaceGuard::new(&active, group)),
+            settings.ana_group,
+        );
+        settings.active = Some(active);
         Ok(())
     }
 
@@ -155,32 +158,32 @@ impl Namespace {
             return;
         };
         let settings = self.settings();
-        let volume = settings.volume.clone();
-        if let Some(volume) = &volume {
-            volume.withdraw();
+        let active = settings.active.clone();
+        if let Some(active) = &active {
+            active.begin_disabling();
         }
         self.publish(None, settings.ana_group);
         drop(settings);
         group.wait();
         // No host can flush what it wrote from now on.
-        if let Some(volume) = volume.filter(|volume| volume.was_written()) {
-            if let Err(error) = volume.backend.flush() {
-                volume.log_failure(&self.subsystem, &Operation::Flush, error);
+        if let Some(active) = active.filter(|active| active.was_written()) {
+            if let Err(error) = active.backend.flush() {
+                active.log_failure(&self.subsystem, &Operation::Flush, error);
             }
         }
 
         let mut settings = self.settings();
-        if let Some(volume) = settings.volume.take() {
-            volume.end_epochs();
-            settings.write_protected = volume.is_protected_by_host();
+        if let Some(active) = settings.active.take() {
+            active.end_epochs();
+            settings.write_protected = active.is_protected_by_host();
         }
     }
 
-    fn publish(&self, volume: Option<VolumeRef>, ana_group: u32) {
+    fn publish(&self, active: Option<NamespaceGuard>, ana_group: u32) {
         let mut subsystem = self.subsystem.lock();
-        let appears = volume.is_some();
+        let appears = active.is_some();
         if let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) {
-            entry.volume = volume;
+            entry.active = active;
         }
         self.target.count_ana_change();
         subsystem.namespace_changed(self.nsid);
@@ -191,10 +194,10 @@ impl Namespace {
     }
 
     /// Linux hosts reject the second of two namespaces that share an identifier.
-    fn warn_of_twin(&self, volume: &Volume) {
+    fn warn_of_twin(&self, active: &ActiveNamespace) {
         let same = |a: [u8; 16], b: [u8; 16]| a == b && a != [0; 16];
         for other in self.subsystem.lock().namespaces.enabled() {
-            if same(other.uuid, volume.uuid) || same(other.nguid, volume.nguid) {
+            if same(other.uuid, active.uuid) || same(other.nguid, active.nguid) {
                 let twin = other.nsid;
                 return pr_warn!(
                     "{}\n",
@@ -221,16 +224,16 @@ impl Namespace {
             return;
         };
         let old = core::mem::replace(&mut entry.mask, mask);
-        let Some(volume) = &entry.volume else {
+        let Some(active) = &entry.active else {
             return;
         };
-        volume.epochs.advance(None);
-        let in_default_group = volume.ana_group() == DEFAULT_ANA_GROUP;
+        active.epochs.advance(None);
+        let in_default_group = active.ana_group() == DEFAULT_ANA_GROUP;
         self.target.count_ana_change();
         for controller in subsystem.controllers() {
             let host = &controller.host.nqn;
             if old.shows(host) == subsystem.namespaces.shows(self.nsid, host) {
-                controller.ring_queues();
+                controller.notify_queues();
                 continue;
             }
             controller.namespace_changed(self.nsid);
@@ -264,8 +267,8 @@ impl Namespace {
         let mut settings = self.settings();
         settings.ana_group = group;
         let subsystem = self.subsystem.lock();
-        if let Some(volume) = &settings.volume {
-            volume.set_ana_group(group);
+        if let Some(active) = &settings.active {
+            active.set_ana_group(group);
         }
         self.target.count_ana_change();
         subsystem.raise(Event::AnaChanged, |_| true);
@@ -273,9 +276,9 @@ impl Namespace {
 
     pub(crate) fn revalidate_size(&self) -> Verdict {
         let settings = self.settings();
-        let volume = settings.volume.as_ref();
-        let volume = volume.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
-        volume.revalidate_size(&self.subsystem);
+        let active = settings.active.as_ref();
+        let active = active.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
+        active.revalidate_size(&self.subsystem);
         Ok(())
     }
 

@@ -28,7 +28,7 @@ pub(crate) enum Kind {
     Host,
     Subsystem,
     Namespace,
-    Volume,
+    ActiveNamespace,
     Controller,
     Queue,
     Request,

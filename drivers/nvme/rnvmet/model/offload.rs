@@ -12,7 +12,7 @@ mod pool;
 pub(crate) use pool::Pool;
 
 use super::{
-    lease::Lease,
+    namespace_ref::NamespaceRef,
     operation::Operation,
     request::{Request, Slot},
 };
@@ -76,7 +76,7 @@ pub(super) struct LocalPools {
 pub(crate) struct Offload {
     for_reads: Handle,
     for_writes: Handle,
-    /// By CPU, each from its first lease on.
+    /// By CPU, each from its first namespace reference on.
     #[pin]
     local: Mutex<RBTree<u32, LocalPools>>,
     flushes: Arc<Pool>,
@@ -161,26 +161,26 @@ pub(crate) struct Batch {
     writes: Option<Wakeup>,
 }
 
-/// Has the operation of `request`, which holds `lease`, run where it may sleep.
+/// Has the operation of `request`, which holds `namespace`, run where it may sleep.
 ///
 /// Reads and writes take turns by queue, as they would for a device's tags, and the rest by host.
-pub(crate) fn push(lease: &Lease, mut request: Request, batch: &mut Batch) {
-    let (shared, host) = (&lease.volume.offload, lease.host_key());
+pub(crate) fn push(namespace: &NamespaceRef, mut request: Request, batch: &mut Batch) {
+    let (shared, host) = (&namespace.offload, namespace.host_key());
     let mut at_once = None;
     let mut wakeup = &mut at_once;
     let (pool, workers, flow) = match request.operation {
         Operation::Transfer(transfer) => {
             let pool;
             (pool, wakeup) = match transfer.direction {
-                Direction::Read => (&lease.pools.reads, &mut batch.reads),
+                Direction::Read => (&namespace.pools.reads, &mut batch.reads),
                 Direction::Write | Direction::WriteThrough => {
-                    (&lease.pools.writes, &mut batch.writes)
+                    (&namespace.pools.writes, &mut batch.writes)
                 }
             };
             // One worker keeps the order, and is enough to fill a device that it need not wait for.
-            let synchronous = lease.volume.backend.is_synchronous(transfer.direction);
+            let synchronous = namespace.backend.is_synchronous(transfer.direction);
             let workers = if synchronous { SYNCHRONOUS_WORKERS } else { 1 };
-            (pool, workers, lease.queue_key())
+            (pool, workers, namespace.queue_key())
         }
         Operation::Flush | Operation::ShutdownFlush => (&shared.flushes, FLUSH_WORKERS, host),
         Operation::Deallocate(_) | Operation::Zero(_) => (&shared.erasures, ERASE_WORKERS, host),

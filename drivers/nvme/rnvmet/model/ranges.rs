@@ -25,7 +25,8 @@ pub(crate) struct RangeLocks {
 enum Usage {
     #[default]
     Unused,
-    /// New leases make their writes take part, but writes of older ones may be in flight.
+    /// New namespace references make their writes take part, but writes of older ones may be in
+    /// flight.
     Starting,
     Established,
 }
@@ -76,7 +77,7 @@ pub(crate) enum Turn {
     Now(Request),
     /// The request has been kept, and is going to run again.
     Later,
-    /// The request is to run again when the namespace's present leases have gone.
+    /// The request is to run again when the namespace's present namespace references have gone.
     AfterEpoch(Request),
     NoMemory(Request),
 }

@@ -3,8 +3,8 @@
 //! A command on its way through the target.
 
 use super::{
-    lease::Lease,
     limit::Booking,
+    namespace_ref::NamespaceRef,
     object_counts::{Counted, Kind},
     operation::Operation,
     ranges::Claim,
@@ -74,8 +74,8 @@ pub(crate) struct Slot {
     pub(crate) outcome: Outcome,
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
-    pub(crate) lease: Option<Arc<Lease>>,
-    /// What is to be done while it holds `lease`.
+    pub(crate) namespace: Option<Arc<NamespaceRef>>,
+    /// What is to be done while it holds `namespace`.
     pub(crate) operation: Operation,
     /// Whether a worker has had it, so that it may have had an effect.
     pub(crate) begun: bool,
@@ -93,7 +93,7 @@ pub(crate) struct Slot {
     pub(crate) claim: Option<Claim>,
     /// Its place in the queue's order of arrival.
     pub(crate) serial: u32,
-    /// Whether the queue keeps a record by which to recall it.
+    /// Whether the queue keeps a record by which to cancel it.
     pub(crate) tracked: bool,
     /// When rate limits let it start, once they have been asked.
     pub(crate) due: Option<Millis>,
@@ -127,7 +127,7 @@ impl Slot {
             host_buffers: kernel_ext::cache::LineVec::new(),
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
-            lease: None,
+            namespace: None,
             operation: Operation::Flush,
             begun: false,
             flow: 0,
@@ -152,11 +152,11 @@ impl Slot {
     /// Counts the command, whose outcome is final, and lets go of its namespace.
     #[inline(always)]
     pub(crate) fn leave_backend(&mut self, now_ns: u64) {
-        if let Some(lease) = self.lease.take() {
-            lease
+        if let Some(namespace) = self.namespace.take() {
+            namespace
                 .account
                 .add_latency(now_ns.saturating_sub(self.started));
-            crate::command::account(&lease, self);
+            crate::command::account(&namespace, self);
         }
     }
 

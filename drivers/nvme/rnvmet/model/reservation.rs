@@ -4,7 +4,8 @@
 //!
 //! A change is made to a copy of the table, which is saved and only then put in force. So one that
 //! fails changes nothing, and nobody acts on a state that a crash could take back. Reads and writes
-//! never look here: their [lease](super::lease) has a copy of the host's rights.
+//! never look here: their [namespace reference](super::namespace_ref) has a copy of the host's
+//! rights.
 
 mod debugfs;
 mod state_file;

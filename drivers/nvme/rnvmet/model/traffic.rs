@@ -2,7 +2,7 @@
 
 //! Counting what hosts do, without a lock or a cache line that queues share.
 //!
-//! Each lease has an [`Account`] that only its queue adds to. Readers sum them up.
+//! Each namespace reference has an [`Account`] that only its queue adds to. Readers sum them up.
 
 use core::fmt;
 use kernel::{
@@ -32,8 +32,8 @@ pub(crate) enum Counter {
     Started,
 }
 
-/// Bucket `n` has the commands that took less than 2 to the power of `n` microseconds, and are in no
-/// earlier one. The last has the rest.
+/// Bucket `n` has the commands that took less than 2 to the power of `n` microseconds, and are in
+/// no earlier one. The last has the rest.
 const BUCKETS: usize = 24;
 const FIRST_BUCKET: usize = Counter::Started as usize + 1;
 const COUNTERS: usize = FIRST_BUCKET + BUCKETS;

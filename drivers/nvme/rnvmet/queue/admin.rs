@@ -3,7 +3,7 @@
 //! What an admin queue does besides commands: it keeps the time and reports events.
 
 use crate::model::{
-    controller::{Controller, Life},
+    controller::{Controller, Liveness},
     request::{Request, Slot},
 };
 use kernel_ext::{owned::List, time::Millis};
@@ -89,7 +89,7 @@ impl Admin {
     /// Ends the association if its time is up, and else sets the next deadline.
     pub(super) fn watch(&mut self, controller: &Controller, now: Millis) {
         let state = controller.lock();
-        let (life, phase, kato) = (state.life(), state.registers().phase(), state.kato);
+        let (liveness, phase, kato) = (state.liveness(), state.registers().phase(), state.kato);
         drop(state);
 
         let keep_alive = kato != 0 && matches!(phase, Phase::New | Phase::Ready);
@@ -108,7 +108,7 @@ impl Admin {
             self.last_heard = now;
         }
         self.deadline = expiry(self.last_heard);
-        if let Life::EndsAt(end) = life {
+        if let Liveness::EndsAt(end) = liveness {
             if now >= end {
                 controller.end();
             }

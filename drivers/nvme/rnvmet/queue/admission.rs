@@ -69,7 +69,7 @@ impl Queue {
     pub(super) fn watch_pending(&mut self) {
         let floods = self.buffers.slots_in_use() > MAX_OUTSTANDING || self.arrivals > MAX_COMMANDS;
         if floods && self.admission.pending.is_some() && self.is_open() {
-            self.abort("it sent too many commands before it was admitted");
+            self.fatal_error("it sent too many commands before it was admitted");
         }
     }
 

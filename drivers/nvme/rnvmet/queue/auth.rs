@@ -10,7 +10,7 @@ mod transaction;
 
 use super::{life::Life, Queue};
 use crate::model::{
-    controller::{Controller, Epoch},
+    controller::{Controller, ResetCount},
     psk,
     request::{Request, Slot},
 };
@@ -58,7 +58,7 @@ pub(super) struct Authentication {
     controller: Arc<Controller>,
     qid: u16,
     /// When an I/O queue that has yet to join its controller was connected.
-    joining: Option<Epoch>,
+    joining: Option<ResetCount>,
     trust: Trust,
     custody: Custody,
     home: Arc<Home>,
@@ -109,7 +109,7 @@ impl Queue {
         &mut self,
         controller: &Arc<Controller>,
         qid: u16,
-        joining: Option<Epoch>,
+        joining: Option<ResetCount>,
     ) -> Result {
         let vouched_for = psk::is_generated(self.psk.as_ref());
         if qid == 0 {
@@ -127,7 +127,7 @@ impl Queue {
                 Trust::Unproven
             },
             custody: Custody::Nobody,
-            home: Home::new(self.bell.waker().clone())?,
+            home: Home::new(self.notifier.waker().clone())?,
             waiting: List::default(),
             deadline: None,
             cutoff: None,
@@ -282,10 +282,10 @@ impl Queue {
         let Some(auth) = self.authentication.as_deref_mut() else {
             return;
         };
-        if let Some(epoch) = auth.joining.take() {
+        if let Some(resets) = auth.joining.take() {
             let (controller, qid) = (auth.controller.clone(), auth.qid);
             // The identifier may have been taken, or the controller reset, since Connect.
-            if let Err(error) = controller.add_io_queue(qid, &self.bell, Some(epoch)) {
+            if let Err(error) = controller.add_io_queue(qid, &self.notifier, Some(resets)) {
                 host_warn!("{auth} is no longer to be had");
                 auth.trust = Trust::Lost;
                 // Connect's own statuses do not fit here. A shortage must not forbid a retry.
@@ -302,7 +302,7 @@ impl Queue {
             self.connect(controller, qid);
         } else {
             (auth.trust, auth.deadline, auth.cutoff) = (Trust::Proven, None, None);
-            self.look_around();
+            self.refresh();
             self.restart_timer();
         }
         self.welcome(None);

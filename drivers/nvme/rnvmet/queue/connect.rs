@@ -80,7 +80,7 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
         0 => None,
         qid if must_authenticate => Some(controller.check_io_queue(qid)?),
         qid => controller
-            .add_io_queue(qid, &queue.bell, None)
+            .add_io_queue(qid, &queue.notifier, None)
             .map(|()| None)?,
     };
     drop(topology);
@@ -161,7 +161,7 @@ fn associate(
             .barrier_of(&data.host.nqn)
             .map_err(|_| Status::CONTROLLER_BUSY)?,
     };
-    let controller = Controller::new(association, controllers.saved_events(id), &queue.bell)
+    let controller = Controller::new(association, controllers.saved_events(id), &queue.notifier)
         .and_then(|controller| controllers.insert(&controller).map(|()| controller))
         .map_err(|_| Status::CONTROLLER_BUSY)?;
     controller.trace(c"created");

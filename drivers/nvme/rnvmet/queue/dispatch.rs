@@ -2,11 +2,11 @@
 
 //! The side of a queue that faces commands and backends.
 
-use super::{recall::Key, Queue};
+use super::{cancel::Key, Queue};
 use crate::{
     command,
     model::{
-        lease::{Denied, Lease},
+        namespace_ref::{Denied, NamespaceRef},
         offload::{self, Batch},
         operation::Operation,
         request::{self, Request, Slot, Stage},
@@ -30,7 +30,7 @@ impl Queue {
     #[inline(always)]
     pub(super) fn run(&mut self, mut request: Request) {
         // The state may have changed since the command arrived.
-        self.heed_bell();
+        self.check_notifier();
         if !self.life.takes_commands() {
             return self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
         }
@@ -87,19 +87,19 @@ impl Queue {
         self.finish_inline(request, outcome);
     }
 
-    /// Has a worker go on with a command that holds a lease.
+    /// Has a worker go on with a command that holds a namespace reference.
     #[inline(never)]
     pub(super) fn defer(&mut self, mut request: Request, batch: &mut Batch) {
         request.stage = Stage::InBackend(Wait::Yes);
-        let Some(lease) = request.lease.clone() else {
+        let Some(namespace) = request.namespace.clone() else {
             return;
         };
-        if lease.is_stopped() || (lease.is_released() && !request.begun) {
+        if namespace.is_stopped() || (namespace.is_released() && !request.begun) {
             if let Some(request) = self.readmit(request) {
                 self.ready.push_back(request);
             }
         } else {
-            offload::push(&lease, request, batch);
+            offload::push(&namespace, request, batch);
         }
     }
 
@@ -112,24 +112,26 @@ impl Queue {
         self.ready.prepend(readmitted);
     }
 
-    /// Returns `request` as it was before it had a lease, or fails it if the queue has stopped.
+    /// Returns `request` as it was before it had a namespace reference, or fails it if the queue
+    /// has stopped.
     fn readmit(&mut self, mut request: Request) -> Option<Request> {
-        if self.bell.is_stopped() {
+        if self.notifier.is_stopped() {
             request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()));
             return None;
         }
-        if let Some(lease) = request.lease.take() {
-            lease.account.undo_start();
+        if let Some(namespace) = request.namespace.take() {
+            namespace.account.undo_start();
         }
         self.in_backend = self.in_backend.saturating_sub(1);
         request.stage = Stage::Received;
         Some(request)
     }
 
-    /// Gives up all leases, and with them the places of commands that wait for a worker.
+    /// Gives up all namespace references, and with them the places of commands that wait for a
+    /// worker.
     #[cold]
-    pub(super) fn release_leases(&mut self) {
-        let withdrawn = self.leases.release_all();
+    pub(super) fn release_namespaces(&mut self) {
+        let withdrawn = self.namespaces.release_all();
         self.readmit_all(withdrawn);
     }
 
@@ -193,15 +195,15 @@ impl Queue {
         error
     }
 
-    /// Returns the queue's lease on a namespace.
+    /// Returns the queue's namespace reference on a namespace.
     #[inline(always)]
-    pub(crate) fn lease(&mut self, nsid: u32) -> Result<Arc<Lease>, Denied> {
+    pub(crate) fn namespace(&mut self, nsid: u32) -> Result<Arc<NamespaceRef>, Denied> {
         let connection = self
             .connection
             .as_ref()
             .ok_or(Denied::Error(Slot::UNDECIDED))?;
-        self.leases
-            .get(nsid, &connection.controller, &self.bell)
+        self.namespaces
+            .get(nsid, &connection.controller, &self.notifier)
             .cloned()
     }
 
@@ -230,17 +232,17 @@ impl Queue {
     pub(crate) fn start(
         &mut self,
         mut request: Request,
-        lease: Arc<Lease>,
+        namespace: Arc<NamespaceRef>,
         mut transfer: Transfer,
     ) {
         if transfer.direction != Direction::Read {
-            lease.note_write();
-            self.buffers.loans.adapt(&mut request, lease.volume.scatter);
+            namespace.note_write();
+            self.buffers.loans.adapt(&mut request, namespace.scatter);
         }
         transfer.isolated = transfer.offset != self.stream_end;
         self.stream_end = transfer.offset.wrapping_add(request.data_len.into());
-        let start = lease.volume.backend.starter();
-        self.enter_backend(&mut request, lease, Operation::Transfer(transfer));
+        let start = namespace.backend.starter();
+        self.enter_backend(&mut request, namespace, Operation::Transfer(transfer));
         start(request, transfer, Wait::No);
     }
 
@@ -248,20 +250,25 @@ impl Queue {
     pub(crate) fn offload(
         &mut self,
         mut request: Request,
-        lease: Arc<Lease>,
+        namespace: Arc<NamespaceRef>,
         operation: Operation,
     ) {
-        self.enter_backend(&mut request, lease, operation);
+        self.enter_backend(&mut request, namespace, operation);
         self.defer(request, &mut Batch::default());
     }
 
     #[inline(always)]
-    fn enter_backend(&mut self, request: &mut Slot, lease: Arc<Lease>, operation: Operation) {
+    fn enter_backend(
+        &mut self,
+        request: &mut Slot,
+        namespace: Arc<NamespaceRef>,
+        operation: Operation,
+    ) {
         self.in_backend = self.in_backend.saturating_add(1);
-        lease.account.add(Counter::Started, 1);
+        namespace.account.add(Counter::Started, 1);
         request.stage = Stage::InBackend(Wait::No);
         request.operation = operation;
         request.started = self.now_ns;
-        request.lease = Some(lease);
+        request.namespace = Some(namespace);
     }
 }

@@ -5,7 +5,7 @@
 use super::{connect, Queue};
 use crate::model::{
     controller::Controller,
-    lease::Denied,
+    namespace_ref::Denied,
     request::{Request, Slot},
 };
 use nvme_proto::{

@@ -25,12 +25,12 @@ const LINGER: Millis = 5000;
 const DISMISSAL_CHECK: Millis = 100;
 
 /// What Connect has made of a queue.
-pub(crate) struct Connection {
+pub(crate) struct Membership {
     pub(crate) controller: Arc<Controller>,
     pub(crate) qid: u16,
 }
 
-impl Connection {
+impl Membership {
     pub(crate) fn kind(&self) -> QueueKind {
         match self.qid {
             0 => self.controller.kind,
@@ -117,10 +117,10 @@ impl Queue {
         ) {
             return;
         }
-        self.bell.stop();
+        self.notifier.stop();
         match &self.connection {
             Some(connection) if connection.qid == 0 => connection.controller.end(),
-            Some(connection) => connection.controller.delete_io_queue(&self.bell),
+            Some(connection) => connection.controller.delete_io_queue(&self.notifier),
             None => {}
         }
         self.cancel_waiting();
@@ -131,7 +131,7 @@ impl Queue {
     }
 
     /// Closes the queue, and ends its association with a fatal status.
-    pub(crate) fn abort(&mut self, cause: &str) {
+    pub(crate) fn fatal_error(&mut self, cause: &str) {
         match &self.connection {
             Some(connection) => connection.controller.fail(cause),
             None => host_warn!("connection from {} failed: {cause}", self.peer.host_traddr),
@@ -148,14 +148,14 @@ impl Queue {
             0 => Life::Admin(Admin::new(self.now)),
             _ => Life::Io(Standing::Live),
         };
-        self.connection = Some(Connection { controller, qid });
-        self.look_around();
+        self.connection = Some(Membership { controller, qid });
+        self.refresh();
     }
 
     /// Starts to delete an I/O queue. Its completion is the queue's last (NVMe-oF §3.4).
     pub(crate) fn disconnect(&mut self, request: Request) {
         self.life = Life::Disconnecting(request);
-        self.bell.stop();
+        self.notifier.stop();
         self.cancel_waiting();
         for request in self.waiting().map(List::drain).into_iter().flatten() {
             self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
@@ -192,18 +192,18 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn heed_bell(&mut self) {
-        if self.bell.take() {
-            self.look_around();
+    pub(super) fn check_notifier(&mut self) {
+        if self.notifier.take() {
+            self.refresh();
         }
     }
 
     /// Brings the queue's copy of shared state up to date.
     #[cold]
-    pub(super) fn look_around(&mut self) {
+    pub(super) fn refresh(&mut self) {
         self.follow_limits();
         self.ready.prepend(self.held_back.drain());
-        let withdrawn = self.leases.release_stale();
+        let withdrawn = self.namespaces.release_stale();
         self.readmit_all(withdrawn);
         if self.endpoint.is_closed() {
             return self.close();
@@ -213,11 +213,11 @@ impl Queue {
         };
         let kind = connection.kind();
         let mut state = connection.controller.lock();
-        let aborts = state.take_aborts(&self.bell);
+        let aborts = state.take_aborts(&self.notifier);
         let (life, phase, standing) = (
-            state.life(),
+            state.liveness(),
             state.registers().phase(),
-            state.standing(&self.bell),
+            state.standing(&self.notifier),
         );
         drop(state);
         for abort in aborts {
@@ -239,7 +239,7 @@ impl Queue {
             QueueState::Disabled(kind)
         };
         match (&mut self.life, life) {
-            (_, controller::Life::Ended) | (Life::Io(_), controller::Life::EndsAt(_)) => {
+            (_, controller::Liveness::Ended) | (Life::Io(_), controller::Liveness::EndsAt(_)) => {
                 self.close()
             }
             (Life::Io(known), _) => {
@@ -287,7 +287,7 @@ impl Queue {
         }
         let Some(controller) = self.connection().map(|c| c.controller.clone()) else {
             if matches!(self.life, Life::Unconnected { deadline } if self.now >= deadline) {
-                self.abort("it sent no valid Connect in time");
+                self.fatal_error("it sent no valid Connect in time");
             }
             return;
         };
@@ -303,10 +303,10 @@ impl Queue {
             }
             Life::Io(standing @ Standing::Draining) if self.in_backend == 0 => {
                 *standing = Standing::Retired;
-                controller.retire_io_queue(&self.bell);
+                controller.retire_io_queue(&self.notifier);
             }
             // Not only when the queue is dropped, since its transport may linger.
-            Life::Closed if self.buffers.all_returned() => controller.remove_queue(&self.bell),
+            Life::Closed if self.buffers.all_returned() => controller.remove_queue(&self.notifier),
             Life::Disconnecting(_) if self.in_backend == 0 => self.finish_disconnect(&controller),
             Life::Disconnected { deadline } if self.now >= *deadline => self.close(),
             _ => {}
@@ -323,8 +323,8 @@ impl Queue {
     }
 
     fn finish_disconnect(&mut self, controller: &Controller) {
-        controller.delete_io_queue(&self.bell);
-        controller.retire_io_queue(&self.bell);
+        controller.delete_io_queue(&self.notifier);
+        controller.retire_io_queue(&self.notifier);
         let io = Life::Io(Standing::Retired);
         if let Life::Disconnecting(request) = core::mem::replace(&mut self.life, io) {
             self.finish(request, Ok(0));
@@ -338,8 +338,8 @@ impl Drop for Queue {
     fn drop(&mut self) {
         self.close();
         if let Some(connection) = &self.connection {
-            connection.controller.remove_queue(&self.bell);
+            connection.controller.remove_queue(&self.notifier);
         }
-        self.endpoint.remove_queue(&self.bell);
+        self.endpoint.remove_queue(&self.notifier);
     }
 }

@@ -4,7 +4,7 @@
 
 use super::Queue;
 use crate::model::{
-    controller::{Controller, Epoch},
+    controller::{Controller, ResetCount},
     request::Request,
 };
 use kernel::{prelude::*, sync::Arc};
@@ -28,7 +28,7 @@ impl Queue {
         &mut self,
         _: &Arc<Controller>,
         _: u16,
-        _: Option<Epoch>,
+        _: Option<ResetCount>,
     ) -> Result {
         Err(EOPNOTSUPP)
     }

@@ -5,7 +5,7 @@
 use super::Queue;
 use crate::model::{
     controller::Controller,
-    lease::{Denied, Lease},
+    namespace_ref::{Denied, NamespaceRef},
     offload::Batch,
     operation::Operation,
     request::Request,
@@ -40,12 +40,12 @@ impl Queue {
         nsid: u32,
         controller: &Arc<Controller>,
     ) -> Result<(), Denied> {
-        let lease = Lease::for_flush(nsid, controller, &self.bell)?;
+        let namespace = NamespaceRef::for_flush(nsid, controller, &self.notifier)?;
         let mut request = self.buffers.take_slot(&self.mailbox)?;
         self.in_backend = self.in_backend.saturating_add(1);
         request.operation = Operation::ShutdownFlush;
         request.started = self.now_ns;
-        request.lease = Some(lease);
+        request.namespace = Some(namespace);
         // It is no command that could be aborted, or run again.
         request.begun = true;
         self.defer(request, &mut Batch::default());
@@ -54,7 +54,7 @@ impl Queue {
 
     #[cold]
     pub(super) fn end_shutdown_flush(&mut self, mut request: Request) {
-        if let Some(connection) = self.connection().filter(|_| !self.bell.is_stopped()) {
+        if let Some(connection) = self.connection().filter(|_| !self.notifier.is_stopped()) {
             // The association stays: Linux would wait a minute for its last look at CSTS.
             let (controller, failed) = (&*connection.controller, request.outcome.is_err());
             if failed {
@@ -62,7 +62,7 @@ impl Queue {
             }
             controller.lock().unflushed.end_flush(failed);
         }
-        request.lease = None;
+        request.namespace = None;
         self.recycle(request);
     }
 }

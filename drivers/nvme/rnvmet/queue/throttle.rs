@@ -4,8 +4,8 @@
 
 use super::Queue;
 use crate::model::{
-    lease::Lease,
     limit::Booking,
+    namespace_ref::NamespaceRef,
     request::{Request, Slot},
 };
 use kernel::sync::Arc;
@@ -37,14 +37,19 @@ fn bytes_of(request: &Slot) -> u64 {
 }
 
 impl Queue {
-    /// Returns `request` if the limits of `lease` let it start now, and else runs it again later.
-    pub(crate) fn pace(&mut self, mut request: Request, lease: &Lease) -> Option<Request> {
+    /// Returns `request` if the limits of `namespace` let it start now, and else runs it again
+    /// later.
+    pub(crate) fn pace(
+        &mut self,
+        mut request: Request,
+        namespace: &NamespaceRef,
+    ) -> Option<Request> {
         if request.due.is_none() {
             request.bookings = [None, None];
         }
         let bytes = bytes_of(&request);
         // A command that runs again keeps its place under each limit that has not been replaced.
-        for (booking, limiter) in request.bookings.iter_mut().zip(&lease.limiters) {
+        for (booking, limiter) in request.bookings.iter_mut().zip(&namespace.limiters) {
             let kept = booking.take();
             *booking = limiter.as_ref().map(|limiter| {
                 let kept = kept.filter(|kept| Arc::ptr_eq(&kept.limiter, limiter));

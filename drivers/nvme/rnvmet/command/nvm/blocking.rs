@@ -7,7 +7,7 @@ use crate::{
     backend,
     command::reservation,
     model::{
-        lease::Lease,
+        namespace_ref::NamespaceRef,
         offload::Pool,
         operation::Operation,
         request::{self, Request},
@@ -25,37 +25,39 @@ use zerocopy::{FromBytes, IntoBytes};
 /// Carries out, or starts, the operation of a request that has waited in `pool`.
 pub(crate) fn run_blocking(pool: &Pool, mut request: Request) {
     // The request's own reference may go before the backend has returned.
-    let Some(lease) = request.lease.clone() else {
+    let Some(namespace) = request.namespace.clone() else {
         return;
     };
     if core::mem::take(&mut request.short_of_memory) {
         wait_for_memory();
     }
-    let (volume, backend) = (&lease.volume, &lease.volume.backend);
+    let backend = &namespace.backend;
     if request.operation.starts_by_writing() {
         backend.wait_until_writable();
     }
-    if lease.is_stopped() {
+    if namespace.is_stopped() {
         return request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()));
     }
     request.begun = true;
     match request.operation {
         Operation::Transfer(transfer) => {
             backend.starter()(request, transfer, Wait::Yes);
-            lease.end_deferral();
+            namespace.end_deferral();
         }
         Operation::Flush | Operation::ShutdownFlush => backend.start_flush(request),
-        Operation::Deallocate(ranges) => deallocate(&lease, ranges, request),
-        Operation::Zero(zero) => match zero.blocks.bytes(volume.block_shift, volume.size()) {
+        Operation::Deallocate(ranges) => deallocate(&namespace, ranges, request),
+        Operation::Zero(zero) => match zero.blocks.bytes(namespace.block_shift, namespace.size()) {
             Ok(bytes) => backend.start_zeroing(request, bytes, zero.deallocate),
             Err(error) => request::complete(request, Err(error)),
         },
-        Operation::Verify(blocks) => Scan::new(&lease, pool, &request).verify(blocks, request),
-        Operation::Compare(blocks) => Scan::new(&lease, pool, &request).compare(blocks, request),
-        Operation::Copy(copy) => Scan::new(&lease, pool, &request).copy(copy, request),
-        Operation::ChangeReservation(action) => reservation::change(volume, action, request),
+        Operation::Verify(blocks) => Scan::new(&namespace, pool, &request).verify(blocks, request),
+        Operation::Compare(blocks) => {
+            Scan::new(&namespace, pool, &request).compare(blocks, request)
+        }
+        Operation::Copy(copy) => Scan::new(&namespace, pool, &request).copy(copy, request),
+        Operation::ChangeReservation(action) => reservation::change(&namespace, action, request),
         Operation::PersistReservations(persist) => {
-            reservation::set_persistence(volume, persist, request);
+            reservation::set_persistence(&namespace, persist, request);
         }
     }
 }
@@ -78,8 +80,7 @@ pub(super) fn entries<T: FromBytes + IntoBytes>(
 }
 
 /// Nothing is deallocated unless every range is valid.
-fn deallocate(lease: &Lease, count: u16, request: Request) {
-    let volume = &lease.volume;
+fn deallocate(namespace: &NamespaceRef, count: u16, request: Request) {
     let Ok(mut ranges) = KVec::with_capacity(count.into(), GFP_KERNEL) else {
         return backend::complete(request, Err(ENOMEM));
     };
@@ -88,13 +89,14 @@ fn deallocate(lease: &Lease, count: u16, request: Request) {
         .filter(|blocks| blocks.count != 0)
         .try_for_each(|blocks| {
             // Cannot fail: there is room for all.
-            let _ = ranges.push_within_capacity(blocks.bytes(volume.block_shift, volume.size())?);
+            let _ =
+                ranges.push_within_capacity(blocks.bytes(namespace.block_shift, namespace.size())?);
             Ok(())
         });
     if let Err(error) = checked {
         return request::complete(request, Err(error));
     }
-    let unless_stopped = |bytes| (!lease.is_stopped()).then_some(bytes).ok_or(ECANCELED);
+    let unless_stopped = |bytes| (!namespace.is_stopped()).then_some(bytes).ok_or(ECANCELED);
     let mut ranges = ranges.into_iter().map(unless_stopped);
-    volume.backend.start_discard(request, &mut ranges);
+    namespace.backend.start_discard(request, &mut ranges);
 }

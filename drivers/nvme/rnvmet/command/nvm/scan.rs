@@ -9,8 +9,8 @@ use super::blocking::{entries, wait_for_memory};
 use crate::{
     backend,
     model::{
-        lease::Lease,
         memory::Allowance,
+        namespace_ref::NamespaceRef,
         offload::Pool,
         operation::{Copy, Operation},
         request::{self, Request, Slot},
@@ -49,7 +49,7 @@ enum Progress {
 
 /// One turn of a command on a worker.
 pub(super) struct Scan<'a> {
-    lease: &'a Lease,
+    namespace: &'a NamespaceRef,
     pool: &'a Pool,
     /// Its pages start zeroed and serve one command, so they hold nothing of another host.
     piece: PageBuffer,
@@ -63,12 +63,12 @@ pub(super) struct Scan<'a> {
 }
 
 impl<'a> Scan<'a> {
-    pub(super) fn new(lease: &'a Lease, pool: &'a Pool, request: &Slot) -> Self {
-        let least = PAGE_SIZE.max(1usize.wrapping_shl(lease.volume.block_shift.into()));
-        let mut allowance = Allowance::new(lease.memory());
+    pub(super) fn new(namespace: &'a NamespaceRef, pool: &'a Pool, request: &Slot) -> Self {
+        let least = PAGE_SIZE.max(1usize.wrapping_shl(namespace.block_shift.into()));
+        let mut allowance = Allowance::new(namespace.memory());
         allowance.adjust(least, PIECE_LEN);
         Self {
-            lease,
+            namespace,
             pool,
             piece: PageBuffer::default(),
             piece_len: 1u64.wrapping_shl(allowance.bytes().checked_ilog2().unwrap_or(0)),
@@ -112,7 +112,7 @@ impl<'a> Scan<'a> {
     }
 
     fn bytes(&self, blocks: Blocks) -> Result<Range<u64>, Error> {
-        blocks.bytes(self.lease.volume.block_shift, self.lease.volume.size())
+        blocks.bytes(self.namespace.block_shift, self.namespace.size())
     }
 
     fn pieces(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
@@ -129,17 +129,15 @@ impl<'a> Scan<'a> {
         mut call: impl FnMut(&mut PageBuffer) -> kernel::error::Result<T>,
     ) -> Result<T, Error> {
         if direction != Direction::Read {
-            self.lease.volume.backend.wait_until_writable();
+            self.namespace.backend.wait_until_writable();
         }
-        while !self.lease.is_stopped() {
+        while !self.namespace.is_stopped() {
             match call(&mut self.piece) {
                 Ok(value) => return Ok(value),
                 Err(ENOMEM) if time::now() < self.patience => wait_for_memory(),
                 Err(error) => {
-                    let lease = self.lease;
-                    lease
-                        .volume
-                        .log_failure(lease.subsystem(), &self.operation, error);
+                    let namespace = self.namespace;
+                    namespace.log_failure(namespace.subsystem(), &self.operation, error);
                     return Err(backend::status_of(error, direction == Direction::Read));
                 }
             }
@@ -152,7 +150,7 @@ impl<'a> Scan<'a> {
         if self.piece.len() != len {
             let mut pages = PagePool::new(0);
             pages.reclaim(&mut self.piece);
-            while pages.fill(&mut self.piece, len).is_err() && !self.lease.is_stopped() {
+            while pages.fill(&mut self.piece, len).is_err() && !self.namespace.is_stopped() {
                 wait_for_memory();
             }
         }
@@ -160,14 +158,14 @@ impl<'a> Scan<'a> {
     }
 
     fn transfer_piece(&mut self, transfer: Transfer) -> Result<(), Error> {
-        let backend = &self.lease.volume.backend;
+        let backend = &self.namespace.backend;
         self.attempt(transfer.direction, |piece| {
             backend.transfer(piece, transfer)
         })
     }
 
     fn verify_some(&mut self, blocks: Blocks, request: &Slot) -> Result<Progress, Error> {
-        let (bytes, shift) = (self.bytes(blocks)?, self.lease.volume.block_shift.into());
+        let (bytes, shift) = (self.bytes(blocks)?, self.namespace.block_shift.into());
         for piece in self.pieces(bytes.clone()) {
             if piece.start != bytes.start && self.must_give_way(request) {
                 return Ok(Progress::Paused(Operation::Verify(Blocks {
@@ -200,18 +198,18 @@ impl<'a> Scan<'a> {
         let Command::Nvm(command) = request.command? else {
             return Err(Slot::UNDECIDED);
         };
-        let volume = &self.lease.volume;
-        let transfer = super::transfer(volume, command, request.data_len)?;
+        let namespace = self.namespace;
+        let transfer = super::transfer(namespace, command, request.data_len)?;
         let transfer = transfer.ok_or(Slot::UNDECIDED)?;
         self.operation = Operation::Transfer(transfer);
         self.attempt(transfer.direction, |_| {
-            volume.backend.transfer(&mut request.data, transfer)
+            namespace.backend.transfer(&mut request.data, transfer)
         })
     }
 
     /// Nothing is copied unless every range is valid.
     fn copy_some(&mut self, copy: Copy, request: &Slot) -> Result<Progress, Error> {
-        let shift = self.lease.volume.block_shift;
+        let shift = self.namespace.block_shift;
         let sources = || entries::<SourceRange>(&request.data, copy.ranges).map(|r| r.blocks());
         let destination = Blocks {
             slba: copy.sdlba,
@@ -263,14 +261,14 @@ impl<'a> Scan<'a> {
         // A piece has to be read before another is written over it.
         let backwards = from.start < to && to < from.end;
         if !backwards {
-            let volume = &self.lease.volume;
+            let namespace = self.namespace;
             let copied = self.attempt(Direction::Write, |_| {
-                volume.backend.copy(
+                namespace.backend.copy(
                     source(done, left.min(OFFLOADED_LEN)),
                     to.saturating_add(done),
                 )
             })?;
-            match copied & u64::MAX.wrapping_shl(volume.block_shift.into()) {
+            match copied & u64::MAX.wrapping_shl(namespace.block_shift.into()) {
                 0 => {}
                 whole_blocks => return Ok(whole_blocks),
             }

@@ -2,9 +2,9 @@
 
 //! The queues of a controller, from their Connect until they have closed and drained.
 
-use super::{Controller, Life, State};
+use super::{Controller, Liveness, State};
 use crate::model::{
-    bell::Bell,
+    notifier::Notifier,
     request::{Request, Slot},
     subsystem::MAX_QID,
 };
@@ -20,8 +20,8 @@ use nvme_proto::{
 };
 
 /// How long the admin queue outlives the loss of an I/O connection. That ends the association
-/// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down afterwards.
-/// Between these bounds, the keep alive timeout says how slow the host may be about it.
+/// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down
+/// afterwards. Between these bounds, the keep alive timeout says how slow the host may be about it.
 const MIN_GRACE: Millis = 5000;
 const MAX_GRACE: Millis = 60_000;
 
@@ -41,22 +41,22 @@ pub(crate) enum Standing {
 
 /// Changes whenever the controller's I/O queues are deleted.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Epoch(u32);
+pub(crate) struct ResetCount(u32);
 
 pub(super) struct Member {
     qid: u16,
     standing: Standing,
-    bell: Arc<Bell>,
+    notifier: Arc<Notifier>,
     /// Abort commands for the queue to carry out.
     aborts: List<Slot>,
 }
 
 impl Member {
-    pub(super) fn new(qid: u16, bell: &Arc<Bell>) -> Self {
+    pub(super) fn new(qid: u16, notifier: &Arc<Notifier>) -> Self {
         Self {
             qid,
             standing: Standing::Live,
-            bell: bell.clone(),
+            notifier: notifier.clone(),
             aborts: List::default(),
         }
     }
@@ -68,7 +68,7 @@ impl State {
     }
 
     pub(super) fn delete_io_queues(&mut self) {
-        self.epoch.0 = self.epoch.0.wrapping_add(1);
+        self.resets.0 = self.resets.0.wrapping_add(1);
         let io_queues = self.queues.iter_mut().filter(|queue| queue.qid != 0);
         for queue in io_queues.filter(|queue| queue.standing == Standing::Live) {
             queue.standing = Standing::Draining;
@@ -79,13 +79,19 @@ impl State {
         self.live_queues().any(|queue| queue.qid != 0)
     }
 
-    pub(crate) fn standing(&self, bell: &Arc<Bell>) -> Standing {
-        let member = self.queues.iter().find(|q| Arc::ptr_eq(&q.bell, bell));
+    pub(crate) fn standing(&self, notifier: &Arc<Notifier>) -> Standing {
+        let member = self
+            .queues
+            .iter()
+            .find(|q| Arc::ptr_eq(&q.notifier, notifier));
         member.map_or(Standing::Retired, |queue| queue.standing)
     }
 
-    pub(crate) fn take_aborts(&mut self, bell: &Arc<Bell>) -> List<Slot> {
-        let member = self.queues.iter_mut().find(|q| Arc::ptr_eq(&q.bell, bell));
+    pub(crate) fn take_aborts(&mut self, notifier: &Arc<Notifier>) -> List<Slot> {
+        let member = self
+            .queues
+            .iter_mut()
+            .find(|q| Arc::ptr_eq(&q.notifier, notifier));
         member.map(|queue| queue.aborts.drain()).unwrap_or_default()
     }
 
@@ -93,19 +99,19 @@ impl State {
         self.queues.iter().filter(|q| q.standing == Standing::Live)
     }
 
-    pub(super) fn ring_admin_queue(&self) {
+    pub(super) fn notify_admin_queue(&self) {
         let admin = self.queues.iter().filter(|queue| queue.qid == 0);
-        admin.for_each(|queue| queue.bell.ring());
+        admin.for_each(|queue| queue.notifier.notify());
     }
 
-    fn ring_if_due_to_flush(&self) {
+    fn notify_if_due_to_flush(&self) {
         if self.is_due_to_flush() {
-            self.ring_admin_queue();
+            self.notify_admin_queue();
         }
     }
 
-    pub(super) fn ring_all(&self) {
-        self.queues.iter().for_each(|queue| queue.bell.ring());
+    pub(super) fn notify_all(&self) {
+        self.queues.iter().for_each(|queue| queue.notifier.notify());
     }
 }
 
@@ -114,17 +120,17 @@ impl Controller {
     /// those that have.
     pub(super) fn stop_queues(&self, state: &State, chosen: impl Fn(u16) -> bool) {
         let queues = state.queues.iter().filter(|queue| chosen(queue.qid));
-        queues.for_each(|queue| queue.bell.stop());
+        queues.for_each(|queue| queue.notifier.stop());
         self.barrier.raise();
     }
 
     /// Checks that I/O queue `qid` could be added now, without taking its identifier.
-    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<Epoch, status::Error> {
+    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<ResetCount, status::Error> {
         self.has_room(&self.lock(), qid)
     }
 
-    fn has_room(&self, state: &State, qid: u16) -> Result<Epoch, status::Error> {
-        if state.life != Life::Alive {
+    fn has_room(&self, state: &State, qid: u16) -> Result<ResetCount, status::Error> {
+        if state.liveness != Liveness::Alive {
             return Err(Parameter::Cntlid.into());
         }
         if qid > self.max_qid || state.registers.phase() != Phase::Ready {
@@ -136,43 +142,43 @@ impl Controller {
         if state.queues.len() >= MAX_MEMBERS {
             return Err(Status::CONTROLLER_BUSY.into());
         }
-        Ok(state.epoch)
+        Ok(state.resets)
     }
 
     /// Adds an I/O queue, unless it was `checked` before a reset or shutdown.
     pub(crate) fn add_io_queue(
         &self,
         qid: u16,
-        bell: &Arc<Bell>,
-        checked: Option<Epoch>,
+        notifier: &Arc<Notifier>,
+        checked: Option<ResetCount>,
     ) -> Result<(), status::Error> {
         let mut state = self.lock();
-        let epoch = self.has_room(&state, qid)?;
-        if checked.is_some_and(|checked| checked != epoch) {
+        let resets = self.has_room(&state, qid)?;
+        if checked.is_some_and(|checked| checked != resets) {
             return Err(Parameter::Qid.into());
         }
-        let added = state.queues.push(Member::new(qid, bell), GFP_KERNEL);
+        let added = state.queues.push(Member::new(qid, notifier), GFP_KERNEL);
         added.map_err(|_| Status::CONTROLLER_BUSY.into())
     }
 
     /// Notes that an I/O queue takes no more commands, because of Disconnect or a lost connection.
     /// It has stopped itself.
-    pub(crate) fn delete_io_queue(&self, bell: &Arc<Bell>) {
+    pub(crate) fn delete_io_queue(&self, notifier: &Arc<Notifier>) {
         let mut state = self.lock();
-        if state.standing(bell) != Standing::Live {
+        if state.standing(notifier) != Standing::Live {
             return;
         }
         let own = state
             .queues
             .iter_mut()
-            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+            .filter(|q| Arc::ptr_eq(&q.notifier, notifier));
         own.for_each(|queue| queue.standing = Standing::Draining);
-        if !self.queue_deletion && state.life == Life::Alive {
+        if !self.queue_deletion && state.liveness == Liveness::Alive {
             let grace = Millis::from(state.kato).clamp(MIN_GRACE, MAX_GRACE);
-            state.life = Life::EndsAt(time::now().saturating_add(grace));
+            state.liveness = Liveness::EndsAt(time::now().saturating_add(grace));
             self.stop_queues(&state, |qid| qid != 0);
-            state.ring_all();
-        } else if state.life == Life::Alive {
+            state.notify_all();
+        } else if state.liveness == Liveness::Alive {
             self.barrier.raise();
         }
     }
@@ -180,31 +186,33 @@ impl Controller {
     /// Returns CSTS for the host. One that waits for its shutdown keeps its admin queue meanwhile.
     pub(crate) fn report_status(&self) -> u32 {
         let mut state = self.lock();
-        if let (Life::EndsAt(end), true) = (state.life, state.is_shutting_down()) {
-            state.life = Life::EndsAt(end.max(time::now().saturating_add(MIN_GRACE)));
+        if let (Liveness::EndsAt(end), true) = (state.liveness, state.is_shutting_down()) {
+            state.liveness = Liveness::EndsAt(end.max(time::now().saturating_add(MIN_GRACE)));
         }
         state.status()
     }
 
     /// Notes that a deleted I/O queue has no command in a backend any more.
-    pub(crate) fn retire_io_queue(&self, bell: &Arc<Bell>) {
+    pub(crate) fn retire_io_queue(&self, notifier: &Arc<Notifier>) {
         let mut state = self.lock();
         let own = state
             .queues
             .iter_mut()
-            .filter(|q| Arc::ptr_eq(&q.bell, bell));
+            .filter(|q| Arc::ptr_eq(&q.notifier, notifier));
         own.for_each(|queue| queue.standing = Standing::Retired);
-        state.ring_if_due_to_flush();
+        state.notify_if_due_to_flush();
     }
 
     /// Forgets a queue that has closed and drained. The controller goes with the last.
-    pub(crate) fn remove_queue(&self, bell: &Arc<Bell>) {
+    pub(crate) fn remove_queue(&self, notifier: &Arc<Notifier>) {
         let mut state = self.lock();
         let before = state.queues.len();
-        state.queues.retain(|queue| !Arc::ptr_eq(&queue.bell, bell));
+        state
+            .queues
+            .retain(|queue| !Arc::ptr_eq(&queue.notifier, notifier));
         let was_last = before == 1 && state.queues.is_empty();
         if state.queues.len() != before {
-            state.ring_if_due_to_flush();
+            state.notify_if_due_to_flush();
         }
         drop(state);
         if was_last {
@@ -222,7 +230,7 @@ impl Controller {
         let mut queues = state.queues.iter_mut();
         if let Some(queue) = queues.find(|q| q.qid == qid && q.standing == Standing::Live) {
             queue.aborts.push_back(abort);
-            queue.bell.ring();
+            queue.notifier.notify();
         }
     }
 }

@@ -36,7 +36,8 @@ struct State {
     limit: u8,
     /// The workers that run or are about to.
     busy: u8,
-    /// Whether one of them has yet to start. It does when the others sleep, and then calls the next.
+    /// Whether one of them has yet to start. It does when the others sleep, and then calls the
+    /// next.
     called: bool,
     /// Never empty while none is busy, so that a lack of memory only costs parallelism.
     idle: List<Worker>,

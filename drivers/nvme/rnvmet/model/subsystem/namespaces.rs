@@ -3,7 +3,7 @@
 //! The namespaces of a subsystem, by their identifiers.
 
 use crate::{
-    model::{limit::Limiter, volume::VolumeRef},
+    model::{active_namespace::NamespaceGuard, limit::Limiter},
     refusal::{refuse, Verdict},
 };
 use kernel::{prelude::*, sync::Arc};
@@ -18,7 +18,7 @@ pub(crate) enum Presence {
     Absent,
     /// One that is configured, but not enabled.
     Disabled,
-    Enabled(VolumeRef),
+    Enabled(NamespaceGuard),
 }
 
 /// The hosts that see a namespace. With `None`, all do.
@@ -34,7 +34,7 @@ impl Mask {
 #[derive(Default)]
 pub(in crate::model) struct Entry {
     nsid: u32,
-    pub(in crate::model) volume: Option<VolumeRef>,
+    pub(in crate::model) active: Option<NamespaceGuard>,
     pub(in crate::model) mask: Mask,
     pub(in crate::model) limiter: Option<Arc<Limiter>>,
 }
@@ -68,7 +68,7 @@ impl Namespaces {
     pub(crate) fn find(&self, nsid: u32, host: &Nqn) -> Presence {
         match self.entry(nsid).filter(|entry| entry.mask.shows(host)) {
             Some(entry) => entry
-                .volume
+                .active
                 .clone()
                 .map_or(Presence::Disabled, Presence::Enabled),
             None => Presence::Absent,
@@ -76,14 +76,14 @@ impl Namespaces {
     }
 
     /// Returns the enabled namespaces that `host` sees, in ascending order.
-    pub(crate) fn visible<'a>(&'a self, host: &'a Nqn) -> impl Iterator<Item = &'a VolumeRef> {
+    pub(crate) fn visible<'a>(&'a self, host: &'a Nqn) -> impl Iterator<Item = &'a NamespaceGuard> {
         let entries = self.0.iter().filter(|entry| entry.mask.shows(host));
-        entries.filter_map(|entry| entry.volume.as_ref())
+        entries.filter_map(|entry| entry.active.as_ref())
     }
 
     /// Returns the enabled namespaces, whoever sees them.
-    pub(crate) fn enabled(&self) -> impl Iterator<Item = &VolumeRef> {
-        self.0.iter().filter_map(|entry| entry.volume.as_ref())
+    pub(crate) fn enabled(&self) -> impl Iterator<Item = &NamespaceGuard> {
+        self.0.iter().filter_map(|entry| entry.active.as_ref())
     }
 
     /// Returns the highest valid identifier (NN).

@@ -2,7 +2,7 @@
 
 //! An association as its port's job keeps it, and what that shares with the connections' jobs.
 
-use super::{address_of, connection::Connection};
+use super::{address_of, connection::FcConnection};
 use crate::{
     model::{
         controller::Controller,
@@ -114,8 +114,9 @@ impl Connections {
             local_traddr: None,
         };
         let reserved = self.wakers.reserve(1, GFP_KERNEL).map_err(Error::from);
-        let started = reserved
-            .and_then(|()| Connection::start(&self.endpoint, peer, adapter, binding, &self.shared));
+        let started = reserved.and_then(|()| {
+            FcConnection::start(&self.endpoint, peer, adapter, binding, &self.shared)
+        });
         let (id, waker) = started.map_err(|error| match error {
             ESHUTDOWN => Reject::Unable,
             _ => Reject::InsufficientResources,

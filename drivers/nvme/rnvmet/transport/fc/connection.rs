@@ -25,7 +25,7 @@ use nvme_proto::{
 const RESET_GRACE: Millis = 5000;
 
 /// The fields are dropped in this order, so the controller is gone before a host is told so.
-pub(super) struct Connection {
+pub(super) struct FcConnection {
     state: State,
     queue: Queue,
     shared: Arc<Shared>,
@@ -45,7 +45,7 @@ enum State {
     Draining,
 }
 
-impl Connection {
+impl FcConnection {
     /// Returns the connection's identifier, and what makes it look at `shared`.
     pub(super) fn start(
         endpoint: &Arc<Endpoint>,
@@ -102,11 +102,15 @@ impl Connection {
         match end {
             // A host aborts its commands whenever it resets or disconnects.
             End::Closed | End::Fault(Fault::AbortedByHost) => self.queue.close(),
-            End::Fault(Fault::Overrun) => self.queue.abort("the host overran a submission queue"),
-            End::Fault(Fault::Transfer) => self.queue.abort("the adapter failed in a transfer"),
+            End::Fault(Fault::Overrun) => self
+                .queue
+                .fatal_error("the host overran a submission queue"),
+            End::Fault(Fault::Transfer) => {
+                self.queue.fatal_error("the adapter failed in a transfer")
+            }
             End::IllegalConnect => self
                 .queue
-                .abort("its Connect differs from its link service"),
+                .fatal_error("its Connect differs from its link service"),
         }
         self.state = match core::mem::replace(&mut self.state, State::Draining) {
             State::Open(link, _open) => {
@@ -129,7 +133,7 @@ impl Connection {
     }
 }
 
-impl Job for Connection {
+impl Job for FcConnection {
     fn run(&mut self) -> Next {
         self.serve().unwrap_or_else(|end| self.wind_down(end))
     }

@@ -3,7 +3,7 @@
 //! Where the ports in configfs and those of adapters find each other, whichever comes first.
 
 use crate::{
-    model::{bell::Bell, endpoint::Endpoint, Target},
+    model::{endpoint::Endpoint, notifier::Notifier, Target},
     refusal::{refuse, Refusal, Verdict},
     transport::Listener,
 };
@@ -15,8 +15,8 @@ use nvme_proto::{discovery::AddressFamily, fc::Address};
 #[derive(Default)]
 pub(crate) struct Directory {
     endpoints: KVec<(Address, Arc<Endpoint>)>,
-    /// An adapter's bell is rung to have it announce a change of the discovery log.
-    adapters: KVec<(Address, Arc<Bell>)>,
+    /// An adapter's notifier is used to have it announce a change of the discovery log.
+    adapters: KVec<(Address, Arc<Notifier>)>,
 }
 
 fn find<T>(list: &[(Address, T)], address: Address) -> Option<&T> {
@@ -60,8 +60,8 @@ struct EndpointEntry {
 
 impl Listener for EndpointEntry {
     fn discovery_changed(&self) {
-        if let Some(bell) = find(&self.target.fc_ports.lock().adapters, self.address) {
-            bell.ring();
+        if let Some(notifier) = find(&self.target.fc_ports.lock().adapters, self.address) {
+            notifier.notify();
         }
     }
 }
@@ -77,12 +77,12 @@ impl Drop for EndpointEntry {
 pub(super) struct AdapterEntry {
     target: Arc<Target>,
     pub(super) address: Address,
-    pub(super) bell: Arc<Bell>,
+    pub(super) notifier: Arc<Notifier>,
 }
 
 impl AdapterEntry {
-    pub(super) fn new(target: &Arc<Target>, address: Address, bell: Bell) -> Result<Self> {
-        let bell = Arc::new(bell, GFP_KERNEL)?;
+    pub(super) fn new(target: &Arc<Target>, address: Address, notifier: Notifier) -> Result<Self> {
+        let notifier = Arc::new(notifier, GFP_KERNEL)?;
         let mut directory = target.fc_ports.lock();
         if find(&directory.adapters, address).is_some() {
             pr_err!("{}\n", format_args!("a second adapter claims {address}"));
@@ -90,12 +90,12 @@ impl AdapterEntry {
         }
         directory
             .adapters
-            .push((address, bell.clone()), GFP_KERNEL)?;
+            .push((address, notifier.clone()), GFP_KERNEL)?;
         let target = target.clone();
         Ok(Self {
             target,
             address,
-            bell,
+            notifier,
         })
     }
 

@@ -3,7 +3,7 @@
 //! The job of an adapter's port: it answers link services (§8) and sees associations out.
 
 use super::{address_of, association::Association, directory::AdapterEntry};
-use crate::model::{bell::Bell, Target};
+use crate::model::{notifier::Notifier, Target};
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     fc::{LinkRequest, TargetPort},
@@ -28,7 +28,11 @@ pub(super) fn start(target: &Arc<Target>, adapter: TargetPort) -> Result {
     adapter.set_waker(task.waker());
     let port = Port {
         associations: KVVec::new(),
-        entry: AdapterEntry::new(target, address_of(adapter.names()), Bell::new(task.waker()))?,
+        entry: AdapterEntry::new(
+            target,
+            address_of(adapter.names()),
+            Notifier::new(task.waker()),
+        )?,
         waker: task.waker(),
         adapter,
     };
@@ -59,7 +63,7 @@ impl Job for Port {
         if leaving && self.associations.is_empty() {
             return Next::Done;
         }
-        if self.entry.bell.take() {
+        if self.entry.notifier.take() {
             self.adapter.announce_change();
         }
         next

@@ -18,7 +18,7 @@ use nvme_proto::rdma::private_data::{Rejection, Request};
 /// The receive buffers of a queue that is not connected. A host has use for only one.
 const FIRST_RECEIVES: u16 = 2;
 
-pub(super) struct Connection {
+pub(super) struct RdmaConnection {
     /// `None` once the queue pair is gone, while the last commands come back from their backends.
     link: Option<Link>,
     queue: Queue,
@@ -32,7 +32,7 @@ struct Link {
     provisioned: bool,
 }
 
-impl Connection {
+impl RdmaConnection {
     /// Accepts `incoming` with its `request`, or rejects it for want of resources.
     pub(super) fn start(
         endpoint: &Arc<Endpoint>,
@@ -80,7 +80,7 @@ impl Connection {
     }
 }
 
-impl Job for Connection {
+impl Job for RdmaConnection {
     fn run(&mut self) -> Next {
         if let Some(link) = &mut self.link {
             let next = match link.pair.end() {
@@ -107,9 +107,11 @@ impl Job for Connection {
 fn close(queue: &mut Queue, end: End) -> Next {
     match end {
         End::Disconnected => queue.close(),
-        End::AddressLost => queue.abort("its local address has gone"),
-        End::DeviceRemoved => queue.abort("its adapter is being removed"),
-        End::Failed(failure) => queue.abort(failure.message().to_str().unwrap_or("RDMA error")),
+        End::AddressLost => queue.fatal_error("its local address has gone"),
+        End::DeviceRemoved => queue.fatal_error("its adapter is being removed"),
+        End::Failed(failure) => {
+            queue.fatal_error(failure.message().to_str().unwrap_or("RDMA error"))
+        }
     }
     Next::OnWake
 }

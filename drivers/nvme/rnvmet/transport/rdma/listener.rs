@@ -2,7 +2,7 @@
 
 //! Answering requests to connect, and listening again when the address has been away.
 
-use super::{capsule_len, connection::Connection};
+use super::{capsule_len, connection::RdmaConnection};
 use crate::{
     model::{
         endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
@@ -121,7 +121,7 @@ impl Acceptor {
             // No burst of I/O may leave Keep Alive without a buffer.
             shared_receives: self.shared_receives.as_ref().filter(|_| io_queue),
         };
-        match Connection::start(endpoint, incoming, &parameters, peer, request) {
+        match RdmaConnection::start(endpoint, incoming, &parameters, peer, request) {
             Ok(()) | Err(ESHUTDOWN | EBUSY) => {}
             Err(error) => host_warn!("cannot accept a connection from {host_traddr}: {error:?}"),
         }

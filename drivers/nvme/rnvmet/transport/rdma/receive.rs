@@ -50,7 +50,7 @@ impl Receiver {
             if let Err(NoMemory) = self.take(capsule, queue) {
                 // The queue has not counted these, and they may hold buffers that are shared.
                 if pair.waiting_messages() > self.depth.into() {
-                    queue.abort("the host overran a submission queue");
+                    queue.fatal_error("the host overran a submission queue");
                 }
                 return Err(NoMemory);
             }
@@ -75,7 +75,7 @@ impl Receiver {
 fn arrive(capsule: Message<'_>, queue: &mut Queue) -> Result<Option<Request>, NoMemory> {
     let mut sqe = Sqe::new_zeroed();
     if !capsule.read_at(0, sqe.as_mut_bytes()) {
-        queue.abort("the host sent a capsule that is shorter than a command");
+        queue.fatal_error("the host sent a capsule that is shorter than a command");
         return Ok(None);
     }
     match queue.arrive(&sqe) {

@@ -42,7 +42,7 @@ impl Sender {
                 // A completion is going to wake the job.
                 Refusal::Full => self.fetches_first = !self.fetches_first,
                 Refusal::NoMemory => return Err(NoMemory),
-                Refusal::Invalid => queue.abort("the adapter cannot map a buffer"),
+                Refusal::Invalid => queue.fatal_error("the adapter cannot map a buffer"),
             }
             break;
         }

@@ -24,7 +24,7 @@ use nvme_proto::tcp::Fatal;
 /// How long the host has to close the connection after C2HTermReq (§3.5.1).
 const TERMINATION_LIMIT: Millis = 30_000;
 
-pub(super) struct Connection {
+pub(super) struct TcpConnection {
     queue: Queue,
     state: State,
 }
@@ -79,7 +79,7 @@ impl State {
     }
 }
 
-impl Connection {
+impl TcpConnection {
     pub(super) fn start(endpoint: &Arc<Endpoint>, mut stream: Stream, peer: Peer) -> Result {
         let task = Task::new(&endpoint.target.queue_workers)?;
         stream.watch(task.waker())?;
@@ -164,7 +164,7 @@ impl Connection {
     }
 }
 
-impl Job for Connection {
+impl Job for TcpConnection {
     fn run(&mut self) -> Next {
         if let State::Open(link) = &mut self.state {
             match link.run(&mut self.queue) {
@@ -206,7 +206,7 @@ impl Link {
             Err(Pause::Broken(error)) => return Err(End::Broken(error)),
         };
         queue.poll();
-        if queue.take_recalls() {
+        if queue.take_cancellations() {
             self.receiver.transfers.surrender(queue);
         }
         if !queue.is_open() {

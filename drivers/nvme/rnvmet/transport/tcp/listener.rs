@@ -2,7 +2,7 @@
 
 //! Accepting connections.
 
-use super::connection::Connection;
+use super::connection::TcpConnection;
 use crate::{
     model::endpoint::Endpoint,
     queue::{Peer, MEMORY_RETRY},
@@ -51,7 +51,7 @@ impl Acceptor {
                 .wildcard
                 .then_some(ip::traddr(&stream.local_address()?)),
         };
-        Connection::start(&self.endpoint, stream, peer)
+        TcpConnection::start(&self.endpoint, stream, peer)
     }
 }
 

@@ -66,7 +66,7 @@ impl Greeting {
             (HANDSHAKE_RECORD, false, _) => refuse(queue, "the port has no TLS"),
             (HANDSHAKE_RECORD, true, _) => {
                 let deadline = time::now().saturating_add(HANDSHAKE_LIMIT.into());
-                match Handshake::new(stream, queue.bell.waker().clone()) {
+                match Handshake::new(stream, queue.notifier.waker().clone()) {
                     Ok(handshake) => Self::shake_hands(handshake, deadline, queue),
                     Err(_) => refuse(queue, "the kernel is short of resources"),
                 }

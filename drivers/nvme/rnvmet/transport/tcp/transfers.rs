@@ -8,15 +8,15 @@ use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::tcp::Solicited;
 
 pub(super) struct Transfer {
-    /// `None` once the command has been recalled; what the host still sends is discarded.
+    /// `None` once the command has been cancelled; what the host still sends is discarded.
     pub(super) request: Option<Request>,
     pub(super) progress: Solicited,
     /// Whether every data digest so far was right.
     pub(super) intact: bool,
 }
 
-/// How many recalled transfers are remembered. A host need never finish them.
-const MAX_RECALLED: usize = 1024;
+/// How many cancelled transfers are remembered. A host need never finish them.
+const MAX_CANCELLED: usize = 1024;
 
 /// It grows to the number of transfers at a time, which the size of the queue limits.
 #[derive(Default)]
@@ -55,20 +55,20 @@ impl Transfers {
         self.by_tag.get_mut(usize::from(tag))?.as_mut()
     }
 
-    /// Gives the commands that `queue` has recalled back to it, without waiting for their data.
+    /// Gives the commands that `queue` has cancelled back to it, without waiting for their data.
     #[cold]
     pub(super) fn surrender(&mut self, queue: &mut Queue) {
-        let recalled = self
+        let cancelled = self
             .by_tag
             .iter()
             .flatten()
             .map(|t| t.request.is_none().into())
             .fold(0, usize::saturating_add);
         let transfers = self.by_tag.iter_mut().flatten();
-        let requests = transfers.filter_map(|t| t.request.take_if(|r| queue.is_recalled(r)));
+        let requests = transfers.filter_map(|t| t.request.take_if(|r| queue.is_cancelled(r)));
         let mut surrendered = List::default();
         requests
-            .take(MAX_RECALLED.saturating_sub(recalled))
+            .take(MAX_CANCELLED.saturating_sub(cancelled))
             .for_each(|r| surrendered.push_back(r));
         surrendered.for_each(|request| queue.execute(request));
     }

@@ -26,7 +26,7 @@ use kernel::{
     types::Opaque,
 };
 
-/// The low bits of a connection ID find its inlet. The others are random: a command does not
+/// The low bits of a connection ID find its receive ring. The others are random: a command does not
 /// tell which host sent it, so no host may be able to guess the ID of another's connection.
 const KEY_BITS: u32 = 20;
 const KEY_MASK: u64 = (1 << KEY_BITS) - 1;
@@ -47,7 +47,7 @@ pub enum Fault {
 
 /// What the `nvmet_fc_private` of an exchange points to while we have it.
 struct Cell {
-    inlet: NonNull<Inlet>,
+    ring: NonNull<ReceiveRing>,
     index: u32,
     /// Belongs to the list that the cell is on, or to whoever is putting it on one.
     next: core::cell::Cell<u32>,
@@ -96,7 +96,7 @@ impl Unread {
     }
 }
 
-/// What [`Inlet::vacate`] found.
+/// What [`ReceiveRing::vacate`] found.
 pub(super) struct Vacated {
     pub(super) aborted_by_host: bool,
     /// The deferred exchange that has taken the cell, and whose command has been copied.
@@ -107,9 +107,9 @@ pub(super) struct Vacated {
 ///
 /// - A cell is on one list at most. The last of `cells` stands for all deferred exchanges.
 /// - An exchange's `nvmet_fc_private` comes to point to a cell, and ceases to, under the lock.
-/// - The inlet is freed a grace period after the last of these, or later.
+/// - The receive ring is freed a grace period after the last of these, or later.
 #[pin_data]
-pub(super) struct Inlet {
+pub(super) struct ReceiveRing {
     #[pin]
     state: SpinLockIrq<State>,
     cells: KVVec<Cell>,
@@ -123,11 +123,11 @@ pub(super) struct Inlet {
     rcu: Opaque<bindings::callback_head>,
 }
 
-// SAFETY: The cells point to the inlet itself, and pass `next` and `arrival` on through the lock
-// and `news`. `rcu` is used once, by its owner.
-unsafe impl Send for Inlet {}
+// SAFETY: The cells point to the receive ring itself, and pass `next` and `arrival` on through the
+// lock and `news`. `rcu` is used once, by its owner.
+unsafe impl Send for ReceiveRing {}
 // SAFETY: As above.
-unsafe impl Sync for Inlet {}
+unsafe impl Sync for ReceiveRing {}
 
 /// # Safety
 ///
@@ -138,8 +138,8 @@ unsafe fn label_of<'a>(exchange: *mut RawExchange) -> &'a Atomic<*mut c_void> {
     unsafe { Atomic::from_ptr(&raw mut (*exchange).nvmet_fc_private) }
 }
 
-impl Inlet {
-    /// Creates an inlet with `depth` cells, and returns the connection ID that leads to it.
+impl ReceiveRing {
+    /// Creates a receive ring with `depth` cells, and returns the connection ID that leads to it.
     ///
     /// # Safety
     ///
@@ -164,13 +164,13 @@ impl Inlet {
         let mut random = [0; 8];
         fill_random(&mut random);
         let secret = u64::from_ne_bytes(random) & !KEY_MASK;
-        let cells = |inlet| -> Result<_> {
+        let cells = |ring| -> Result<_> {
             let mut cells = KVVec::with_capacity(usize::from(depth) + 1, GFP_KERNEL)?;
             let depth = u32::from(depth);
             for index in 0..=depth {
                 let next = index.checked_add(1).filter(|next| *next < depth);
                 let cell = Cell {
-                    inlet,
+                    ring,
                     index,
                     next: core::cell::Cell::new(next.unwrap_or(NONE)),
                     aborted_by_host: AtomicFlag::new(false),
@@ -192,27 +192,29 @@ impl Inlet {
             waker,
             rcu: Opaque::uninit(),
         });
-        let inlet = Arc::pin_init(init, GFP_KERNEL)?;
-        let entry = Arc::as_ptr(&inlet).cast_mut().cast();
+        let ring = Arc::pin_init(init, GFP_KERNEL)?;
+        let entry = Arc::as_ptr(&ring).cast_mut().cast();
         // INVARIANT: `retire` removes the entry.
-        let key = adapter.inlets.insert(entry, KEY_MASK as u32)?;
-        Ok((inlet, secret | u64::from(key)))
+        let key = adapter.rings.insert(entry, KEY_MASK as u32)?;
+        Ok((ring, secret | u64::from(key)))
     }
 
     /// # Safety
     ///
-    /// The arguments are those of [`Self::publish`] and its result. The inlet is closed and holds
-    /// no exchange, and this is called once.
+    /// The arguments are those of [`Self::publish`] and its result. The receive ring is closed and
+    /// holds no exchange, and this is called once.
     pub(super) unsafe fn retire(self: Arc<Self>, adapter: &Adapter, id: u64) {
         /// # Safety
         ///
-        /// `head` is that of an inlet whose reference `retire` gave up.
+        /// `head` is that of a receive ring whose reference `retire` gave up.
         unsafe extern "C" fn free(head: *mut bindings::callback_head) {
             // SAFETY: As the caller promises.
-            drop(unsafe { Arc::from_raw(container_of!(Opaque::cast_from(head), Inlet, rcu)) });
+            drop(unsafe {
+                Arc::from_raw(container_of!(Opaque::cast_from(head), ReceiveRing, rcu))
+            });
         }
 
-        adapter.inlets.remove((id & KEY_MASK) as u32);
+        adapter.rings.remove((id & KEY_MASK) as u32);
         // SAFETY: The reference passes to the callback, for which `Registration` waits.
         unsafe {
             let head = Opaque::cast_into(&raw const (*Arc::into_raw(self)).rcu);
@@ -236,18 +238,18 @@ impl Inlet {
         let rcu = rcu::read_lock();
         let admitted = payload.try_into().ok().and_then(|command| {
             let id = adapter.target().connection_id(command)?;
-            let entry = adapter.inlets.get((id & KEY_MASK) as u32);
-            // SAFETY: By the adapter's invariant, an entry is an inlet that outlives `rcu`.
-            let inlet = unsafe { entry.cast::<Self>().as_ref() };
-            let inlet = inlet.filter(|inlet| inlet.secret == id & !KEY_MASK)?;
+            let entry = adapter.rings.get((id & KEY_MASK) as u32);
+            // SAFETY: By the adapter's invariant, an entry is a receive ring that outlives `rcu`.
+            let ring = unsafe { entry.cast::<Self>().as_ref() };
+            let ring = ring.filter(|ring| ring.secret == id & !KEY_MASK)?;
             // SAFETY: The exchange is lent, and so is the command if the adapter can defer.
-            unsafe { inlet.admit(lent, command, adapter.template.defer_rcv.is_some()) }
+            unsafe { ring.admit(lent, command, adapter.template.defer_rcv.is_some()) }
         });
         drop(rcu);
         admitted.unwrap_or_else(|| {
             // Returning an error would have the same effect on the wire, but then nvme-fcloop
             // completes the command twice if the host aborts it at that moment.
-            // SAFETY: The adapter is calling us, and the exchange is in no inlet.
+            // SAFETY: The adapter is calling us, and the exchange is in no receive ring.
             unsafe { adapter.give_back(lent, true) };
             Ok(())
         })
@@ -365,17 +367,17 @@ impl Inlet {
         self.cells.get(index as usize)
     }
 
-    /// Returns the cell of `exchange` and its inlet, unless we do not have the exchange.
+    /// Returns the cell of `exchange` and its receive ring, unless we do not have the exchange.
     ///
     /// # Safety
     ///
     /// `exchange` is valid, and its `nvmet_fc_private` was null before we first saw it.
     #[inline]
     unsafe fn find(exchange: *mut RawExchange, _rcu: &rcu::Guard) -> Option<(&Self, &Cell)> {
-        // SAFETY: By the invariants, a cell and its inlet outlive the guard.
+        // SAFETY: By the invariants, a cell and its receive ring outlive the guard.
         unsafe {
             let cell = label_of(exchange).load(Acquire).cast::<Cell>().as_ref()?;
-            Some((cell.inlet.as_ref(), cell))
+            Some((cell.ring.as_ref(), cell))
         }
     }
 
@@ -385,9 +387,9 @@ impl Inlet {
     pub(super) unsafe extern "C" fn operation_done(exchange: *mut RawExchange) {
         let rcu = rcu::read_lock();
         // SAFETY: We have the exchange until the task has seen this news.
-        if let Some((inlet, cell)) = unsafe { Self::find(exchange, &rcu) } {
-            if inlet.post(cell) {
-                inlet.waker.wake();
+        if let Some((ring, cell)) = unsafe { Self::find(exchange, &rcu) } {
+            if ring.post(cell) {
+                ring.waker.wake();
             }
         }
     }
@@ -398,22 +400,22 @@ impl Inlet {
     pub(super) unsafe fn abort_received(exchange: *mut RawExchange) {
         let rcu = rcu::read_lock();
         // SAFETY: As the caller promises.
-        let Some((inlet, _)) = (unsafe { Self::find(exchange, &rcu) }) else {
+        let Some((ring, _)) = (unsafe { Self::find(exchange, &rcu) }) else {
             return;
         };
-        let mut state = inlet.state.lock();
+        let mut state = ring.state.lock();
         // SAFETY: As above. Only under the lock does the answer stay true.
         let found = unsafe { Self::find(exchange, &rcu) };
-        let Some((_, cell)) = found.filter(|f| ptr::eq(f.0, inlet)) else {
+        let Some((_, cell)) = found.filter(|f| ptr::eq(f.0, ring)) else {
             return;
         };
-        if inlet.cells.last().is_some_and(|last| ptr::eq(last, cell)) {
+        if ring.cells.last().is_some_and(|last| ptr::eq(last, cell)) {
             // SAFETY: The exchange is deferred, so the field is ours, under the lock.
             unsafe { (*exchange).fcp_error = 1 };
         } else {
             cell.aborted_by_host.store(true, Relaxed);
         }
-        inlet.fail(&mut state, Fault::AbortedByHost);
+        ring.fail(&mut state, Fault::AbortedByHost);
     }
 
     /// Takes all news. Only news that comes after this wakes the task again.
@@ -434,7 +436,7 @@ impl Inlet {
     ///
     /// # Safety
     ///
-    /// `unread` is empty or came from this inlet.
+    /// `unread` is empty or came from this receive ring.
     #[inline]
     pub(super) unsafe fn next_news(&self, unread: &mut Unread) -> Option<u16> {
         let cell = self.cell(unread.0)?;
@@ -448,7 +450,7 @@ impl Inlet {
         self.news.load(Relaxed) != NONE
     }
 
-    /// Returns what has made the inlet refuse commands, other than [`Self::close`].
+    /// Returns what has made the receive ring refuse commands, other than [`Self::close`].
     #[inline]
     pub(super) fn fault(&self) -> Option<Fault> {
         match self.fault.load(Relaxed) {

@@ -10,16 +10,16 @@ use kernel_ext::task::Waker;
 /// A queue works from its own copy of what it needs, so all that it reads of shared state for a
 /// command is this flag.
 #[repr(align(64))]
-pub(crate) struct Bell {
-    rung: AtomicFlag,
+pub(crate) struct Notifier {
+    pending: AtomicFlag,
     stopped: AtomicFlag,
     waker: Waker,
 }
 
-impl Bell {
+impl Notifier {
     pub(crate) fn new(waker: Waker) -> Self {
         Self {
-            rung: AtomicFlag::new(false),
+            pending: AtomicFlag::new(false),
             stopped: AtomicFlag::new(false),
             waker,
         }
@@ -30,8 +30,8 @@ impl Bell {
         &self.waker
     }
 
-    pub(crate) fn ring(&self) {
-        self.rung.store(true, Release);
+    pub(crate) fn notify(&self) {
+        self.pending.store(true, Release);
         self.waker.wake();
     }
 
@@ -44,9 +44,9 @@ impl Bell {
         self.stopped.load(Acquire)
     }
 
-    /// Tells whether it was rung since the last call.
+    /// Tells whether it was notified since the last call.
     #[inline]
     pub(crate) fn take(&self) -> bool {
-        self.rung.load(Relaxed) && self.rung.xchg(false, Full)
+        self.pending.load(Relaxed) && self.pending.xchg(false, Full)
     }
 }

@@ -31,7 +31,7 @@ use kernel_ext::{
 
 /// Commands only read it, unless they have to be offloaded.
 #[pin_data]
-pub(crate) struct Volume {
+pub(crate) struct ActiveNamespace {
     pub(crate) nsid: u32,
     pub(crate) uuid: [u8; 16],
     pub(crate) nguid: [u8; 16],
@@ -47,8 +47,8 @@ pub(crate) struct Volume {
     /// Whether a host has protected it.
     write_protected: AtomicFlag,
     pub(crate) ranges: Arc<RangeLocks>,
-    withdrawn: AtomicFlag,
-    /// Set when a lease under which it was written is given up.
+    being_disabled: AtomicFlag,
+    /// Set when a namespace reference under which it was written is given up.
     written: AtomicFlag,
     /// Its own, so that one failing backend does not hide another.
     failure_log: RateLimit,
@@ -62,7 +62,7 @@ pub(crate) struct Volume {
     _counted: Counted,
 }
 
-impl Volume {
+impl ActiveNamespace {
     pub(super) fn new(
         subsystem: &Arc<Subsystem>,
         nsid: u32,
@@ -76,7 +76,7 @@ impl Volume {
         let reservations = Reservations::open(subsystem, nsid, &settings.reservations)?;
         let debugfs = DebugDirectory::new(subsystem, nsid, &reservations);
         let offload = Offload::new(workers, backend.storage())?;
-        let volume = pin_init!(Self {
+        let namespace = pin_init!(Self {
             nsid,
             uuid: settings.uuid,
             nguid: settings.effective_nguid(),
@@ -88,7 +88,7 @@ impl Volume {
             size: Atomic::new(size),
             ana_group: Atomic::new(settings.ana_group),
             write_protected: AtomicFlag::new(settings.write_protected),
-            withdrawn: AtomicFlag::new(false),
+            being_disabled: AtomicFlag::new(false),
             written: AtomicFlag::new(false),
             failure_log: RateLimit::new(),
             epochs,
@@ -96,10 +96,10 @@ impl Volume {
             _debugfs: debugfs,
             offload <- offload,
             traffic <- Ledger::new(),
-            _counted: Counted::new(Kind::Volume),
+            _counted: Counted::new(Kind::ActiveNamespace),
         });
-        let volume: Result<_> = Arc::pin_init(volume, GFP_KERNEL);
-        Ok(volume?)
+        let namespace: Result<_> = Arc::pin_init(namespace, GFP_KERNEL);
+        Ok(namespace?)
     }
 
     /// Returns the size in bytes, as hosts were told.
@@ -142,16 +142,17 @@ impl Volume {
         }
     }
 
-    /// Makes every queue take a new lease, after a rule that leases copy has changed.
+    /// Makes every queue take a new namespace reference, after a rule that namespace references
+    /// copy has changed.
     ///
     /// `waiter` returns to its queue once no command that was admitted under the old rules is in
-    /// the backend. It must hold no lease itself.
-    pub(crate) fn renew_leases(&self, subsystem: &Subsystem, waiter: Option<Request>) {
+    /// the backend. It must hold no namespace reference itself.
+    pub(crate) fn renew_references(&self, subsystem: &Subsystem, waiter: Option<Request>) {
         self.epochs.advance(waiter);
         subsystem
             .lock()
             .controllers()
-            .for_each(|controller| controller.ring_queues());
+            .for_each(|controller| controller.notify_queues());
     }
 
     /// Takes back the `wanted` commands that wait for other commands before they can run.
@@ -185,15 +186,16 @@ impl Volume {
     }
 
     /// Tells whether the namespace is being disabled, and waits for its users to let go.
-    pub(super) fn is_withdrawn(&self) -> bool {
-        self.withdrawn.load(Acquire)
+    pub(super) fn is_being_disabled(&self) -> bool {
+        self.being_disabled.load(Acquire)
     }
 
-    pub(super) fn withdraw(&self) {
-        self.withdrawn.store(true, Release);
+    pub(super) fn begin_disabling(&self) {
+        self.being_disabled.store(true, Release);
     }
 
-    /// Breaks the cycle between the current epoch and its clock, once no lease can be taken.
+    /// Breaks the cycle between the current epoch and its clock, once no namespace reference can be
+    /// taken.
     pub(super) fn end_epochs(&self) {
         self.epochs.advance(None);
     }
@@ -202,25 +204,25 @@ impl Volume {
 /// A reference that disabling waits for. It is never the last, so the backend is closed by the
 /// task that disables the namespace, before its system call returns.
 #[derive(Clone)]
-pub(crate) struct VolumeRef {
-    volume: Arc<Volume>,
+pub(crate) struct NamespaceGuard {
+    namespace: Arc<ActiveNamespace>,
     _user: Member,
 }
 
-impl VolumeRef {
-    pub(super) fn new(volume: &Arc<Volume>, users: &WaitGroup) -> Self {
+impl NamespaceGuard {
+    pub(super) fn new(namespace: &Arc<ActiveNamespace>, users: &WaitGroup) -> Self {
         Self {
-            volume: volume.clone(),
+            namespace: namespace.clone(),
             _user: users.join(),
         }
     }
 }
 
-impl core::ops::Deref for VolumeRef {
-    type Target = Volume;
+impl core::ops::Deref for NamespaceGuard {
+    type Target = ActiveNamespace;
 
     #[inline]
-    fn deref(&self) -> &Volume {
-        &self.volume
+    fn deref(&self) -> &ActiveNamespace {
+        &self.namespace
     }
 }

@@ -25,7 +25,7 @@ pub fn drop_on_return<T: Send + 'static>(value: T) {
     let Ok(value) = KBox::new(value, GFP_KERNEL).map(KBox::into_raw) else {
         return;
     };
-    let (name, operations) = (c"[epilogue]".as_char_ptr(), Carrier::<T>::OPERATIONS);
+    let (name, operations) = (c"[deferred_drop]".as_char_ptr(), Carrier::<T>::OPERATIONS);
     // SAFETY: The name is terminated, and the operations are static and expect this data.
     let file = unsafe { bindings::anon_inode_getfile(name, operations, value.cast(), 0) };
     match from_err_ptr(file) {

@@ -5,7 +5,7 @@
 //! They belong together if their capsules are adjacent, whenever their data arrives. The first to
 //! have its data waits for the other, and then the first half carries the second to the backend.
 
-use super::{recall::Key, Queue};
+use super::{cancel::Key, Queue};
 use crate::model::request::{Request, Slot};
 use kernel_ext::{owned::List, task::Next, time::Millis};
 use nvme_proto::{capsule::Half, status::Status};
@@ -14,7 +14,7 @@ use nvme_proto::{capsule::Half, status::Status};
 const PATIENCE: Millis = 5000;
 
 #[derive(Default)]
-pub(super) struct Fusion {
+pub(super) struct Fused {
     /// The last capsule, if it was a first half.
     open: Option<Open>,
     /// Halves that have their data.
@@ -28,7 +28,7 @@ struct Open {
     failed: bool,
 }
 
-impl Fusion {
+impl Fused {
     #[inline]
     pub(super) fn is_open(&self) -> bool {
         self.open.is_some()
@@ -57,13 +57,13 @@ impl Queue {
     #[cold]
     pub(super) fn sequence(&mut self, request: &mut Request) {
         let half = request.sqe.half();
-        let mut verdict = match (self.fusion.open.take(), half) {
+        let mut verdict = match (self.fused.open.take(), half) {
             (Some(first), Some(Half::Second)) => {
                 first.failed.then_some(Status::FAILED_FUSED_COMMAND)
             }
             (None, Some(Half::Second)) => Some(Status::MISSING_FUSED_COMMAND),
             (Some(first), _) => {
-                self.recall(
+                self.cancel(
                     |key| key.serial == first.serial,
                     Status::MISSING_FUSED_COMMAND,
                 );
@@ -79,7 +79,7 @@ impl Queue {
             request.command = request.command.and(Err(status.into()));
         }
         if half == Some(Half::First) {
-            self.fusion.open = Some(Open {
+            self.fused.open = Some(Open {
                 serial: request.serial,
                 deadline: None,
                 failed: false,
@@ -89,12 +89,12 @@ impl Queue {
 
     /// Fails a first half that nothing has followed in time.
     #[cold]
-    pub(super) fn watch_fusion(&mut self) {
+    pub(super) fn watch_fused(&mut self) {
         let now = self.now;
         let expired =
             |open: &mut Open| now >= *open.deadline.get_or_insert(now.saturating_add(PATIENCE));
-        if let Some(first) = self.fusion.open.take_if(expired) {
-            self.recall(
+        if let Some(first) = self.fused.open.take_if(expired) {
+            self.cancel(
                 |key| key.serial == first.serial,
                 Status::MISSING_FUSED_COMMAND,
             );
@@ -105,8 +105,8 @@ impl Queue {
     #[cold]
     pub(super) fn meet(&mut self, request: Request) -> Option<Request> {
         let own = Key::of(&request);
-        let Some(other) = self.fusion.halves.remove(|half| pairs(own, Key::of(half))) else {
-            self.fusion.halves.push_back(request);
+        let Some(other) = self.fused.halves.remove(|half| pairs(own, Key::of(half))) else {
+            self.fused.halves.push_back(request);
             return None;
         };
         let (mut first, mut second) = match own.half {
@@ -121,13 +121,13 @@ impl Queue {
     /// Follows up a half that has been finished, which without `partner` means that it failed.
     #[cold]
     pub(super) fn finish_other_half(&mut self, own: Key, partner: Option<Request>) {
-        match (partner, &mut self.fusion.open) {
+        match (partner, &mut self.fused.open) {
             (Some(second), _) => {
                 let outcome = second.outcome;
                 self.finish(second, outcome);
             }
             (None, Some(open)) if open.serial == own.serial => open.failed = true,
-            (None, _) => drop(self.recall(|key| pairs(own, key), Status::FAILED_FUSED_COMMAND)),
+            (None, _) => drop(self.cancel(|key| pairs(own, key), Status::FAILED_FUSED_COMMAND)),
         }
     }
 }

@@ -4,9 +4,9 @@
 
 use super::Queue;
 use crate::model::{
+    active_namespace::ActiveNamespace,
     operation::Operation,
     request::{self, Request, Slot},
-    volume::Volume,
 };
 use kernel::prelude::*;
 use kernel_ext::{cache::LineVec, owned::List};
@@ -41,7 +41,7 @@ pub(super) struct Away {
 
 struct Record {
     key: Key,
-    /// The status that it is to fail with, if it has been recalled.
+    /// The status that it is to fail with, if it has been cancelled.
     verdict: Option<Status>,
     #[cfg_attr(not(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA)), expect(dead_code))]
     charge: usize,
@@ -70,7 +70,7 @@ impl Away {
             .fold(unknown, |sum, record| record.charge.saturating_add(sum))
     }
 
-    /// Returns the status, if the request was recalled while it was away.
+    /// Returns the status, if the request was cancelled while it was away.
     #[inline]
     pub(super) fn untrack(&mut self, request: &mut Slot) -> Option<Status> {
         if !core::mem::take(&mut request.tracked) {
@@ -85,18 +85,18 @@ impl Away {
 }
 
 impl Queue {
-    /// Tells whether a command that the transport holds was recalled since the last call.
+    /// Tells whether a command that the transport holds was cancelled since the last call.
     ///
     /// A transport whose host may take its time over the data then passes each command that
-    /// [is recalled](Self::is_recalled) to [`Self::execute`] as it is. Others need not ask.
+    /// [is cancelled](Self::is_cancelled) to [`Self::execute`] as it is. Others need not ask.
     #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
-    pub(crate) fn take_recalls(&mut self) -> bool {
+    pub(crate) fn take_cancellations(&mut self) -> bool {
         core::mem::take(&mut self.away.news)
     }
 
     #[cfg(CONFIG_RNVMET_TCP)]
-    pub(crate) fn is_recalled(&self, request: &Slot) -> bool {
+    pub(crate) fn is_cancelled(&self, request: &Slot) -> bool {
         let mut records = self.away.records.iter();
         records.any(|record| record.key.serial == request.serial && record.verdict.is_some())
     }
@@ -106,7 +106,7 @@ impl Queue {
         [
             self.buffers.starved(),
             &mut self.fetches,
-            &mut self.fusion.halves,
+            &mut self.fused.halves,
             &mut self.throttle.delayed,
             &mut self.held_back,
             &mut self.postponed,
@@ -116,7 +116,7 @@ impl Queue {
 
     /// Fails the command that is `wanted` with `status`. Returns whether there was one that is now
     /// sure to have no effect.
-    pub(super) fn recall(&mut self, wanted: impl Fn(Key) -> bool, status: Status) -> bool {
+    pub(super) fn cancel(&mut self, wanted: impl Fn(Key) -> bool, status: Status) -> bool {
         let is_it = |request: &Slot| wanted(Key::of(request));
         let waiting = self
             .waiting()
@@ -143,10 +143,10 @@ impl Queue {
         }
         // A host may have given two commands one identifier.
         let mut found = false;
-        for lease in self.leases.iter() {
-            for request in lease.withdraw(|request| !request.begun && is_it(request)) {
+        for namespace in self.namespaces.iter() {
+            for request in namespace.withdraw(|request| !request.begun && is_it(request)) {
                 if let Operation::Transfer(_) = request.operation {
-                    lease.end_deferral();
+                    namespace.end_deferral();
                 }
                 request::complete(request, Err(status.into()));
                 found = true;
@@ -158,13 +158,13 @@ impl Queue {
     /// Takes back what `withdraw` finds of the queue's commands in each of the namespaces.
     fn search_namespaces(
         &self,
-        withdraw: impl Fn(&Volume, &dyn Fn(&Slot) -> bool) -> List<Slot>,
+        withdraw: impl Fn(&ActiveNamespace, &dyn Fn(&Slot) -> bool) -> List<Slot>,
     ) -> List<Slot> {
         let mut found = List::default();
         if let Some(connection) = self.connection() {
             let ours = |request: &Slot| request.belongs_to(&self.mailbox);
-            for volume in connection.controller.subsystem.lock().namespaces.enabled() {
-                found.append(withdraw(volume, &ours));
+            for namespace in connection.controller.subsystem.lock().namespaces.enabled() {
+                found.append(withdraw(namespace, &ours));
             }
         }
         found
@@ -172,19 +172,22 @@ impl Queue {
 
     /// Takes back the `wanted` commands that wait for other queues' commands.
     fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
-        self.search_namespaces(|volume, ours| volume.withdraw_parked(|r| ours(r) && wanted(r)))
+        self.search_namespaces(|namespace, ours| {
+            namespace.withdraw_parked(|r| ours(r) && wanted(r))
+        })
     }
 
-    /// Brings back what waits outside a queue that has stopped, or for a time, so that it fails now.
+    /// Brings back what waits outside a queue that has stopped, or for a time, so that it fails
+    /// now.
     pub(super) fn cancel_waiting(&mut self) {
-        self.release_leases();
+        self.release_namespaces();
         self.refund_delayed();
         if !self.buffers.all_returned() {
             self.ready.append(self.withdraw_parked(|_| true));
         }
-        // What a worker has begun stays in its pool when its lease is replaced.
+        // What a worker has begun stays in its pool when its namespace reference is replaced.
         if self.in_backend != 0 {
-            let begun = self.search_namespaces(|volume, ours| volume.offload.withdraw(ours));
+            let begun = self.search_namespaces(|namespace, ours| namespace.offload.withdraw(ours));
             self.readmit_all(begun);
         }
     }
@@ -192,7 +195,7 @@ impl Queue {
     /// Carries out an Abort, from the admin queue, of one of this queue's commands.
     pub(crate) fn serve_abort(&mut self, abort: Request, cid: u16) {
         let status = Status::ABORT_REQUESTED;
-        let aborted = self.abort_event_request(cid) || self.recall(|key| key.cid == cid, status);
+        let aborted = self.abort_event_request(cid) || self.cancel(|key| key.cid == cid, status);
         request::complete(abort, Ok((!aborted).into()));
     }
 }

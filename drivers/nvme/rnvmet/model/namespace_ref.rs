@@ -3,20 +3,20 @@
 //! A queue's hold on the namespaces that it uses.
 //!
 //! Each command in a backend keeps its namespace enabled. If it counted itself on the namespace,
-//! all queues would write one cache line, so it counts itself on its queue's lease.
+//! all queues would write one cache line, so it counts itself on its queue's namespace reference.
 
 use super::{
+    active_namespace::{ActiveNamespace, NamespaceGuard},
     barrier::{Pass, WriteBarrier},
-    bell::Bell,
     controller::Controller,
     epoch::{Clock, Epoch},
     limit::Limiter,
     memory::Memory,
+    notifier::Notifier,
     offload::LocalPools,
     request::Slot,
     subsystem::{self, Presence, Subsystem},
     traffic::Account,
-    volume::VolumeRef,
 };
 use kernel::{
     alloc::AllocError,
@@ -35,8 +35,8 @@ use nvme_proto::{
 
 /// It must be dropped in process context.
 #[repr(align(64))]
-pub(crate) struct Lease {
-    pub(crate) volume: VolumeRef,
+pub(crate) struct NamespaceRef {
+    active: NamespaceGuard,
     pub(crate) account: Arc<Account>,
     /// Whether a command may have to wait its turn: for a range, a limit or the write barrier.
     pub(crate) has_turns: bool,
@@ -59,17 +59,18 @@ pub(crate) struct Lease {
     pass: Pass,
 }
 
-impl Lease {
-    /// `subsystem` is the lock under which `volume` was found.
+impl NamespaceRef {
+    /// `subsystem` is the lock under which `active` was found.
     fn new(
         subsystem: MutexGuard<'_, subsystem::State>,
-        volume: VolumeRef,
+        active: NamespaceGuard,
         controller: &Arc<Controller>,
-        queue: &Arc<Bell>,
+        queue: &Arc<Notifier>,
     ) -> Result<Arc<Self>, Denied> {
-        let (nsid, host) = (volume.nsid, &controller.host.nqn);
-        // The rules are copied after this, so a lease never has older ones than its epoch.
-        let epoch = Clock::join(&volume.epochs)?;
+        let (nsid, host) = (active.nsid, &controller.host.nqn);
+        // The rules are copied after this, so a namespace reference never has older ones than its
+        // epoch.
+        let epoch = Clock::join(&active.epochs)?;
         let limiters = [
             subsystem.namespaces.limiter(nsid),
             subsystem.host_limiter(host),
@@ -78,14 +79,14 @@ impl Lease {
         let pass = WriteBarrier::enter(&controller.barrier, nsid, queue)?;
         let pass = pass.ok_or(Error::from(Status::ABORTED_SQ_DELETION))?;
         controller.lock().unflushed.reserve(nsid)?;
-        let (account, pools) = (Account::new()?, volume.offload.local_pools()?);
-        let claims_ranges = volume.ranges.are_in_use();
+        let (account, pools) = (Account::new()?, active.offload.local_pools()?);
+        let claims_ranges = active.ranges.are_in_use();
         let host_id = controller.host.id;
-        let reservations = volume.reservations.as_ref();
+        let reservations = active.reservations.as_ref();
         let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
-        let lease = Arc::new(
+        let namespace = Arc::new(
             Self {
-                volume,
+                active,
                 account,
                 has_turns: claims_ranges
                     || pass.holds_writes
@@ -104,24 +105,24 @@ impl Lease {
             },
             GFP_KERNEL,
         )?;
-        lease.volume.traffic.open(&lease.account)?;
-        controller.counters.open(&lease.account)?;
-        Ok(lease)
+        namespace.traffic.open(&namespace.account)?;
+        controller.counters.open(&namespace.account)?;
+        Ok(namespace)
     }
 
     /// Takes one for a single flush, even of a namespace that has been hidden from the host.
     pub(crate) fn for_flush(
         nsid: u32,
         controller: &Arc<Controller>,
-        queue: &Arc<Bell>,
+        queue: &Arc<Notifier>,
     ) -> Result<Arc<Self>, Denied> {
         let subsystem = controller.subsystem.lock();
-        let volume = subsystem
+        let active = subsystem
             .namespaces
             .entry(nsid)
-            .and_then(|e| e.volume.clone());
-        let volume = volume.ok_or(Error::from(Status::INVALID_NAMESPACE))?;
-        Self::new(subsystem, volume, controller, queue).inspect(|lease| lease.pass.leave())
+            .and_then(|e| e.active.clone());
+        let active = active.ok_or(Error::from(Status::INVALID_NAMESPACE))?;
+        Self::new(subsystem, active, controller, queue).inspect(|namespace| namespace.pass.leave())
     }
 
     pub(crate) fn subsystem(&self) -> &Subsystem {
@@ -178,27 +179,36 @@ impl Lease {
     pub(crate) fn withdraw(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
         let is_own = |request: &Slot| {
             request
-                .lease
+                .namespace
                 .as_deref()
                 .is_some_and(|l| core::ptr::eq(l, self))
         };
         let wanted = |request: &Slot| is_own(request) && wanted(request);
-        self.volume.offload.withdraw_from([&self.pools], wanted)
+        self.active.offload.withdraw_from([&self.pools], wanted)
     }
 
     fn is_stale(&self) -> bool {
-        self.volume.is_withdrawn() || self.epoch.is_over() || self.pass.is_outdated()
+        self.active.is_being_disabled() || self.epoch.is_over() || self.pass.is_outdated()
     }
 }
 
-impl Drop for Lease {
+impl core::ops::Deref for NamespaceRef {
+    type Target = ActiveNamespace;
+
+    #[inline]
+    fn deref(&self) -> &ActiveNamespace {
+        &self.active
+    }
+}
+
+impl Drop for NamespaceRef {
     fn drop(&mut self) {
-        self.volume.traffic.close(&self.account);
+        self.active.traffic.close(&self.account);
         self.controller.counters.close(&self.account);
     }
 }
 
-/// Why there is no lease.
+/// Why there is no namespace reference.
 pub(crate) enum Denied {
     /// The command fails.
     Error(Error),
@@ -220,16 +230,16 @@ impl From<Error> for Denied {
 
 /// Sorted by namespace identifier.
 #[derive(Default)]
-pub(crate) struct Leases(LineVec<(u32, Arc<Lease>)>);
+pub(crate) struct NamespaceRefs(LineVec<(u32, Arc<NamespaceRef>)>);
 
-impl Leases {
+impl NamespaceRefs {
     #[inline]
     pub(crate) fn get(
         &mut self,
         nsid: u32,
         controller: &Arc<Controller>,
-        queue: &Arc<Bell>,
-    ) -> Result<&Arc<Lease>, Denied> {
+        queue: &Arc<Notifier>,
+    ) -> Result<&Arc<NamespaceRef>, Denied> {
         let index = match self.0.binary_search_by_key(&nsid, |(nsid, _)| *nsid) {
             Ok(index) => index,
             Err(index) => self
@@ -238,7 +248,7 @@ impl Leases {
         };
         self.0
             .get(index)
-            .map(|(_, lease)| lease)
+            .map(|(_, namespace)| namespace)
             .ok_or(Denied::Later)
     }
 
@@ -248,18 +258,18 @@ impl Leases {
         index: usize,
         nsid: u32,
         controller: &Arc<Controller>,
-        queue: &Arc<Bell>,
+        queue: &Arc<Notifier>,
     ) -> Result<(), Denied> {
         let (subsystem, host) = (controller.subsystem.lock(), &controller.host.nqn);
-        let volume = match subsystem.namespaces.find(nsid, host) {
-            Presence::Enabled(volume) => volume,
+        let active = match subsystem.namespaces.find(nsid, host) {
+            Presence::Enabled(active) => active,
             // As under nvmet, so that a multipath host turns to a target where it is enabled.
             Presence::Disabled => return Err(Status::INTERNAL_PATH_ERROR.at(field::NSID).into()),
             Presence::Absent => return Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
         };
         self.0.reserve(1, GFP_KERNEL)?;
-        let lease = Lease::new(subsystem, volume, controller, queue)?;
-        let inserted = self.0.insert_within_capacity(index, (nsid, lease));
+        let namespace = NamespaceRef::new(subsystem, active, controller, queue)?;
+        let inserted = self.0.insert_within_capacity(index, (nsid, namespace));
         inserted.map_err(|_| Denied::Later)
     }
 
@@ -268,10 +278,10 @@ impl Leases {
     /// Returns the commands that they had admitted and that no worker has begun.
     pub(crate) fn release_stale(&mut self) -> List<Slot> {
         let mut withdrawn = List::default();
-        self.0.retain(|(_, lease)| {
-            let is_stale = lease.is_stale();
+        self.0.retain(|(_, namespace)| {
+            let is_stale = namespace.is_stale();
             if is_stale {
-                withdrawn.append(release(lease));
+                withdrawn.append(release(namespace));
             }
             !is_stale
         });
@@ -281,24 +291,24 @@ impl Leases {
     /// As [`Self::release_stale`], for all.
     pub(crate) fn release_all(&mut self) -> List<Slot> {
         let mut withdrawn = List::default();
-        for (_, lease) in core::mem::take(&mut self.0).iter() {
-            withdrawn.append(release(lease));
+        for (_, namespace) in core::mem::take(&mut self.0).iter() {
+            withdrawn.append(release(namespace));
         }
         withdrawn
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Lease> {
-        self.0.iter().map(|(_, lease)| &**lease)
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &NamespaceRef> {
+        self.0.iter().map(|(_, namespace)| &**namespace)
     }
 }
 
-fn release(lease: &Lease) -> List<Slot> {
-    lease.released.store(true, Relaxed);
-    if lease.written.load(Relaxed) {
-        lease.volume.note_written();
-        lease.controller.lock().unflushed.add(lease.volume.nsid);
+fn release(namespace: &NamespaceRef) -> List<Slot> {
+    namespace.released.store(true, Relaxed);
+    if namespace.written.load(Relaxed) {
+        namespace.note_written();
+        namespace.controller.lock().unflushed.add(namespace.nsid);
     } else {
-        lease.pass.leave();
+        namespace.pass.leave();
     }
-    lease.withdraw(|request| !request.begun || lease.is_stopped())
+    namespace.withdraw(|request| !request.begun || namespace.is_stopped())
 }
