@@ -9,8 +9,7 @@ mod chain;
 pub use chain::{submit_discard, submit_flush, submit_zeroes};
 
 use crate::{
-    io::{Access, Direction, Io, Payload, Transfer, Wait},
-    net::Scatter,
+    io::{Access, Direction, Io, Payload, Scatter, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,
 };

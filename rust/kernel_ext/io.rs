@@ -3,7 +3,6 @@
 //! What reads and writes of block devices and of files have in common.
 
 use crate::{
-    net::{Loan, Scatter},
     owned::{Item, Owned},
     page::PageBuffer,
 };
@@ -71,30 +70,71 @@ impl Transfer {
     }
 }
 
+/// How scattered the memory that storage writes from may be.
+#[derive(Clone, Copy)]
+pub struct Scatter {
+    /// The bits that are clear in the address and in the length of each piece.
+    pub alignment_mask: u32,
+    /// The most pieces in one write.
+    pub max_pieces: u32,
+}
+
+impl Scatter {
+    /// Tells whether it allows for that many `pieces`, whose addresses and lengths, ORed, are
+    /// `address_bits`.
+    #[inline]
+    pub(crate) fn allows(self, pieces: usize, address_bits: usize) -> bool {
+        address_bits & self.alignment_mask as usize == 0 && pieces <= self.max_pieces as usize
+    }
+}
+
 /// The memory of a read or write.
+///
+/// # Invariants
+///
+/// `segments` describe `len` bytes of pages that stay valid for `'a`.
 pub struct Payload<'a> {
     pub(crate) segments: &'a [bindings::bio_vec],
     pub(crate) len: usize,
-    /// Where the segments are from, unless they are whole pages that may be written.
-    loan: Option<&'a Loan>,
+    /// `None` for whole pages that may be written. Otherwise the memory is borrowed and may only be
+    /// read, and this has the addresses and lengths of its pieces, ORed.
+    borrowed: Option<usize>,
 }
 
-impl Payload<'_> {
+impl<'a> Payload<'a> {
+    /// # Safety
+    ///
+    /// `segments` describe `len` bytes of pages that stay valid, and that nobody writes, for `'a`.
+    /// `address_bits` are their addresses and lengths, ORed.
+    #[inline]
+    pub(crate) unsafe fn borrowed(
+        segments: &'a [bindings::bio_vec],
+        len: usize,
+        address_bits: usize,
+    ) -> Self {
+        Self {
+            segments,
+            len,
+            borrowed: Some(address_bits),
+        }
+    }
+
     /// Refuses a transfer that the memory, or storage opened for `access`, does not allow.
     #[inline]
     pub(crate) fn check(&self, direction: Direction, access: Access) -> Result {
         match direction {
-            Direction::Read if self.loan.is_some() => Err(EFAULT),
+            Direction::Read if self.borrowed.is_some() => Err(EFAULT),
             Direction::Read => Ok(()),
             Direction::Write | Direction::WriteThrough => access.check_write(),
         }
     }
 
-    /// Refuses a loan, with `EINVAL`, unless it suits storage that takes `scatter`.
+    /// Refuses borrowed memory, with `EINVAL`, unless it suits storage that takes `scatter`.
     #[inline]
     pub(crate) fn check_scatter(&self, scatter: Option<Scatter>) -> Result {
-        match self.loan {
-            Some(loan) if !scatter.is_some_and(|scatter| loan.suits(scatter)) => Err(EINVAL),
+        let pieces = self.segments.len();
+        match self.borrowed {
+            Some(bits) if !scatter.is_some_and(|s| s.allows(pieces, bits)) => Err(EINVAL),
             _ => Ok(()),
         }
     }
@@ -106,19 +146,7 @@ impl<'a> From<&'a mut PageBuffer> for Payload<'a> {
         Self {
             len: buffer.len(),
             segments: buffer.segments(),
-            loan: None,
-        }
-    }
-}
-
-impl<'a> From<&'a Loan> for Payload<'a> {
-    #[inline]
-    fn from(loan: &'a Loan) -> Self {
-        let (segments, len) = loan.pieces();
-        Self {
-            segments,
-            len,
-            loan: Some(loan),
+            borrowed: None,
         }
     }
 }

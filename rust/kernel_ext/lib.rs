@@ -2,25 +2,23 @@
 
 //! Safe abstractions that the `kernel` crate lacks.
 //!
-//! This is the only crate of the module with `unsafe` code. It knows nothing of NVMe targets.
+//! This is the only crate of the module with `unsafe` code. Only [`nvme`] knows of NVMe. The other
+//! modules are general, and those for storage and for networks do not import each other.
 
 // In a pattern, an error code that is not in scope would be a variable and match every error.
 #![deny(non_snake_case)]
 
-#[cfg(CONFIG_RNVMET_AUTH)]
-pub mod auth;
 pub mod block;
 pub mod cache;
 mod compat;
 pub mod configfs;
 pub mod deferred_drop;
 pub mod errno;
-#[cfg(CONFIG_RNVMET_FC)]
-pub mod fc;
 pub mod file;
 pub mod io;
 pub mod mailbox;
 pub mod net;
+pub mod nvme;
 pub mod owned;
 pub mod page;
 pub mod ratelimit;
@@ -30,7 +28,6 @@ pub mod task;
 pub mod time;
 #[cfg(CONFIG_RNVMET_TCP_TLS)]
 pub mod tls;
-pub mod trace;
 pub mod util;
 pub mod wait_group;
 pub mod workqueue;

@@ -12,7 +12,7 @@ mod send;
 mod socket;
 
 pub use address::Address;
-pub use loan::{Loan, Scatter, Terms};
+pub use loan::{Loan, Terms};
 pub use receive::Received;
 pub use segment::Segment;
 pub use send::{SendQueue, Sent};

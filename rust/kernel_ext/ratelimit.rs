@@ -2,17 +2,17 @@
 
 //! Rate limits for log lines.
 
-use crate::time::{self, Millis};
+use crate::time::{Duration, Instant};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
-const INTERVAL: Millis = 5000;
+const INTERVAL: Duration = Duration::from_secs(5);
 const BURST: u64 = 10;
 
 /// Allows ten events in five seconds, as `printk_ratelimited` does.
 ///
 /// C's `ratelimit_state` holds a lock that Rust cannot initialise in a `static`.
 pub struct RateLimit {
-    interval_end: Atomic<Millis>,
+    interval_end: Atomic<Instant>,
     events: Atomic<u64>,
 }
 
@@ -21,14 +21,14 @@ impl RateLimit {
     #[expect(clippy::new_without_default)]
     pub const fn new() -> Self {
         Self {
-            interval_end: Atomic::new(0),
+            interval_end: Atomic::new(Instant::BOOT),
             events: Atomic::new(0),
         }
     }
 
     /// Counts an event, and tells whether it is within the limit.
     pub fn allow(&self) -> bool {
-        let now = time::now();
+        let now = Instant::now();
         let end = self.interval_end.load(Relaxed);
         let next = now.saturating_add(INTERVAL);
         if now >= end && self.interval_end.cmpxchg(end, next, Relaxed).is_ok() {

@@ -6,10 +6,7 @@
 //! included, only holds a [`Waker`]. The job alone decides when it ends, so its teardown has one
 //! owner and nobody has to cancel or flush work.
 
-use crate::{
-    time::{self, Millis},
-    workqueue::Handle,
-};
+use crate::{time::Instant, workqueue::Handle};
 use core::cell::UnsafeCell;
 use kernel::{
     container_of,
@@ -27,7 +24,7 @@ pub enum Next {
     /// When it is woken.
     OnWake,
     /// When it is woken, and at about this time at the latest.
-    At(Millis),
+    At(Instant),
     /// After other work has had its turn.
     Soon,
     /// Never. The job is dropped, in process context.
@@ -68,7 +65,7 @@ const ROUNDS: usize = 4;
 struct Started {
     job: KBox<dyn Job>,
     /// The deadline for which the timer was last set.
-    deadline: Millis,
+    deadline: Instant,
     _shell: Arc<Shell>,
     _workqueue: Handle,
 }
@@ -110,14 +107,15 @@ impl Shell {
         unsafe { bindings::queue_work_on(self.cpu.load(Relaxed), self.workqueue, self.work.get()) };
     }
 
-    fn wake_at(&self, deadline: Millis, last: &mut Millis) {
+    fn wake_at(&self, deadline: Instant, last: &mut Instant) {
         // SAFETY: The timer is initialised.
         if *last <= deadline && unsafe { bindings::timer_pending(self.timer.get()) } {
             return;
         }
         *last = deadline;
-        const HOUR: Millis = 3_600_000;
-        let delay = deadline.saturating_sub(time::now()).clamp(1, HOUR) as u32;
+        const MAX_MILLIS: u64 = 3_600_000;
+        let millis = deadline.micros_since(Instant::now()).div_ceil(1000);
+        let delay = millis.clamp(1, MAX_MILLIS) as u32;
         // SAFETY: The timer is initialised, and is shut down before the job ends.
         unsafe { bindings::timer_reduce(self.timer.get(), bindings::jiffies_after_msecs(delay)) };
     }
@@ -242,7 +240,7 @@ impl Task {
     pub fn start(self, job: KBox<dyn Job>) {
         let started = Started {
             job,
-            deadline: 0,
+            deadline: Instant::BOOT,
             _shell: self.shell.clone(),
             _workqueue: self.workqueue.clone(),
         };

@@ -1,22 +1,86 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A monotonic clock whose readings can be compared and stored.
+//!
+//! Those of `kernel::time::Instant` cannot be, and its arithmetic may panic. Durations are those
+//! of `core`, so that they pass to code that knows nothing of the kernel.
 
-/// Milliseconds, as a duration or since boot.
-pub type Millis = u64;
+pub use core::time::Duration;
 
-/// The nanoseconds in a millisecond.
-pub const NANOS_PER_MILLI: u64 = 1_000_000;
+use core::ops::{Add, Sub};
+use kernel::sync::atomic::AtomicType;
 
-/// Returns the time since boot.
-#[inline]
-pub fn now() -> Millis {
-    now_ns() / NANOS_PER_MILLI
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+
+/// A reading of the monotonic clock. All of its arithmetic saturates, the operators too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Instant {
+    nanos_since_boot: u64,
 }
 
-/// Returns the time since boot in nanoseconds.
+// SAFETY: It has the size and alignment of an `i64`, and every `i64` transmutes to one and back.
+unsafe impl AtomicType for Instant {
+    type Repr = i64;
+}
+
+impl Instant {
+    /// The earliest that there is.
+    pub const BOOT: Self = Self {
+        nanos_since_boot: 0,
+    };
+
+    /// Reads the clock.
+    #[inline]
+    pub fn now() -> Self {
+        // SAFETY: `ktime_get` may be called from any context.
+        let nanos_since_boot = unsafe { bindings::ktime_get() }.unsigned_abs();
+        Self { nanos_since_boot }
+    }
+
+    /// Returns the time that is `duration` later.
+    #[inline]
+    pub fn saturating_add(self, duration: Duration) -> Self {
+        let nanos_since_boot = self.nanos_since_boot.saturating_add(nanos(duration));
+        Self { nanos_since_boot }
+    }
+
+    /// Returns the time that is `duration` earlier.
+    #[inline]
+    pub fn saturating_sub(self, duration: Duration) -> Self {
+        let nanos_since_boot = self.nanos_since_boot.saturating_sub(nanos(duration));
+        Self { nanos_since_boot }
+    }
+
+    /// Returns how many whole microseconds have passed since `earlier`, or 0 if that is later.
+    #[inline]
+    pub fn micros_since(self, earlier: Self) -> u64 {
+        self.nanos_since_boot
+            .saturating_sub(earlier.nanos_since_boot)
+            / 1000
+    }
+}
+
+impl Add<Duration> for Instant {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, duration: Duration) -> Self {
+        self.saturating_add(duration)
+    }
+}
+
+impl Sub<Duration> for Instant {
+    type Output = Self;
+
+    #[inline]
+    fn sub(self, duration: Duration) -> Self {
+        self.saturating_sub(duration)
+    }
+}
+
 #[inline]
-pub fn now_ns() -> u64 {
-    // SAFETY: `ktime_get` may be called from any context.
-    unsafe { bindings::ktime_get() }.unsigned_abs()
+fn nanos(duration: Duration) -> u64 {
+    let whole = duration.as_secs().saturating_mul(NANOS_PER_SECOND);
+    whole.saturating_add(duration.subsec_nanos().into())
 }

@@ -9,11 +9,9 @@
 
 mod decrypt;
 mod handshake;
-mod keyring;
 mod record;
 mod stall;
 
 pub use decrypt::Decrypted;
-pub use handshake::{Handshake, Poll};
-pub use keyring::Psk;
+pub use handshake::{Handshake, Key, Poll};
 pub use record::{Alert, Fault, HANDSHAKE_RECORD};

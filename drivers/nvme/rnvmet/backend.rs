@@ -16,10 +16,9 @@ use core::{any::Any, ops::Range};
 use kernel::prelude::*;
 use kernel_ext::{
     errno::{EBADE, EDQUOT, EILSEQ, ENODATA, ENOLINK, EOPNOTSUPP, EREMOTEIO},
-    io::{Access, Direction, Payload, Transfer, Wait},
-    net::Scatter,
+    io::{Access, Direction, Payload, Scatter, Transfer, Wait},
     page::PageBuffer,
-    time,
+    time::Instant,
 };
 use nvme_proto::{
     capsule::field,
@@ -194,7 +193,7 @@ fn fail_or_retry(mut request: Request, error: Error) {
             retry(request, Stage::WouldBlock)
         }
         (EOPNOTSUPP, Operation::Deallocate(_)) => request::complete(request, Ok(0)),
-        (ENOMEM, _) if time::now() < slot.patience() => {
+        (ENOMEM, _) if Instant::now() < slot.patience() => {
             slot.short_of_memory = true;
             retry(request, Stage::WouldBlock);
         }

@@ -19,7 +19,6 @@
 //! open](Queue::is_open), for whatever reason, it drops its requests, and polls until the queue [is
 //! drained](Queue::is_drained).
 
-mod admin;
 mod admission;
 #[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
 mod auth;
@@ -27,20 +26,22 @@ mod buffers;
 mod cancel;
 mod connect;
 mod dispatch;
+mod events;
 mod fabrics;
 mod fused;
+mod keep_alive;
 mod life;
 mod loans;
 mod shutdown;
 mod throttle;
 
-pub(crate) use admin::MAX_EVENT_REQUESTS;
 pub(crate) use life::Membership;
 
 use crate::{
     command,
     model::{
-        endpoint::Endpoint,
+        endpoint::{Endpoint, Peer},
+        memory::MEMORY_RETRY,
         namespace_ref::NamespaceRefs,
         notifier::Notifier,
         offload::Batch,
@@ -59,11 +60,11 @@ use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     block,
     mailbox::Mailbox,
+    nvme::trace,
     owned::List,
     page::PagePool,
     task::{Next, Waker},
-    time::{self, Millis, NANOS_PER_MILLI},
-    trace,
+    time::Instant,
 };
 use life::Life;
 use nvme_proto::{
@@ -72,20 +73,8 @@ use nvme_proto::{
     flow::SubmissionQueue,
     gate::QueueState,
     status::Error,
-    text::Text,
 };
 use throttle::Throttle;
-
-/// How soon something that found no memory is tried again.
-pub(crate) const MEMORY_RETRY: Millis = 10;
-
-/// What only the transport knows about a connection.
-pub(crate) struct Peer {
-    /// The host's address.
-    pub(crate) host_traddr: Text<64>,
-    /// The address that the host used, if the port listens on many.
-    pub(crate) local_traddr: Option<Text<64>>,
-}
 
 /// The queue that a host said it would connect, on a transport that is told beforehand.
 #[derive(Clone, Copy)]
@@ -147,8 +136,7 @@ pub(crate) struct Queue {
     /// Where the last read or write ended, in bytes.
     stream_end: u64,
     /// The time of the last [`Self::poll`].
-    now: Millis,
-    now_ns: u64,
+    now: Instant,
 }
 
 impl Queue {
@@ -159,7 +147,7 @@ impl Queue {
         let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
         let notifier = Arc::new(Notifier::new(waker), GFP_KERNEL)?;
         endpoint.add_queue(&notifier)?;
-        let now = time::now();
+        let now = Instant::now();
         Ok(Self {
             endpoint: endpoint.clone(),
             peer,
@@ -191,7 +179,6 @@ impl Queue {
             in_backend: 0,
             stream_end: 0,
             now,
-            now_ns: 0,
         })
     }
 
@@ -294,8 +281,7 @@ impl Queue {
     /// Runs the commands that are ready, and gathers those that are done.
     #[inline]
     pub(crate) fn poll(&mut self) {
-        self.now_ns = time::now_ns();
-        self.now = self.now_ns / NANOS_PER_MILLI;
+        self.now = Instant::now();
         self.check_notifier();
         if self.fused.is_open() {
             self.watch_fused();
@@ -327,7 +313,7 @@ impl Queue {
         let returned = self.mailbox.collect();
         if !returned.is_empty() {
             // A backend may have completed them inside submission, since the clock was read.
-            self.now_ns = time::now_ns();
+            self.now = Instant::now();
             let mut batch = Batch::default();
             returned.for_each(|request| self.take_back(request, &mut batch));
         }

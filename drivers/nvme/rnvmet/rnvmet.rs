@@ -44,7 +44,7 @@ module! {
 struct Rnvmet {
     _configfs: kernel_ext::configfs::Subsystem,
     #[cfg(CONFIG_RNVMET_FC)]
-    _fc_adapters: kernel_ext::fc::Registration,
+    _fc_adapters: kernel_ext::nvme::fc::Registration,
     _queue_workers: Workqueue,
     #[cfg(CONFIG_RNVMET_RDMA)]
     _rdma_workers: Workqueue,

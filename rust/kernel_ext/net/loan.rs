@@ -4,6 +4,7 @@
 
 use crate::{
     cache::LineVec,
+    io::{Payload, Scatter},
     page::{PageBuffer, PAGE_SIZE},
 };
 use core::{ptr::NonNull, slice};
@@ -47,15 +48,6 @@ impl Drop for Packet {
     }
 }
 
-/// How scattered the memory that storage writes from may be.
-#[derive(Clone, Copy)]
-pub struct Scatter {
-    /// The bits that are clear in the address and in the length of each piece.
-    pub alignment_mask: u32,
-    /// The most pieces in one write.
-    pub max_pieces: u32,
-}
-
 /// What a [`Loan`] may take.
 pub struct Terms<'a> {
     /// How its pieces have to lie.
@@ -93,8 +85,7 @@ impl Loan {
     /// Tells whether storage that takes `scatter` can write from it.
     #[inline]
     pub fn suits(&self, scatter: Scatter) -> bool {
-        self.address_bits & scatter.alignment_mask as usize == 0
-            && self.pieces.len() <= scatter.max_pieces as usize
+        scatter.allows(self.pieces.len(), self.address_bits)
     }
 
     /// Copies the bytes to the start of `buffer`, as far as that has room.
@@ -117,11 +108,6 @@ impl Loan {
         self.packets.clear();
         (self.len, self.address_bits) = (0, 0);
         core::mem::take(&mut self.debt)
-    }
-
-    #[inline]
-    pub(crate) fn pieces(&self) -> (&[bindings::bio_vec], usize) {
-        (&self.pieces, self.len)
     }
 
     /// Tells whether `terms` allow for `len` more bytes at `address`.
@@ -162,6 +148,14 @@ impl Loan {
         self.len = self.len.wrapping_add(len);
         self.address_bits |= start.addr() | len;
         Some(())
+    }
+}
+
+impl<'a> From<&'a Loan> for Payload<'a> {
+    #[inline]
+    fn from(loan: &'a Loan) -> Self {
+        // SAFETY: By the invariants of the loan, which is borrowed for as long.
+        unsafe { Self::borrowed(&loan.pieces, loan.len, loan.address_bits) }
     }
 }
 

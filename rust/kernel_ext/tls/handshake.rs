@@ -2,8 +2,7 @@
 
 //! The upcall to `tlshd`.
 
-use super::Psk;
-use crate::{net::Stream, task::Waker};
+use crate::{net::Stream, task::Waker, time::Duration};
 use kernel::{
     error::to_result,
     prelude::*,
@@ -12,6 +11,15 @@ use kernel::{
         Completion,
     },
 };
+
+/// A pre-shared key in a keyring, where `tlshd` looks for the identity that a client offers.
+pub trait Key: Sized {
+    /// Returns the serial number of the keyring.
+    fn keyring() -> i32;
+
+    /// Finds the key that `tlshd` has chosen, if it can still be used.
+    fn lookup(serial: i32) -> Result<Self>;
+}
 
 /// What the callback leaves for us.
 #[pin_data]
@@ -71,13 +79,13 @@ pub struct Handshake {
 }
 
 /// Where a [`Handshake`] stands.
-pub enum Poll {
+pub enum Poll<K> {
     /// `tlshd` has it. The waker tells when it is done.
     Pending(Handshake),
     /// Too many handshakes wait for `tlshd`. No wake-up comes; poll again in a while.
     Crowded(Handshake),
     /// The stream is encrypted from here on, and the client holds this key.
-    Established(Stream, Psk),
+    Established(Stream, K),
     /// The connection is closed. `ESRCH` means that no `tlshd` is running, and `EACCES` that it
     /// refused the client.
     Failed(Error),
@@ -93,10 +101,10 @@ impl Handshake {
         })
     }
 
-    /// Starts the handshake, which `tlshd` gives up after `timeout_ms`, or looks how it went.
-    pub fn poll(mut self, timeout_ms: u32) -> Poll {
+    /// Starts the handshake, which `tlshd` gives up after `timeout`, or looks how it went.
+    pub fn poll<K: Key>(mut self, timeout: Duration) -> Poll<K> {
         let Some(Upcall { outcome, .. }) = &self.upcall else {
-            return match self.submit(timeout_ms) {
+            return match self.submit(K::keyring(), timeout) {
                 Ok(()) => Poll::Pending(self),
                 Err(EAGAIN) => Poll::Crowded(self),
                 Err(error) => Poll::Failed(error),
@@ -108,7 +116,7 @@ impl Handshake {
         let (status, serial) = (outcome.status.load(Relaxed), outcome.serial.load(Relaxed));
         self.upcall = None;
         let key = match status {
-            0 => Psk::lookup(serial),
+            0 => K::lookup(serial),
             // The number comes from user space.
             _ => Err([EACCES, ETIMEDOUT]
                 .into_iter()
@@ -129,7 +137,7 @@ impl Handshake {
         }
     }
 
-    fn submit(&mut self, timeout_ms: u32) -> Result {
+    fn submit(&mut self, keyring: i32, timeout: Duration) -> Result {
         let waker = self.waker.clone();
         let outcome = pin_init!(Outcome {
             status: Atomic::new(0),
@@ -144,13 +152,11 @@ impl Handshake {
         arguments.ta_sock = self.stream.as_ptr();
         arguments.ta_done = Some(Outcome::done);
         arguments.ta_data = core::ptr::from_ref::<Outcome>(&outcome).cast_mut().cast();
-        arguments.ta_timeout_ms = timeout_ms;
+        arguments.ta_timeout_ms = timeout.as_millis().try_into().unwrap_or(u32::MAX);
+        arguments.ta_keyring = keyring;
         // SAFETY: The socket has a file, which we hold, and the arguments are copied. On failure
         // there is no callback; otherwise the `Upcall` keeps `outcome` for it.
-        to_result(unsafe {
-            arguments.ta_keyring = bindings::nvme_keyring_id();
-            bindings::tls_server_hello_psk(&arguments, bindings::GFP_NOIO)
-        })?;
+        to_result(unsafe { bindings::tls_server_hello_psk(&arguments, bindings::GFP_NOIO) })?;
         // INVARIANT: The upcall is always dropped before the stream, or before the stream leaves.
         let sk = self.stream.sk();
         self.upcall = Some(Upcall { sk, outcome });

@@ -12,6 +12,6 @@ mod unit;
 
 pub use address::{complete_discovery_entry, Address};
 pub use association::{Association, Binding, Progress, QueueLimits, Step};
-pub use fused::{Half, Pairing, Ready, FUSED_TIMEOUT_MS};
+pub use fused::{Half, Pairing, Ready, FUSED_TIMEOUT};
 pub use link::{disconnect_request, CreateAssociation, Message, QueueRequest, Reject, Request};
 pub use unit::{CommandUnit, ErspResult, Owed, Responder, Response, COMMAND_LEN};

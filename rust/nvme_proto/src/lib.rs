@@ -39,5 +39,6 @@ pub mod sgl;
 pub mod status;
 pub mod tcp;
 pub mod text;
+pub mod time;
 
 mod wire;

@@ -15,8 +15,7 @@ use kernel::prelude::*;
 use kernel_ext::{
     block::{self, Device},
     errno::EOPNOTSUPP,
-    io::{Access, Io, Payload, Transfer, Wait},
-    net::Scatter,
+    io::{Access, Io, Payload, Scatter, Transfer, Wait},
     page::PageBuffer,
 };
 

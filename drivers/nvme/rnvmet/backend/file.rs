@@ -14,8 +14,7 @@ use kernel::prelude::*;
 use kernel_ext::{
     errno::EOPNOTSUPP,
     file::{self, Caching, File, Zeroing},
-    io::{Access, Direction, Io, Payload, Transfer, Wait},
-    net::Scatter,
+    io::{Access, Direction, Io, Payload, Scatter, Transfer, Wait},
     page::{PageBuffer, PagePool},
 };
 

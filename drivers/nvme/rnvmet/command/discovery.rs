@@ -6,14 +6,11 @@
 //! keeps a [`Bookmark`] for as long as the log does not change.
 
 use super::window::Window;
-use crate::{
-    model::{
-        address::Address,
-        controller::{Bookmark, Controller},
-        endpoint::ADMIN_QUEUE_SIZE,
-        subsystem::Subsystem,
-    },
-    queue::Peer,
+use crate::model::{
+    address::Address,
+    controller::{Bookmark, Controller},
+    endpoint::{Peer, ADMIN_QUEUE_SIZE},
+    subsystem::Subsystem,
 };
 use kernel::sync::Arc;
 use nvme_proto::{

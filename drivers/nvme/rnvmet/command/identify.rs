@@ -3,15 +3,12 @@
 //! Identify.
 
 use super::{nvm, reservation, window::Window};
-use crate::{
-    model::{
-        active_namespace::{ActiveNamespace, NamespaceGuard},
-        controller::{Controller, ERROR_LOG_ENTRIES, KATO_GRANULARITY},
-        port::MAX_ANA_GROUP,
-        request::Slot,
-        subsystem::{Presence, MAX_NAMESPACES},
-    },
-    queue::MAX_EVENT_REQUESTS,
+use crate::model::{
+    active_namespace::{ActiveNamespace, NamespaceGuard},
+    controller::{Controller, ERROR_LOG_ENTRIES, KATO_GRANULARITY, MAX_EVENT_REQUESTS},
+    port::MAX_ANA_GROUP,
+    request::Slot,
+    subsystem::{Presence, MAX_NAMESPACES},
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{

@@ -3,15 +3,13 @@
 //! Get Log Page.
 
 use super::{discovery, identify, reservation, window::Window};
-use crate::{
-    model::{
-        active_namespace::NamespaceGuard,
-        controller::{Controller, ERROR_LOG_ENTRIES},
-        port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
-        subsystem::MAX_NAMESPACES,
-        traffic::{Counter, Traffic},
-    },
-    queue::Peer,
+use crate::model::{
+    active_namespace::NamespaceGuard,
+    controller::{Controller, ERROR_LOG_ENTRIES},
+    endpoint::Peer,
+    port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
+    subsystem::MAX_NAMESPACES,
+    traffic::{Counter, Traffic},
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{

@@ -15,7 +15,7 @@ use crate::{
     queue::Queue,
 };
 use kernel::sync::Arc;
-use kernel_ext::time;
+use kernel_ext::time::Instant;
 use nvme_proto::{
     capsule::field,
     command::{admin::GetLogPage, feature::Select, ALL_NAMESPACES},
@@ -83,7 +83,7 @@ pub(super) fn change(namespace: &NamespaceRef, action: Action, mut request: Requ
     request.outcome = changed.map(|_| 0);
     let aborts = matches!(action, Action::Preempt { abort: true, .. });
     if changed.is_ok_and(|affects_rights| affects_rights || aborts) {
-        request.leave_backend(time::now_ns());
+        request.leave_backend(Instant::now());
         namespace.renew_references(&reservations.subsystem, Some(request));
     }
 }

@@ -23,7 +23,7 @@ use kernel::{
     },
 };
 use kernel_ext::{
-    net::Scatter,
+    io::Scatter,
     owned::List,
     ratelimit::RateLimit,
     wait_group::{Member, WaitGroup},

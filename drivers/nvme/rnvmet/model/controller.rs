@@ -32,7 +32,7 @@ use kernel::{
         Arc, Completion, Mutex, MutexGuard,
     },
 };
-use kernel_ext::time::Millis;
+use kernel_ext::time::Instant;
 use members::Member;
 use nvme_proto::{
     event::{Event, Events},
@@ -40,6 +40,9 @@ use nvme_proto::{
     reservation::notice::{self, Notice},
 };
 use unflushed::Unflushed;
+
+/// How many Asynchronous Event Requests may be outstanding.
+pub(crate) const MAX_EVENT_REQUESTS: u8 = 4;
 
 #[pin_data]
 pub(crate) struct Controller {
@@ -63,7 +66,7 @@ pub(crate) struct Controller {
 pub(crate) enum Liveness {
     Alive,
     /// The I/O queues have ended, and the admin queue does so at this time.
-    EndsAt(Millis),
+    EndsAt(Instant),
     Ended,
 }
 

@@ -20,14 +20,15 @@ use kernel::{
 };
 use kernel_ext::{
     errno::ESHUTDOWN,
-    time::{self, Millis},
+    time::{Duration, Instant},
 };
+use nvme_proto::text::Text;
 
 /// The entries of an admin queue.
 pub(crate) const ADMIN_QUEUE_SIZE: u16 = 32;
 
 /// For how long after its start a port is taken to be still being configured.
-const SETUP_TIME: Millis = 3000;
+const SETUP_TIME: Duration = Duration::from_secs(3);
 
 const MIN_QUEUE_SIZE: i32 = 16;
 const MAX_QUEUE_SIZE: i32 = 1024;
@@ -41,6 +42,14 @@ const MAX_MDTS: u8 = 12;
 /// 4 MiB, since hosts read the whole discovery log with one command.
 const DISCOVERY_MDTS: u8 = 10;
 
+/// What only the transport knows about a connection.
+pub(crate) struct Peer {
+    /// The host's address.
+    pub(crate) host_traddr: Text<64>,
+    /// The address that the host used, if the port listens on many.
+    pub(crate) local_traddr: Option<Text<64>>,
+}
+
 #[pin_data]
 pub(crate) struct Endpoint {
     pub(crate) target: Arc<Target>,
@@ -48,7 +57,7 @@ pub(crate) struct Endpoint {
     /// The port's settings, with the defaults filled in.
     pub(crate) settings: Settings,
     pub(crate) capabilities: Capabilities,
-    started: Millis,
+    started: Instant,
     closed: AtomicFlag,
     /// Every queue, connected or not, by the address of its notifier.
     #[pin]
@@ -78,7 +87,7 @@ impl Endpoint {
             port: port.clone(),
             settings,
             capabilities,
-            started: time::now(),
+            started: Instant::now(),
             closed: AtomicFlag::new(false),
             queues <- new_mutex!(RBTree::new()),
             _counted: Counted::new(Kind::Endpoint),
@@ -113,7 +122,7 @@ impl Endpoint {
     }
 
     pub(crate) fn is_new(&self) -> bool {
-        time::now() < self.started.saturating_add(SETUP_TIME)
+        Instant::now() < self.started.saturating_add(SETUP_TIME)
     }
 
     pub(crate) fn is_closed(&self) -> bool {

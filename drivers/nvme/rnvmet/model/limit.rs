@@ -13,11 +13,11 @@ use kernel::{
         Arc,
     },
 };
-use kernel_ext::time::NANOS_PER_MILLI;
+use kernel_ext::time::{Duration, Instant};
 
-const NANOS_PER_SECOND: u64 = 1000 * NANOS_PER_MILLI;
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
 /// How much unused time can be made up for.
-const BURST: u64 = 50 * NANOS_PER_MILLI;
+const BURST: Duration = Duration::from_millis(50);
 
 /// What is allowed in a second; 0 means any amount.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -29,15 +29,14 @@ pub(crate) struct Rates {
 pub(crate) struct Limiter {
     pub(crate) rates: Rates,
     /// When the booked time ends, for each rate.
-    commands_until: Atomic<u64>,
-    bytes_until: Atomic<u64>,
+    commands_until: Atomic<Instant>,
+    bytes_until: Atomic<Instant>,
 }
 
 /// A command's place in a schedule.
 pub(crate) struct Booking {
     pub(crate) limiter: Arc<Limiter>,
-    /// In nanoseconds.
-    pub(crate) start: u64,
+    pub(crate) start: Instant,
 }
 
 impl Limiter {
@@ -45,15 +44,15 @@ impl Limiter {
     pub(crate) fn new(rates: Rates) -> Result<Option<Arc<Self>>, AllocError> {
         let limiter = Self {
             rates,
-            commands_until: Atomic::new(0),
-            bytes_until: Atomic::new(0),
+            commands_until: Atomic::new(Instant::BOOT),
+            bytes_until: Atomic::new(Instant::BOOT),
         };
         let limits = rates != Rates::default();
         limits.then(|| Arc::new(limiter, GFP_KERNEL)).transpose()
     }
 
-    /// Books a command of `bytes`, and returns when it may start. Times are in nanoseconds.
-    pub(crate) fn book(&self, bytes: u64, now: u64) -> u64 {
+    /// Books a command of `bytes`, and returns when it may start.
+    pub(crate) fn book(&self, bytes: u64, now: Instant) -> Instant {
         let as_command = book(&self.commands_until, self.rates.commands, 1, now);
         as_command.max(book(&self.bytes_until, self.rates.bytes, bytes, now))
     }
@@ -67,22 +66,22 @@ impl Limiter {
     }
 }
 
-fn duration(rate: u64, amount: u64) -> Option<u64> {
+fn duration(rate: u64, amount: u64) -> Option<Duration> {
     let duration = amount.saturating_mul(NANOS_PER_SECOND).checked_div(rate);
-    duration.filter(|_| amount != 0)
+    duration.filter(|_| amount != 0).map(Duration::from_nanos)
 }
 
-fn refund(until: &Atomic<u64>, rate: u64, amount: u64) {
-    let duration = duration(rate, amount).unwrap_or(0);
+fn refund(until: &Atomic<Instant>, rate: u64, amount: u64) {
+    let duration = duration(rate, amount).unwrap_or_default();
     let mut booked = until.load(Relaxed);
     while let Err(newer) = until.cmpxchg(booked, booked.saturating_sub(duration), Relaxed) {
         booked = newer;
     }
 }
 
-fn book(until: &Atomic<u64>, rate: u64, amount: u64, now: u64) -> u64 {
+fn book(until: &Atomic<Instant>, rate: u64, amount: u64, now: Instant) -> Instant {
     let Some(duration) = duration(rate, amount) else {
-        return 0;
+        return Instant::BOOT;
     };
     let mut booked = until.load(Relaxed);
     loop {

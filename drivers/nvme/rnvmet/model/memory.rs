@@ -9,8 +9,14 @@ use kernel::sync::{
     atomic::{Atomic, Relaxed},
     Arc,
 };
-use kernel_ext::page::{self, PAGE_SIZE};
+use kernel_ext::{
+    page::{self, PAGE_SIZE},
+    time::Duration,
+};
 use nvme_proto::allowance::Usage;
+
+/// How soon something that found no memory is tried again.
+pub(crate) const MEMORY_RETRY: Duration = Duration::from_millis(10);
 
 /// By default, buffers may take this fraction of the machine's memory.
 const DEFAULT_DIVISOR: usize = 16;

@@ -8,29 +8,7 @@ use nvme_proto::{
     status::Error,
 };
 
-#[cfg(CONFIG_RNVMET_TCP_TLS)]
-pub(crate) use kernel_ext::tls::Psk;
-
-/// Without TLS there is none.
-#[cfg(not(CONFIG_RNVMET_TCP_TLS))]
-#[derive(Clone)]
-pub(crate) enum Psk {}
-
-#[cfg(not(CONFIG_RNVMET_TCP_TLS))]
-impl Psk {
-    fn identity(&self) -> &[u8] {
-        match *self {}
-    }
-
-    fn validate(&self) -> kernel::error::Result {
-        match *self {}
-    }
-
-    #[cfg(CONFIG_RNVMET_AUTH)]
-    pub(crate) fn invalidate(&self) {
-        match *self {}
-    }
-}
+pub(crate) use kernel_ext::nvme::keyring::Psk;
 
 /// Tells whether there is a key, and an authentication transaction has generated it.
 pub(crate) fn is_generated(psk: Option<&Psk>) -> bool {

@@ -11,7 +11,7 @@ use kernel::{
         Arc, Mutex,
     },
 };
-use kernel_ext::time::Millis;
+use kernel_ext::time::{Duration, Instant};
 use nvme_proto::text::Text;
 
 type PeerAddress = Text<64>;
@@ -50,8 +50,8 @@ impl Timeout {
         self.0.store(seconds, Relaxed);
     }
 
-    pub(crate) fn after(&self, now: Millis) -> Millis {
-        now.saturating_add(Millis::from(self.seconds()).saturating_mul(1000))
+    pub(crate) fn after(&self, now: Instant) -> Instant {
+        now.saturating_add(Duration::from_secs(self.seconds().into()))
     }
 }
 

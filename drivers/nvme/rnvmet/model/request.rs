@@ -16,7 +16,7 @@ use kernel_ext::{
     net::Loan,
     owned::{Item, List, Owned},
     page::PageBuffer,
-    time::{Millis, NANOS_PER_MILLI},
+    time::{Duration, Instant},
 };
 use nvme_proto::{
     capsule::{Direction, Sqe},
@@ -27,7 +27,7 @@ use zerocopy::FromZeros;
 
 /// A backend may lack memory for good, as a tmpfs in a full cgroup does. The host then gets an
 /// error before its own time-out, and the namespace can still be disabled.
-const BACKEND_PATIENCE: Millis = 20_000;
+const BACKEND_PATIENCE: Duration = Duration::from_secs(20);
 
 /// A command with its one owner.
 ///
@@ -85,7 +85,7 @@ pub(crate) struct Slot {
     pub(super) followers: List<Slot>,
     /// The exchange that the command came in.
     #[cfg(CONFIG_RNVMET_FC)]
-    pub(crate) tag: kernel_ext::fc::Tag,
+    pub(crate) tag: kernel_ext::nvme::fc::Tag,
     /// What the buffer takes of the queue's budget, in bytes.
     pub(crate) charge: usize,
     /// The Write that is fused to this Compare, once both have their data.
@@ -96,11 +96,11 @@ pub(crate) struct Slot {
     /// Whether the queue keeps a record by which to cancel it.
     pub(crate) tracked: bool,
     /// When rate limits let it start, once they have been asked.
-    pub(crate) due: Option<Millis>,
+    pub(crate) due: Option<Instant>,
     /// With `due`, its places under the limits of the namespace and of the host.
     pub(crate) bookings: [Option<Booking>; 2],
-    /// When it was given to the backend, in nanoseconds.
-    pub(crate) started: u64,
+    /// When it was given to the backend.
+    pub(crate) started: Instant,
     /// Whether the backend's last attempt at it lacked memory.
     pub(crate) short_of_memory: bool,
     /// While it is parked, the last epoch that has to go first.
@@ -141,7 +141,7 @@ impl Slot {
             tracked: false,
             due: None,
             bookings: [None, None],
-            started: 0,
+            started: Instant::BOOT,
             short_of_memory: false,
             awaited_epoch: 0,
             home,
@@ -151,18 +151,18 @@ impl Slot {
 
     /// Counts the command, whose outcome is final, and lets go of its namespace.
     #[inline(always)]
-    pub(crate) fn leave_backend(&mut self, now_ns: u64) {
+    pub(crate) fn leave_backend(&mut self, now: Instant) {
         if let Some(namespace) = self.namespace.take() {
             namespace
                 .account
-                .add_latency(now_ns.saturating_sub(self.started));
+                .add_latency(now.micros_since(self.started));
             crate::command::account(&namespace, self);
         }
     }
 
     /// Returns until when a backend that lacks memory is asked again.
-    pub(crate) fn patience(&self) -> Millis {
-        (self.started / NANOS_PER_MILLI).saturating_add(BACKEND_PATIENCE)
+    pub(crate) fn patience(&self) -> Instant {
+        self.started.saturating_add(BACKEND_PATIENCE)
     }
 
     pub(crate) fn belongs_to(&self, mailbox: &Arc<Mailbox<Slot>>) -> bool {

@@ -117,8 +117,8 @@ impl Account {
 
     /// Counts a command that has come back from the backend.
     #[inline]
-    pub(super) fn add_latency(&self, nanoseconds: u64) {
-        let bucket = u64::BITS.wrapping_sub((nanoseconds / 1000).leading_zeros()) as usize;
+    pub(super) fn add_latency(&self, micros: u64) {
+        let bucket = u64::BITS.wrapping_sub(micros.leading_zeros()) as usize;
         self.add_at(FIRST_BUCKET.wrapping_add(bucket.min(BUCKETS - 1)), 1);
     }
 

@@ -2,9 +2,9 @@
 
 //! What a queue may take while anybody could be at its other end.
 
-use super::{Peer, Queue};
+use super::Queue;
 use crate::model::{
-    endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+    endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
     object_counts::{Counted, Kind},
     quota::Share,
 };

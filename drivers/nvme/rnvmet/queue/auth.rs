@@ -19,7 +19,7 @@ use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     owned::{List, Owned},
     task::Next,
-    time::Millis,
+    time::{Duration, Instant},
 };
 use nvme_proto::{
     auth::{starts_transaction, Channel, Progress, MAX_TRANSFER},
@@ -31,9 +31,9 @@ use transaction::{Home, Transaction};
 
 /// How many keep alive timeouts a host may take over a message. It may have a DH computation to do
 /// for each of its queues at once.
-const TIMEOUT_FACTOR: Millis = 4;
+const TIMEOUT_FACTOR: u64 = 4;
 /// The longest that it may take, whatever its keep alive timeout.
-const MAX_TIMEOUT: Millis = 120_000;
+const MAX_TIMEOUT: Duration = Duration::from_secs(120);
 /// A queue that has not authenticated gets no further buffer once it holds this many bytes.
 const STRANGER_BUDGET: usize = 2 * MAX_TRANSFER as usize;
 
@@ -65,18 +65,20 @@ pub(super) struct Authentication {
     /// Commands that arrived while a worker had the transaction.
     waiting: List<Slot>,
     /// When the host's next message is due.
-    deadline: Option<Millis>,
+    deadline: Option<Instant>,
     /// When the first transaction has to have succeeded, whoever is to blame for the delay.
-    cutoff: Option<Millis>,
+    cutoff: Option<Instant>,
     /// Set from the timeout of a re-authentication until the next one starts.
     overdue: bool,
 }
 
 impl Authentication {
-    fn allow_time(&mut self, now: Millis) {
+    fn allow_time(&mut self, now: Instant) {
         let timeout = match self.controller.lock().kato {
             0 => MAX_TIMEOUT,
-            kato => MAX_TIMEOUT.min(TIMEOUT_FACTOR.saturating_mul(kato.into())),
+            kato => MAX_TIMEOUT.min(Duration::from_millis(
+                TIMEOUT_FACTOR.saturating_mul(kato.into()),
+            )),
         };
         self.deadline = Some(now.saturating_add(timeout));
     }
@@ -188,8 +190,8 @@ impl Queue {
 
     fn channel(&self) -> Channel {
         match (&self.life, &self.psk) {
-            (Life::Admin(_), None) if self.endpoint.settings.address.tls => Channel::Upgradable,
-            (Life::Admin(_), psk) if psk::is_generated(psk.as_ref()) => Channel::Generated,
+            (Life::Admin(..), None) if self.endpoint.settings.address.tls => Channel::Upgradable,
+            (Life::Admin(..), psk) if psk::is_generated(psk.as_ref()) => Channel::Generated,
             _ => Channel::Fixed,
         }
     }

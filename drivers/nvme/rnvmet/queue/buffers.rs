@@ -5,9 +5,9 @@
 //! Its commands' buffers, its spare pages and the packets that it borrows all count against its
 //! [`Allowance`]. That is overdrawn only where the queue could not go on otherwise.
 
-use super::{loans::Loans, MEMORY_RETRY};
+use super::loans::Loans;
 use crate::model::{
-    memory::{Allowance, Memory},
+    memory::{Allowance, Memory, MEMORY_RETRY},
     request::{Request, Slot, Stage},
 };
 use kernel::{alloc::AllocError, sync::Arc};
@@ -16,18 +16,18 @@ use kernel_ext::{
     owned::{List, Owned},
     page::{PagePool, PAGE_SIZE},
     task::Next,
-    time::Millis,
+    time::{Duration, Instant},
 };
 
 /// How many bytes of buffers a queue's commands may hold, however much memory there is, before the
 /// next has to wait. Data in capsules is limited by the size of the queue and of a capsule instead.
 const BUDGET: usize = 32 << 20;
 /// How soon a queue that was refused memory asks again, if none of its commands comes back first.
-const ALLOWANCE_RETRY: Millis = 100;
+const ALLOWANCE_RETRY: Duration = Duration::from_millis(100);
 /// How many bytes of unused pages a busy queue keeps.
 const POOL_LIMIT: usize = 8 << 20;
 /// A queue that had no command for this long gives its memory back.
-const IDLE_PERIOD: Millis = 2000;
+const IDLE_PERIOD: Duration = Duration::from_secs(2);
 
 pub(super) struct Buffers {
     pub(super) pages: PagePool,
@@ -43,7 +43,7 @@ pub(super) struct Buffers {
     starved: List<Slot>,
     out_of_memory: bool,
     used_lately: bool,
-    trim_at: Option<Millis>,
+    trim_at: Option<Instant>,
 }
 
 /// Returns what the buffer of `request` takes: whole pages, however large they are.
@@ -257,7 +257,7 @@ impl Buffers {
 
     /// Frees what has not been needed for a while, and tells whether the queue is that idle.
     #[inline]
-    pub(super) fn trim(&mut self, now: Millis) -> bool {
+    pub(super) fn trim(&mut self, now: Instant) -> bool {
         if self.trim_at.is_some_and(|at| now < at) {
             if self.held_with(self.spare()) > self.allowance.bytes() {
                 self.rebalance(0, false);
@@ -289,7 +289,7 @@ impl Buffers {
     }
 
     #[inline]
-    pub(super) fn next_run(&self, now: Millis, halves: &List<Slot>) -> Next {
+    pub(super) fn next_run(&self, now: Instant, halves: &List<Slot>) -> Next {
         match self.next_starved() {
             Some(_) if self.out_of_memory => Next::At(now.saturating_add(MEMORY_RETRY)),
             Some(next) if self.covers(need_of(next)) || self.may_overdraw(halves) => Next::Soon,

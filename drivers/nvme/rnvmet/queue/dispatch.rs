@@ -16,8 +16,8 @@ use crate::{
 use kernel::sync::Arc;
 use kernel_ext::{
     io::{Direction, Transfer, Wait},
+    nvme::trace,
     owned::List,
-    trace,
 };
 use nvme_proto::{
     capsule::Sqe,
@@ -68,7 +68,7 @@ impl Queue {
                         return self.end_shutdown_flush(request);
                     }
                 }
-                request.leave_backend(self.now_ns);
+                request.leave_backend(self.now);
             }
             Stage::Parked if self.life.takes_commands() => {
                 request.stage = Stage::Received;
@@ -268,7 +268,7 @@ impl Queue {
         namespace.account.add(Counter::Started, 1);
         request.stage = Stage::InBackend(Wait::No);
         request.operation = operation;
-        request.started = self.now_ns;
+        request.started = self.now;
         request.namespace = Some(namespace);
     }
 }

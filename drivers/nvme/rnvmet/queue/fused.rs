@@ -7,11 +7,15 @@
 
 use super::{cancel::Key, Queue};
 use crate::model::request::{Request, Slot};
-use kernel_ext::{owned::List, task::Next, time::Millis};
+use kernel_ext::{
+    owned::List,
+    task::Next,
+    time::{Duration, Instant},
+};
 use nvme_proto::{capsule::Half, status::Status};
 
 /// How long a first half waits for the next capsule.
-const PATIENCE: Millis = 5000;
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Fused {
@@ -24,7 +28,7 @@ pub(super) struct Fused {
 struct Open {
     serial: u32,
     /// Set by the next poll.
-    deadline: Option<Millis>,
+    deadline: Option<Instant>,
     failed: bool,
 }
 

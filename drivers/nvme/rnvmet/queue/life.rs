@@ -2,14 +2,18 @@
 
 //! A queue from its connection's start to its end.
 
-use super::{admin::Admin, admission::SMALL_TRANSFER, Queue};
+use super::{admission::SMALL_TRANSFER, events::EventRequests, keep_alive::Timer, Queue};
 use crate::model::{
     controller::{self, Controller, Standing},
     endpoint::Endpoint,
     request::Request,
 };
 use kernel::sync::Arc;
-use kernel_ext::{owned::List, task::Next, time::Millis};
+use kernel_ext::{
+    owned::List,
+    task::Next,
+    time::{Duration, Instant},
+};
 use nvme_proto::{
     command::{admin, Command, QueueKind},
     gate::QueueState,
@@ -18,11 +22,11 @@ use nvme_proto::{
 };
 
 /// How long the connection of a deleted queue stays, so that the host can read the last completion.
-const LINGER: Millis = 5000;
+const LINGER: Duration = Duration::from_secs(5);
 
 #[cfg(CONFIG_RNVMET_AUTH)]
 /// How often a dismissed queue looks whether its last completion has left.
-const DISMISSAL_CHECK: Millis = 100;
+const DISMISSAL_CHECK: Duration = Duration::from_millis(100);
 
 /// What Connect has made of a queue.
 pub(crate) struct Membership {
@@ -42,29 +46,29 @@ impl Membership {
 /// It only moves forward.
 pub(super) enum Life {
     Unconnected {
-        deadline: Millis,
+        deadline: Instant,
     },
     /// An I/O queue that has to authenticate before its controller takes it.
     #[cfg(CONFIG_RNVMET_AUTH)]
     Joining,
-    Admin(Admin),
+    Admin(Timer, EventRequests),
     Io(Standing),
     /// This Disconnect waits for the commands that are in a backend.
     Disconnecting(Request),
     Disconnected {
-        deadline: Millis,
+        deadline: Instant,
     },
     /// Authentication has failed. The connection stays only until the host has been told.
     #[cfg(CONFIG_RNVMET_AUTH)]
     Dismissed {
-        check_at: Millis,
-        deadline: Millis,
+        check_at: Instant,
+        deadline: Instant,
     },
     Closed,
 }
 
 impl Life {
-    pub(super) fn new(endpoint: &Endpoint, now: Millis) -> Self {
+    pub(super) fn new(endpoint: &Endpoint, now: Instant) -> Self {
         let deadline = endpoint.port.limits.connect_timeout.after(now);
         Self::Unconnected { deadline }
     }
@@ -72,7 +76,7 @@ impl Life {
     #[inline]
     pub(super) fn takes_commands(&self) -> bool {
         match self {
-            Self::Unconnected { .. } | Self::Admin(_) | Self::Io(_) => true,
+            Self::Unconnected { .. } | Self::Admin(..) | Self::Io(_) => true,
             #[cfg(CONFIG_RNVMET_AUTH)]
             Self::Joining => true,
             _ => false,
@@ -88,7 +92,7 @@ impl Life {
     pub(super) fn next_run(&self) -> Next {
         match self {
             Self::Unconnected { deadline } | Self::Disconnected { deadline } => Next::At(*deadline),
-            Self::Admin(admin) => admin.deadline.map_or(Next::OnWake, Next::At),
+            Self::Admin(timer, _) => timer.deadline.map_or(Next::OnWake, Next::At),
             #[cfg(CONFIG_RNVMET_AUTH)]
             Self::Dismissed { check_at, .. } => Next::At(*check_at),
             _ => Next::OnWake,
@@ -145,7 +149,7 @@ impl Queue {
             self.max_transfer = SMALL_TRANSFER;
         }
         self.life = match qid {
-            0 => Life::Admin(Admin::new(self.now)),
+            0 => Life::Admin(Timer::new(self.now), EventRequests::default()),
             _ => Life::Io(Standing::Live),
         };
         self.connection = Some(Membership { controller, qid });
@@ -165,7 +169,7 @@ impl Queue {
     /// Keeps an Asynchronous Event Request until there is an event.
     pub(crate) fn await_event(&mut self, request: Request) {
         let held = match &mut self.life {
-            Life::Admin(admin) => admin.hold(request),
+            Life::Admin(_, events) => events.hold(request),
             _ => Err(request),
         };
         if let Err(request) = held {
@@ -175,10 +179,10 @@ impl Queue {
 
     /// Aborts the Asynchronous Event Request `cid`, and returns whether there was one.
     pub(super) fn abort_event_request(&mut self, cid: u16) -> bool {
-        let Life::Admin(admin) = &mut self.life else {
+        let Life::Admin(_, events) = &mut self.life else {
             return false;
         };
-        let request = admin.take_event_request(cid);
+        let request = events.take(cid);
         request
             .map(|r| self.finish(r, Err(Status::ABORT_REQUESTED.into())))
             .is_some()
@@ -186,8 +190,8 @@ impl Queue {
 
     /// Restarts the keep alive timer, if this is an admin queue.
     pub(crate) fn restart_timer(&mut self) {
-        if let (Life::Admin(admin), Some(connection)) = (&mut self.life, &self.connection) {
-            admin.restart_timer(&connection.controller, self.now);
+        if let (Life::Admin(timer, _), Some(connection)) = (&mut self.life, &self.connection) {
+            timer.restart(&connection.controller, self.now);
         }
     }
 
@@ -247,8 +251,8 @@ impl Queue {
                     self.cancel_waiting();
                 }
             }
-            (Life::Admin(admin), _) if phase == Phase::Reset => {
-                for request in admin.take_event_requests() {
+            (Life::Admin(_, events), _) if phase == Phase::Reset => {
+                for request in events.take_all() {
                     self.abandon(request);
                 }
             }
@@ -292,12 +296,12 @@ impl Queue {
             return;
         };
         match &mut self.life {
-            Life::Admin(admin) => {
+            Life::Admin(timer, _) => {
                 // No Keep Alive could get through, and authentication has a deadline of its own.
                 if self.gate == QueueState::Unauthenticated {
-                    admin.restart_timer(&controller, self.now);
+                    timer.restart(&controller, self.now);
                 }
-                admin.watch(&controller, self.now);
+                timer.watch(&controller, self.now);
                 self.report_events(&controller);
                 self.start_shutdown_flushes(&controller);
             }
@@ -314,8 +318,8 @@ impl Queue {
     }
 
     fn report_events(&mut self, controller: &Controller) {
-        while let (Life::Admin(admin), QueueState::Ready(_)) = (&mut self.life, self.gate) {
-            match admin.next_event(controller) {
+        while let (Life::Admin(_, events), QueueState::Ready(_)) = (&mut self.life, self.gate) {
+            match events.next_event(controller) {
                 Some((request, result)) => self.finish(request, Ok(result.into())),
                 None => break,
             }

@@ -3,7 +3,7 @@
 //! Writing to a backend straight from the packets that the data came in.
 
 use crate::model::request::Slot;
-use kernel_ext::net::Scatter;
+use kernel_ext::io::Scatter;
 #[cfg(CONFIG_RNVMET_TCP)]
 use {
     kernel_ext::net::Terms,

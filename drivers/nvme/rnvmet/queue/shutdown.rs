@@ -44,7 +44,7 @@ impl Queue {
         let mut request = self.buffers.take_slot(&self.mailbox)?;
         self.in_backend = self.in_backend.saturating_add(1);
         request.operation = Operation::ShutdownFlush;
-        request.started = self.now_ns;
+        request.started = self.now;
         request.namespace = Some(namespace);
         // It is no command that could be aborted, or run again.
         request.begun = true;

@@ -9,22 +9,19 @@ use crate::model::{
     request::{Request, Slot},
 };
 use kernel::sync::Arc;
-use kernel_ext::{
-    owned::List,
-    time::{Millis, NANOS_PER_MILLI},
-};
+use kernel_ext::{owned::List, time::Instant};
 
 #[derive(Default)]
 pub(super) struct Throttle {
     pub(super) delayed: List<Slot>,
     /// When the first of them is due.
-    pub(super) next_due: Option<Millis>,
+    pub(super) next_due: Option<Instant>,
     /// Tells the limits that they last looked at.
     limit_changes: u64,
 }
 
 impl Throttle {
-    fn delay(&mut self, request: Request, due: Millis) {
+    fn delay(&mut self, request: Request, due: Instant) {
         self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
         self.delayed.push_back(request);
     }
@@ -55,12 +52,12 @@ impl Queue {
                 let kept = kept.filter(|kept| Arc::ptr_eq(&kept.limiter, limiter));
                 kept.unwrap_or_else(|| Booking {
                     limiter: limiter.clone(),
-                    start: limiter.book(bytes, self.now_ns),
+                    start: limiter.book(bytes, self.now),
                 })
             });
         }
         let starts = request.bookings.iter().flatten().map(|b| b.start);
-        let due = starts.max().unwrap_or(0) / NANOS_PER_MILLI;
+        let due = starts.max().unwrap_or(Instant::BOOT);
         request.due = Some(due);
         if due <= self.now {
             return Some(request);

@@ -19,7 +19,9 @@ use crate::{
     refusal::Verdict,
 };
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::fc::{self, Names, Registration, TargetPort, COMMAND_LEN, MAX_LINK_RESPONSE_LEN};
+use kernel_ext::nvme::fc::{
+    self, Names, Registration, TargetPort, COMMAND_LEN, MAX_LINK_RESPONSE_LEN,
+};
 use nvme_proto::{
     fc::{Address, CommandUnit, Message, Reject},
     identify::controller::SGLS_TRANSPORT,

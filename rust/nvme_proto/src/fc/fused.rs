@@ -5,8 +5,11 @@
 //! This is the only use of command sequence numbers: hosts start them anywhere and leave gaps, so
 //! no other command ever waits for one.
 
+use crate::time::Timestamp;
+use core::time::Duration;
+
 /// How long a half waits for the other.
-pub const FUSED_TIMEOUT_MS: u64 = 5000;
+pub const FUSED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How many halves can wait at once. A half only waits while the other is under way.
 const CAPACITY: usize = 32;
@@ -33,23 +36,25 @@ pub enum Ready<T> {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Waiting<T> {
+struct Waiting<T, I> {
     command: T,
     half: Half,
     /// The sequence number that the other half must have.
     other: u32,
-    deadline: u64,
+    deadline: I,
+    /// Whether another command has come in the place of the other half.
+    orphaned: bool,
 }
 
-/// Sorts the commands of one connection, which the caller names by a `T`.
+/// Sorts the commands of one connection, which the caller names by a `T`. An `I` is a time.
 #[derive(Debug)]
-pub struct Pairing<T> {
-    waiting: [Option<Waiting<T>>; CAPACITY],
+pub struct Pairing<T, I> {
+    waiting: [Option<Waiting<T, I>>; CAPACITY],
     count: usize,
     recent: [Option<u32>; MEMORY],
 }
 
-impl<T: Copy> Default for Pairing<T> {
+impl<T: Copy, I: Timestamp> Default for Pairing<T, I> {
     fn default() -> Self {
         Self {
             waiting: [None; CAPACITY],
@@ -59,7 +64,7 @@ impl<T: Copy> Default for Pairing<T> {
     }
 }
 
-impl<T: Copy> Pairing<T> {
+impl<T: Copy, I: Timestamp> Pairing<T, I> {
     /// Takes a command. Returns what becomes of it, unless it has to wait; `now` is called only
     /// then. Any half that it shows to be an orphan is due at once in [`Self::next_orphan`].
     #[inline]
@@ -68,7 +73,7 @@ impl<T: Copy> Pairing<T> {
         command: T,
         csn: u32,
         half: Option<Half>,
-        now: impl FnOnce() -> u64,
+        now: impl FnOnce() -> I,
     ) -> Option<Ready<T>> {
         if let Some(remembered) = self.recent.get_mut(csn as usize % MEMORY) {
             *remembered = Some(csn);
@@ -89,7 +94,8 @@ impl<T: Copy> Pairing<T> {
             command,
             half,
             other,
-            deadline: now().saturating_add(FUSED_TIMEOUT_MS),
+            deadline: now().later_by(FUSED_TIMEOUT),
+            orphaned: false,
         });
         self.count = self.count.saturating_add(1);
         None
@@ -106,15 +112,15 @@ impl<T: Copy> Pairing<T> {
                 partner = place.take().map(|waiting| waiting.command);
                 self.count = self.count.saturating_sub(1);
             } else {
-                waiting.deadline = 0;
+                waiting.orphaned = true;
             }
         }
         partner
     }
 
-    /// Returns when [`Self::next_orphan`] is next going to have something.
+    /// Returns when [`Self::next_orphan`] is going to have something at the latest.
     #[inline]
-    pub fn deadline(&self) -> Option<u64> {
+    pub fn deadline(&self) -> Option<I> {
         if self.count == 0 {
             return None;
         }
@@ -122,9 +128,9 @@ impl<T: Copy> Pairing<T> {
     }
 
     /// Takes a half whose other half is not going to come.
-    pub fn next_orphan(&mut self, now: u64) -> Option<T> {
+    pub fn next_orphan(&mut self, now: I) -> Option<T> {
         let mut places = self.waiting.iter_mut();
-        let orphan = places.find_map(|place| place.take_if(|w| w.deadline <= now))?;
+        let orphan = places.find_map(|place| place.take_if(|w| w.orphaned || w.deadline <= now))?;
         self.count = self.count.saturating_sub(1);
         Some(orphan.command)
     }

@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::for_all;
-use nvme_proto::fc::{Half, Pairing, Ready, FUSED_TIMEOUT_MS};
+use nvme_proto::fc::{Half, Pairing, Ready, FUSED_TIMEOUT};
+use std::time::Duration;
+
+const START: Duration = Duration::from_millis(100);
 
 /// Any sequence of commands, with gaps, across the wrap and reordered by the fabric.
 #[test]
@@ -34,16 +37,19 @@ fn halves_pair_exactly_when_their_numbers_are_adjacent() {
             }
         };
         for &i in &order {
-            let ready = pairing.arrive(i, sent[i].0, sent[i].1, || 100);
+            let ready = pairing.arrive(i, sent[i].0, sent[i].1, || START);
             assert!(sent[i].1.is_some() || ready == Some(Ready::Single(i)));
             ready.into_iter().for_each(&mut settle);
-            while let Some(orphan) = pairing.next_orphan(100) {
+            while let Some(orphan) = pairing.next_orphan(START) {
                 settle(Ready::Orphan(orphan));
             }
         }
-        assert_eq!(pairing.next_orphan(99 + FUSED_TIMEOUT_MS), None);
+        assert_eq!(
+            pairing.next_orphan(START + FUSED_TIMEOUT - Duration::from_nanos(1)),
+            None
+        );
         while let Some(deadline) = pairing.deadline() {
-            assert_eq!(deadline, 100 + FUSED_TIMEOUT_MS);
+            assert_eq!(deadline, START + FUSED_TIMEOUT);
             let orphan = pairing.next_orphan(deadline).unwrap();
             assert_eq!(
                 other(orphan),
@@ -75,13 +81,13 @@ fn every_command_comes_out_once_whatever_its_number() {
             let half = rng
                 .choice([None, Some(Half::First), Some(Half::Second)])
                 .unwrap();
-            match pairing.arrive(i, rng.u32(..range), half, || 0) {
+            match pairing.arrive(i, rng.u32(..range), half, || Duration::ZERO) {
                 Some(Ready::Single(a) | Ready::Orphan(a)) => out.push(a),
                 Some(Ready::Pair(a, b)) => out.extend([a, b]),
                 None => {}
             }
         }
-        out.extend(std::iter::from_fn(|| pairing.next_orphan(FUSED_TIMEOUT_MS)));
+        out.extend(std::iter::from_fn(|| pairing.next_orphan(FUSED_TIMEOUT)));
         out.sort();
         assert_eq!(out, (0..100).collect::<Vec<_>>());
         assert_eq!(pairing.deadline(), None);

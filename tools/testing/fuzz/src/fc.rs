@@ -29,7 +29,7 @@ struct Link {
 struct Connection {
     binding: Binding,
     responder: Responder,
-    pairing: Pairing<usize>,
+    pairing: Pairing<usize, Duration>,
     arrived: usize,
     /// The commands that have yet to leave `pairing`, with their sequence numbers and FUSE bits.
     held: BTreeMap<usize, (u32, u8, Owed)>,
@@ -52,7 +52,7 @@ impl Connection {
         }
     }
 
-    fn command(&mut self, bytes: &[u8; 96], now: u64) {
+    fn command(&mut self, bytes: &[u8; 96], now: Duration) {
         let Some(unit) = CommandUnit::decode(bytes) else {
             return;
         };
@@ -98,7 +98,7 @@ impl Connection {
     }
 
     /// No command is held without a deadline, or beyond it.
-    fn expire(&mut self, now: u64) {
+    fn expire(&mut self, now: Duration) {
         while let Some(id) = self.pairing.next_orphan(now) {
             self.complete(id);
         }
@@ -152,7 +152,7 @@ const CLOSE: u8 = 3;
 
 /// The input is a series of events. Deep: a fused pair ran, and its association then finished.
 pub fn check(bytes: &[u8]) -> bool {
-    let (mut input, mut link, mut now) = (Input(bytes), None, 1);
+    let (mut input, mut link, mut now) = (Input(bytes), None, Duration::ZERO);
     while !input.is_empty() {
         match (input.pick(&[SERVICE, COMMAND, WAIT, CLOSE]), &mut link) {
             (SERVICE, link) => {
@@ -164,7 +164,7 @@ pub fn check(bytes: &[u8]) -> bool {
             }
             (COMMAND, Some(link)) => link.connection.command(&input.array(), now),
             (WAIT, Some(link)) => {
-                now += u64::from(input.u16());
+                now += Duration::from_millis(input.u16().into());
                 link.connection.expire(now);
             }
             (CLOSE, Some(link)) => {

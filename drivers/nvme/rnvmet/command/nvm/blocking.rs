@@ -7,12 +7,12 @@ use crate::{
     backend,
     command::reservation,
     model::{
+        memory::MEMORY_RETRY,
         namespace_ref::NamespaceRef,
         offload::Pool,
         operation::Operation,
         request::{self, Request},
     },
-    queue::MEMORY_RETRY,
 };
 use kernel::{
     prelude::{KVec, ENOMEM, GFP_KERNEL},
@@ -63,7 +63,7 @@ pub(crate) fn run_blocking(pool: &Pool, mut request: Request) {
 }
 
 pub(super) fn wait_for_memory() {
-    fsleep(Delta::from_millis(MEMORY_RETRY as i64));
+    fsleep(Delta::from_millis(MEMORY_RETRY.subsec_millis().into()));
 }
 
 /// Returns the first `count` entries of the list in `data`.

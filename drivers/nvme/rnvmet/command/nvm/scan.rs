@@ -21,7 +21,7 @@ use kernel::error::code::ENOMEM;
 use kernel_ext::{
     io::{Direction, Transfer},
     page::{PageBuffer, PagePool, PAGE_SIZE},
-    time::{self, Millis},
+    time::{Duration, Instant},
 };
 use nvme_proto::{
     capsule::field,
@@ -39,7 +39,7 @@ const PIECE_LEN: usize = 256 << 10;
 /// How many bytes a backend copies at a time by its own means.
 const OFFLOADED_LEN: u64 = 8 << 20;
 /// How long a command keeps its worker while another host's waits.
-const TIME_SLICE: Millis = 20;
+const TIME_SLICE: Duration = Duration::from_millis(20);
 
 enum Progress {
     Done,
@@ -58,8 +58,8 @@ pub(super) struct Scan<'a> {
     _allowance: Allowance,
     /// What a failure is logged as.
     operation: Operation,
-    patience: Millis,
-    slice_end: Millis,
+    patience: Instant,
+    slice_end: Instant,
 }
 
 impl<'a> Scan<'a> {
@@ -75,7 +75,7 @@ impl<'a> Scan<'a> {
             _allowance: allowance,
             operation: request.operation,
             patience: request.patience(),
-            slice_end: time::now().saturating_add(TIME_SLICE),
+            slice_end: Instant::now().saturating_add(TIME_SLICE),
         }
     }
 
@@ -108,7 +108,7 @@ impl<'a> Scan<'a> {
     }
 
     fn must_give_way(&self, request: &Slot) -> bool {
-        time::now() >= self.slice_end && self.pool.is_contended(request)
+        Instant::now() >= self.slice_end && self.pool.is_contended(request)
     }
 
     fn bytes(&self, blocks: Blocks) -> Result<Range<u64>, Error> {
@@ -134,7 +134,7 @@ impl<'a> Scan<'a> {
         while !self.namespace.is_stopped() {
             match call(&mut self.piece) {
                 Ok(value) => return Ok(value),
-                Err(ENOMEM) if time::now() < self.patience => wait_for_memory(),
+                Err(ENOMEM) if Instant::now() < self.patience => wait_for_memory(),
                 Err(error) => {
                     let namespace = self.namespace;
                     namespace.log_failure(namespace.subsystem(), &self.operation, error);

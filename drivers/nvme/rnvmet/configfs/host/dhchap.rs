@@ -10,8 +10,8 @@ use crate::{
 };
 use kernel::prelude::*;
 use kernel_ext::{
-    auth::KeyPair,
     configfs::{Attribute, Text},
+    nvme::auth::KeyPair,
 };
 use nvme_proto::auth::{Group, Hash, Role};
 

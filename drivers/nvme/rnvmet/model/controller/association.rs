@@ -6,7 +6,7 @@ use crate::model::{
     barrier::WriteBarrier, endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem,
 };
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::trace;
+use kernel_ext::nvme::trace;
 use nvme_proto::{command::QueueKind, connect::HostIdentity, event::Event, nqn::Nqn, text::Text};
 
 /// What Connect settles for the whole association.

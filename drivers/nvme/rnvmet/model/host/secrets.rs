@@ -5,8 +5,8 @@
 use crate::model::psk::Psk;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
-    auth::{self, Secret},
     errno::EKEYREVOKED,
+    nvme::auth::{self, Secret},
 };
 use nvme_proto::auth::{Group, Hash, Role, SecretText};
 

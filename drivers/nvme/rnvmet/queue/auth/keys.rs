@@ -9,7 +9,7 @@ use crate::model::{
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
-    auth::{self, KeyPair, Secret},
+    nvme::auth::{self, KeyPair, Secret},
     util,
 };
 use nvme_proto::{

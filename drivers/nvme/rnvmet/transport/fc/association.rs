@@ -3,12 +3,9 @@
 //! An association as its port's job keeps it, and what that shares with the connections' jobs.
 
 use super::{address_of, connection::FcConnection};
-use crate::{
-    model::{
-        controller::Controller,
-        endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
-    },
-    queue::Peer,
+use crate::model::{
+    controller::Controller,
+    endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
 };
 use kernel::{
     prelude::*,
@@ -19,7 +16,7 @@ use kernel::{
 };
 use kernel_ext::{
     errno::ESHUTDOWN,
-    fc::{Host, LinkRequest, TargetPort},
+    nvme::fc::{Host, LinkRequest, TargetPort},
     task::Waker,
 };
 use nvme_proto::{

@@ -7,14 +7,17 @@ use super::{
     link::{End, Link},
 };
 use crate::{
-    model::{endpoint::Endpoint, request::Slot},
-    queue::{Peer, Queue},
+    model::{
+        endpoint::{Endpoint, Peer},
+        request::Slot,
+    },
+    queue::Queue,
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
-    fc::{Exchanges, Fault, TargetPort},
+    nvme::fc::{Exchanges, Fault, TargetPort},
     task::{Job, Next, Task, Waker},
-    time::{self, Millis},
+    time::{Duration, Instant},
 };
 use nvme_proto::{
     fc::{Binding, Progress},
@@ -22,14 +25,14 @@ use nvme_proto::{
 };
 
 /// A reset or shutdown ends the association (§11.6.7), but the host has yet to read the status.
-const RESET_GRACE: Millis = 5000;
+const RESET_GRACE: Duration = Duration::from_secs(5);
 
 /// The fields are dropped in this order, so the controller is gone before a host is told so.
 pub(super) struct FcConnection {
     state: State,
     queue: Queue,
     shared: Arc<Shared>,
-    ends_at: Option<Millis>,
+    ends_at: Option<Instant>,
     _undrained: Hold,
 }
 
@@ -84,7 +87,7 @@ impl FcConnection {
         let Some(connection) = self.queue.connection() else {
             return Ok(Next::OnWake);
         };
-        let now = time::now();
+        let now = Instant::now();
         let state = connection.controller.lock();
         if !matches!(state.registers().phase(), Phase::New | Phase::Ready)
             && !state.is_shutting_down()

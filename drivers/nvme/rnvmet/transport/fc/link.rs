@@ -4,17 +4,20 @@
 
 use super::association::Shared;
 use crate::{
-    model::request::{Request, Slot},
-    queue::{Queue, Untaken, MEMORY_RETRY},
+    model::{
+        memory::MEMORY_RETRY,
+        request::{Request, Slot},
+    },
+    queue::{Queue, Untaken},
 };
 use core::mem;
 use kernel::prelude::*;
 use kernel_ext::{
     cache::LineVec,
-    fc::{Carrier, Event, Exchanges, Fault, Tag, TargetPort},
+    nvme::fc::{Carrier, Event, Exchanges, Fault, Tag, TargetPort},
     page::PageBuffer,
     task::{Next, Waker},
-    time,
+    time::Instant,
 };
 use nvme_proto::{
     fc::{Binding, CommandUnit, ErspResult, Owed, Pairing, Ready, Responder},
@@ -53,7 +56,7 @@ pub(super) struct Link {
     owed: LineVec<Owed>,
     /// It has room for every tag.
     arrivals: LineVec<Arrival>,
-    pairing: Pairing<Tag>,
+    pairing: Pairing<Tag, Instant>,
     responder: Responder,
     binding: Binding,
     has_buffers: bool,
@@ -145,7 +148,10 @@ impl Link {
     fn command_arrived(&mut self, tag: Tag) -> Result<(), End> {
         let unit = unit(&self.exchanges, tag)?;
         *self.owed.get_mut(usize::from(tag)).ok_or(End::Closed)? = self.responder.arrive(unit);
-        match self.pairing.arrive(tag, unit.csn(), unit.half(), time::now) {
+        match self
+            .pairing
+            .arrive(tag, unit.csn(), unit.half(), Instant::now)
+        {
             Some(Ready::Single(tag)) => self.line_up(tag, false),
             Some(Ready::Orphan(tag)) => self.line_up(tag, true),
             Some(Ready::Pair(first, second)) => {
@@ -166,7 +172,7 @@ impl Link {
     #[inline]
     fn give_up_on_orphans(&mut self) -> Next {
         while let Some(deadline) = self.pairing.deadline() {
-            match self.pairing.next_orphan(time::now()) {
+            match self.pairing.next_orphan(Instant::now()) {
                 Some(tag) => self.line_up(tag, true),
                 None => return Next::At(deadline),
             }
@@ -191,7 +197,7 @@ impl Link {
         self.arrivals.reverse();
         self.arrivals.truncate(left);
         self.arrivals.reverse();
-        Ok(Next::At(time::now().saturating_add(MEMORY_RETRY)))
+        Ok(Next::At(Instant::now().saturating_add(MEMORY_RETRY)))
     }
 
     /// Returns `false` if the queue has no memory for the command yet.

@@ -6,7 +6,7 @@ use super::{address_of, association::Association, directory::AdapterEntry};
 use crate::model::{notifier::Notifier, Target};
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
-    fc::{LinkRequest, TargetPort},
+    nvme::fc::{LinkRequest, TargetPort},
     task::{Job, Next, Task, Waker},
     util,
 };

@@ -4,14 +4,17 @@
 
 use super::{receive::Receiver, send::Sender, InFlight, NoMemory, QueuePair};
 use crate::{
-    model::endpoint::Endpoint,
-    queue::{Announced, Peer, Queue, MEMORY_RETRY},
+    model::{
+        endpoint::{Endpoint, Peer},
+        memory::MEMORY_RETRY,
+    },
+    queue::{Announced, Queue},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     rdma::{End, Incoming, Parameters},
     task::{Job, Next, Task},
-    time,
+    time::Instant,
 };
 use nvme_proto::rdma::private_data::{Rejection, Request};
 
@@ -135,7 +138,7 @@ impl Link {
             .and_then(|()| self.sender.send(&mut self.pair, queue));
         self.pair.post();
 
-        let retry = |NoMemory| Next::At(time::now().saturating_add(MEMORY_RETRY));
+        let retry = |NoMemory| Next::At(Instant::now().saturating_add(MEMORY_RETRY));
         let sending = sending.map_or_else(retry, |()| Next::OnWake);
         receiving
             .unwrap_or_else(retry)

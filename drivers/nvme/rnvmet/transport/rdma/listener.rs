@@ -5,10 +5,9 @@
 use super::{capsule_len, connection::RdmaConnection};
 use crate::{
     model::{
-        endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+        endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
         subsystem::MAX_QID,
     },
-    queue::Peer,
     refusal::{Refusal, Verdict},
     transport::{acceptor, ip, Listener},
 };
@@ -18,7 +17,7 @@ use kernel_ext::{
     net,
     rdma::{self, Incoming, Parameters, SharedReceives},
     task::{Job, Next, Task, Waker},
-    time::{self, Millis},
+    time::{Duration, Instant},
     wait_group::Member,
 };
 use nvme_proto::{
@@ -33,7 +32,7 @@ use nvme_proto::{
 const BUDGET: usize = 4;
 /// How often a port without an adapter looks for one. No event says when an address can be used:
 /// an adapter learns of it some time after its interface does.
-const RETRY_PERIOD: Millis = 1000;
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
     let address = ip::socket_address(&endpoint.settings.address)?;
@@ -138,7 +137,7 @@ impl Job for Acceptor {
             match self.listener.as_mut().map(rdma::Listener::next_request) {
                 Some(Some(incoming)) => self.answer(incoming),
                 Some(None) => return Next::OnWake,
-                None => return Next::At(time::now().saturating_add(RETRY_PERIOD)),
+                None => return Next::At(Instant::now().saturating_add(RETRY_PERIOD)),
             }
         }
         Next::Soon

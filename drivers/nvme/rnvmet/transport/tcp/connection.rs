@@ -9,20 +9,23 @@ use super::{
     send::{Progress, Sender},
 };
 use crate::{
-    model::endpoint::Endpoint,
-    queue::{Peer, Queue, MEMORY_RETRY},
+    model::{
+        endpoint::{Endpoint, Peer},
+        memory::MEMORY_RETRY,
+    },
+    queue::Queue,
 };
 use core::ops::ControlFlow;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     net::{Received, Stream},
     task::{Job, Next, Task},
-    time::{self, Millis},
+    time::{Duration, Instant},
 };
 use nvme_proto::tcp::Fatal;
 
 /// How long the host has to close the connection after C2HTermReq (§3.5.1).
-const TERMINATION_LIMIT: Millis = 30_000;
+const TERMINATION_LIMIT: Duration = Duration::from_secs(30);
 
 pub(super) struct TcpConnection {
     queue: Queue,
@@ -53,7 +56,7 @@ struct Termination {
     stream: Stream,
     /// Until it has sent everything.
     sender: Option<Sender>,
-    deadline: Millis,
+    deadline: Instant,
 }
 
 /// Why a link is over.
@@ -122,7 +125,7 @@ impl TcpConnection {
             self.state = State::Terminating(Termination {
                 stream,
                 sender: Some(sender),
-                deadline: time::now().saturating_add(TERMINATION_LIMIT),
+                deadline: Instant::now().saturating_add(TERMINATION_LIMIT),
             });
         } else {
             stream.reset_on_drop();
@@ -181,7 +184,7 @@ impl Job for TcpConnection {
 }
 
 fn after_memory_retry() -> Next {
-    Next::At(time::now().saturating_add(MEMORY_RETRY))
+    Next::At(Instant::now().saturating_add(MEMORY_RETRY))
 }
 
 impl Link {
@@ -250,7 +253,7 @@ impl Termination {
             segment.skip(usize::MAX);
             ControlFlow::Break(())
         });
-        if queue.endpoint.is_closed() || time::now() >= self.deadline {
+        if queue.endpoint.is_closed() || Instant::now() >= self.deadline {
             return self.give_up();
         }
         match discarded.ok()? {

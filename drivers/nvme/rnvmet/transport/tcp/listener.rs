@@ -4,8 +4,10 @@
 
 use super::connection::TcpConnection;
 use crate::{
-    model::endpoint::Endpoint,
-    queue::{Peer, MEMORY_RETRY},
+    model::{
+        endpoint::{Endpoint, Peer},
+        memory::MEMORY_RETRY,
+    },
     refusal::{Refusal, Verdict},
     transport::{acceptor, ip, Listener},
 };
@@ -14,7 +16,7 @@ use kernel_ext::{
     errno::{ECONNABORTED, ENOTCONN, ESHUTDOWN},
     net::{self, Stream},
     task::{Job, Next, Task},
-    time,
+    time::Instant,
     wait_group::Member,
 };
 
@@ -67,7 +69,7 @@ impl Job for Acceptor {
                 Err(EAGAIN) => return Next::OnWake,
                 Err(error) => {
                     host_warn!("port {} cannot accept: {error:?}", self.endpoint.port.id);
-                    return Next::At(time::now().saturating_add(MEMORY_RETRY));
+                    return Next::At(Instant::now().saturating_add(MEMORY_RETRY));
                 }
             }
         }

@@ -2,21 +2,26 @@
 
 //! What a connection that may have TLS (§3.6.1) needs beyond one that has none.
 
-use crate::queue::{Queue, MEMORY_RETRY};
+use crate::{
+    model::{memory::MEMORY_RETRY, psk::Psk},
+    queue::Queue,
+};
 use core::fmt::Display;
 use kernel::prelude::*;
 use kernel_ext::{
     net::Stream,
     task::Next,
-    time::{self, Millis},
+    time::{Duration, Instant},
     tls::{Alert, Fault, Handshake, Poll, HANDSHAKE_RECORD},
 };
 use nvme_proto::{auth::PskIdentity, discovery::SecureChannel};
 
 /// How long a handshake may take.
-const HANDSHAKE_LIMIT: u32 = 10_000;
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+/// tlshd reports its own timeout as a refusal, so ours has to come first.
+const TLSHD_LIMIT: Duration = HANDSHAKE_LIMIT.saturating_mul(2);
 /// How soon a handshake for which `tlshd` had no room is offered again.
-const CROWDED_RETRY: Millis = 50;
+const CROWDED_RETRY: Duration = Duration::from_millis(50);
 /// The first byte of a connection without TLS.
 const ICREQ: u8 = 0;
 
@@ -24,7 +29,7 @@ const ICREQ: u8 = 0;
 pub(super) enum Greeting {
     /// Its first byte tells whether the host wants TLS.
     Undecided(Stream),
-    Handshaking(Handshake, Millis),
+    Handshaking(Handshake, Instant),
 }
 
 pub(super) enum Step {
@@ -65,7 +70,7 @@ impl Greeting {
         match (first, address.tls, address.secure_channel) {
             (HANDSHAKE_RECORD, false, _) => refuse(queue, "the port has no TLS"),
             (HANDSHAKE_RECORD, true, _) => {
-                let deadline = time::now().saturating_add(HANDSHAKE_LIMIT.into());
+                let deadline = Instant::now().saturating_add(HANDSHAKE_LIMIT);
                 match Handshake::new(stream, queue.notifier.waker().clone()) {
                     Ok(handshake) => Self::shake_hands(handshake, deadline, queue),
                     Err(_) => refuse(queue, "the kernel is short of resources"),
@@ -77,10 +82,9 @@ impl Greeting {
         }
     }
 
-    fn shake_hands(handshake: Handshake, deadline: Millis, queue: &mut Queue) -> Step {
-        let now = time::now();
-        // tlshd reports its own timeout as a refusal, so ours has to come first.
-        let (handshake, wake_at) = match handshake.poll(HANDSHAKE_LIMIT.saturating_mul(2)) {
+    fn shake_hands(handshake: Handshake, deadline: Instant, queue: &mut Queue) -> Step {
+        let now = Instant::now();
+        let (handshake, wake_at) = match handshake.poll::<Psk>(TLSHD_LIMIT) {
             Poll::Established(mut stream, psk) if PskIdentity::parse(psk.identity()).is_none() => {
                 stream.send_alert(Alert::CLOSE_NOTIFY);
                 return refuse(queue, "the key's identity is not that of an NVMe PSK");
@@ -112,7 +116,7 @@ impl Greeting {
 /// Gets a record moving that kernel TLS could not send for want of memory.
 #[derive(Default)]
 pub(super) struct StallWatch {
-    retry_at: Millis,
+    retry_at: Option<Instant>,
 }
 
 impl StallWatch {
@@ -123,12 +127,12 @@ impl StallWatch {
             return Next::OnWake;
         }
         // Each attempt wakes the job, which would otherwise spin while memory is short.
-        let now = time::now();
-        if now >= self.retry_at {
-            self.retry_at = now.saturating_add(MEMORY_RETRY);
+        let now = Instant::now();
+        if self.retry_at.is_none_or(|at| now >= at) {
+            self.retry_at = Some(now.saturating_add(MEMORY_RETRY));
             stream.resume_tls();
         }
-        Next::At(self.retry_at)
+        self.retry_at.map_or(Next::OnWake, Next::At)
     }
 }
 

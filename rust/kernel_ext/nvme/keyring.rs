@@ -4,7 +4,7 @@
 //!
 //! C header: [`include/linux/nvme-keyring.h`](srctree/include/linux/nvme-keyring.h)
 
-use crate::errno::ENOKEY;
+use crate::{errno::ENOKEY, tls};
 use core::ptr::{self, NonNull};
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -24,21 +24,14 @@ unsafe impl Send for Psk {}
 unsafe impl Sync for Psk {}
 
 impl Psk {
+    /// Whether this build has TLS, and so can have keys.
+    pub const SUPPORTED: bool = true;
+
     /// # Safety
     ///
     /// `key` is an error pointer, or a reference that the caller gives up.
     unsafe fn new(key: *mut bindings::key) -> Result<Self> {
         NonNull::new(from_err_ptr(key)?).map(Self).ok_or(ENOKEY)
-    }
-
-    /// Finds a key that can still be used.
-    ///
-    /// `nvme_tls_key_lookup` would let an expired key pass, and leak its hold on a revoked one.
-    pub(super) fn lookup(serial: bindings::key_serial_t) -> Result<Self> {
-        // SAFETY: The result is an error or a new reference.
-        let key = unsafe { Self::new(bindings::key_lookup(serial)) }?;
-        key.validate()?;
-        Ok(key)
     }
 
     /// Adds a generated key to the keyring, where it expires after an hour. May sleep.
@@ -86,6 +79,21 @@ impl Psk {
     pub fn invalidate(&self) {
         // SAFETY: We hold a reference.
         unsafe { bindings::key_invalidate(self.0.as_ptr()) };
+    }
+}
+
+impl tls::Key for Psk {
+    fn keyring() -> i32 {
+        // SAFETY: The function has no requirements.
+        unsafe { bindings::nvme_keyring_id() }
+    }
+
+    /// `nvme_tls_key_lookup` would let an expired key pass, and leak its hold on a revoked one.
+    fn lookup(serial: i32) -> Result<Self> {
+        // SAFETY: The result is an error or a new reference.
+        let key = unsafe { Self::new(bindings::key_lookup(serial)) }?;
+        key.validate()?;
+        Ok(key)
     }
 }
 
