@@ -10,7 +10,10 @@ use nvme_proto::{
         QueueLimits, Ready, Request, Responder, Step,
     },
 };
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 const LIMITS: QueueLimits = QueueLimits {
     cntlid: 1,
