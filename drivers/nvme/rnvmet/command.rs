@@ -10,7 +10,7 @@ mod nvm;
 mod reservation;
 mod window;
 
-pub(crate) use nvm::{account, check_before_fetch, run_blocking};
+pub(crate) use nvm::{check_before_fetch, run_blocking};
 
 use crate::{model::request::Request, queue::Queue};
 use nvme_proto::command::{admin::Admin, Command};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The objects that make up a target, and their lives.
+//! The objects that make up a target, and the traits by which it uses transports and backends.
 //!
 //! Locks nest in this order: a port's or namespace's settings, [`Target::topology`], a port's
 //! members, a subsystem, a controller, a host's write barrier. Nobody waits for I/O under one of
@@ -8,6 +8,7 @@
 
 pub(crate) mod active_namespace;
 pub(crate) mod address;
+pub(crate) mod backend;
 pub(crate) mod barrier;
 pub(crate) mod controller;
 pub(crate) mod endpoint;
@@ -29,6 +30,7 @@ pub(crate) mod request;
 pub(crate) mod reservation;
 pub(crate) mod subsystem;
 pub(crate) mod traffic;
+pub(crate) mod transport;
 
 mod epoch;
 
@@ -46,20 +48,19 @@ use kernel::{
 };
 use kernel_ext::workqueue::Handle;
 use memory::Memory;
-use nvme_proto::{event::Event, nqn::Nqn};
+use nvme_proto::{discovery::TransportType, event::Event, nqn::Nqn};
 use offload::Workqueues;
 use port::Port;
 use subsystem::Subsystem;
+use transport::Transport;
 
 /// What all ports and subsystems share.
 #[pin_data]
 pub(crate) struct Target {
+    transports: KVec<KBox<dyn Transport>>,
+    backends: &'static [backend::Open],
     /// Runs the queues, each on the CPU that receives its traffic.
     pub(crate) queue_workers: Handle,
-    /// Runs the queues of RDMA, below the priority at which completions are polled, so that
-    /// these gather into batches.
-    #[cfg(CONFIG_RNVMET_RDMA)]
-    pub(crate) rdma_workers: Handle,
     /// Runs what has to wait for a backend.
     pub(crate) backend_workers: Workqueues,
     pub(crate) memory: Arc<Memory>,
@@ -74,9 +75,6 @@ pub(crate) struct Target {
     /// each change whole or not at all.
     #[pin]
     pub(crate) topology: Mutex<Topology>,
-    #[cfg(CONFIG_RNVMET_FC)]
-    #[pin]
-    pub(crate) fc_ports: Mutex<crate::transport::fc::Directory>,
 }
 
 pub(crate) struct Topology {
@@ -99,8 +97,9 @@ impl Topology {
 
 impl Target {
     pub(crate) fn new(
+        transports: KVec<KBox<dyn Transport>>,
+        backends: &'static [backend::Open],
         queue_workers: Handle,
-        #[cfg(CONFIG_RNVMET_RDMA)] rdma_workers: Handle,
         backend_workers: Workqueues,
         #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,
     ) -> Result<Arc<Self>> {
@@ -113,9 +112,9 @@ impl Target {
         };
         let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
         let target = pin_init!(Self {
+            transports,
+            backends,
             queue_workers,
-            #[cfg(CONFIG_RNVMET_RDMA)]
-            rdma_workers,
             backend_workers,
             memory,
             #[cfg(CONFIG_RNVMET_AUTH)]
@@ -125,10 +124,16 @@ impl Target {
             ana_changes: Atomic::new(0),
             limit_changes: Atomic::new(0),
             topology <- new_mutex!(topology),
-            #[cfg(CONFIG_RNVMET_FC)]
-            fc_ports <- new_mutex!(crate::transport::fc::Directory::default()),
         });
         Arc::pin_init(target, GFP_KERNEL)
+    }
+
+    /// Returns the transport of that kind, if it is built in.
+    pub(crate) fn transport(&self, kind: TransportType) -> Option<&dyn Transport> {
+        self.transports
+            .iter()
+            .map(|transport| &**transport)
+            .find(|transport| transport.kind() == kind)
     }
 
     pub(crate) fn add_subsystem(&self, nqn: Nqn) -> Verdict<Arc<Subsystem>> {

@@ -54,9 +54,7 @@ use auth::Authentication;
 use buffers::Buffers;
 use cancel::Away;
 use fused::Fused;
-#[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
-use kernel::alloc::AllocError;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{alloc::AllocError, prelude::*, sync::Arc};
 use kernel_ext::{
     block,
     mailbox::Mailbox,
@@ -100,7 +98,6 @@ pub(crate) struct Queue {
     /// Its Connect waits until the port is no longer new.
     pub(crate) came_early: bool,
     /// Set by a transport that keeps capsules in buffers which other queues need too.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     pub(crate) shares_receives: bool,
     pub(crate) notifier: Arc<Notifier>,
     /// Set by the transport, before any command, if the connection has TLS.
@@ -153,7 +150,6 @@ impl Queue {
             peer,
             announced: None,
             came_early: false,
-            #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
             shares_receives: false,
             notifier,
             psk: None,
@@ -232,7 +228,6 @@ impl Queue {
     ///
     /// If the command is going to fail, the buffer stays empty and the data is to be discarded.
     /// After an error, call it again after [`MEMORY_RETRY`].
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[inline(always)]
     pub(crate) fn reserve(&mut self, request: &mut Request, len: u32) -> Result<(), AllocError> {
         match self.check_length(request, len) {
@@ -248,7 +243,6 @@ impl Queue {
     /// The transport receives nothing while a capsule waits for its buffer. So the capsule waits
     /// only for buffers that come back without more from the host, and never holds up Keep Alive or
     /// another queue.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[cold]
     fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
         while let Some(request) = self.buffers.next_provided(&self.fused.halves) {
@@ -324,7 +318,6 @@ impl Queue {
     }
 
     /// Tells whether [`Self::next_fetch`] would return a command.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[inline]
     pub(crate) fn has_fetches(&self) -> bool {
         !self.fetches.is_empty()
@@ -340,7 +333,6 @@ impl Queue {
     }
 
     /// Returns the command that [`Self::next_response`] would.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn peek_response(&self) -> Option<&Slot> {
         self.responses.front()
@@ -401,21 +393,18 @@ impl Queue {
     }
 
     /// Returns the means to leave the data of a Write in its packets.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn loans(&mut self) -> &mut loans::Loans {
         &mut self.buffers.loans
     }
 
     /// Tells whether no command has come or gone for so long that memory should be given back.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn is_idle(&self) -> bool {
         self.buffers.is_idle()
     }
 
     /// Tells whether completions go without a queue head, so that a transport may leave them out.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn flow_control_disabled(&self) -> bool {
         self.flow.flow_control_disabled()

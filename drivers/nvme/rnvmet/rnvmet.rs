@@ -17,6 +17,16 @@
 )]
 // In a pattern, an error code that is not in scope would be a variable and match every error.
 #![deny(non_snake_case)]
+// The layers below the transports do not know which of those are built.
+#![cfg_attr(
+    not(all(
+        CONFIG_RNVMET_AUTH,
+        CONFIG_RNVMET_FC,
+        CONFIG_RNVMET_RDMA,
+        CONFIG_RNVMET_TCP_TLS
+    )),
+    allow(dead_code)
+)]
 
 #[macro_use]
 mod log;
@@ -31,7 +41,7 @@ mod transport;
 
 use kernel::prelude::*;
 use kernel_ext::workqueue::{Kind, Workqueue};
-use model::Target;
+use model::{object_counts::DebugFiles, offload::Workqueues, Target};
 
 module! {
     type: Rnvmet,
@@ -43,44 +53,35 @@ module! {
 /// The fields are dropped in this order. The workqueues wait for the last connection to end.
 struct Rnvmet {
     _configfs: kernel_ext::configfs::Subsystem,
-    #[cfg(CONFIG_RNVMET_FC)]
-    _fc_adapters: kernel_ext::nvme::fc::Registration,
+    _transports: transport::Resources,
     _queue_workers: Workqueue,
-    #[cfg(CONFIG_RNVMET_RDMA)]
-    _rdma_workers: Workqueue,
     _backend_workers: [Workqueue; 4],
     #[cfg(CONFIG_RNVMET_AUTH)]
     _auth_workers: Workqueue,
-    _object_counts: model::object_counts::DebugFiles,
+    _object_counts: DebugFiles,
 }
 
 impl kernel::Module for Rnvmet {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         let (_queue_workers, for_queues) = Workqueue::new(c"rnvmet", Kind::Urgent)?;
-        #[cfg(CONFIG_RNVMET_RDMA)]
-        let (_rdma_workers, for_rdma) = Workqueue::new(c"rnvmet_rdma", Kind::PerCpu)?;
-        let (_backend_workers, for_backends) = model::offload::Workqueues::new()?;
+        let (_backend_workers, for_backends) = Workqueues::new(command::run_blocking)?;
         #[cfg(CONFIG_RNVMET_AUTH)]
         let (_auth_workers, for_auth) = Workqueue::new(c"rnvmet_auth", Kind::Computing)?;
+        let mut _transports = transport::Resources::default();
         let target = Target::new(
+            transport::load(&for_queues, &mut _transports)?,
+            backend::BACKENDS,
             for_queues,
-            #[cfg(CONFIG_RNVMET_RDMA)]
-            for_rdma,
             for_backends,
             #[cfg(CONFIG_RNVMET_AUTH)]
             for_auth,
         )?;
-        #[cfg(CONFIG_RNVMET_FC)]
-        let _fc_adapters = transport::fc::register(&target)?;
-        let _object_counts = model::object_counts::DebugFiles::new(&target.memory)?;
+        let _object_counts = DebugFiles::new(&target.memory)?;
         let _configfs = configfs::register(target)?;
         Ok(Self {
             _configfs,
-            #[cfg(CONFIG_RNVMET_FC)]
-            _fc_adapters,
+            _transports,
             _queue_workers,
-            #[cfg(CONFIG_RNVMET_RDMA)]
-            _rdma_workers,
             _backend_workers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             _auth_workers,

@@ -7,7 +7,7 @@
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod acceptor;
 #[cfg(CONFIG_RNVMET_FC)]
-pub(crate) mod fc;
+mod fc;
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod ip;
 #[cfg(CONFIG_RNVMET_RDMA)]
@@ -15,52 +15,50 @@ mod rdma;
 #[cfg(CONFIG_RNVMET_TCP)]
 mod tcp;
 
-use crate::{model::endpoint::Endpoint, refusal::Verdict};
-use kernel::{prelude::*, sync::Arc};
-use nvme_proto::discovery::TransportType;
+use crate::model::transport::Transport;
+use kernel::prelude::*;
+use kernel_ext::workqueue::Handle;
 
-const TRANSPORTS: &[(TransportType, &dyn Transport)] = &[
+/// Sets a transport up. It may run its jobs on `queue_workers`.
+type Load = fn(queue_workers: &Handle, resources: &mut Resources) -> Result<KBox<dyn Transport>>;
+
+const TRANSPORTS: &[Load] = &[
     #[cfg(CONFIG_RNVMET_FC)]
-    (TransportType::Fc, &fc::Fc),
+    fc::load,
     #[cfg(CONFIG_RNVMET_RDMA)]
-    (TransportType::Rdma, &rdma::Rdma),
+    rdma::load,
     #[cfg(CONFIG_RNVMET_TCP)]
-    (TransportType::Tcp, &tcp::Tcp),
+    tcp::load,
 ];
 
-/// What a transport can do, in the units of a port's parameters.
-#[derive(Clone, Copy)]
-pub(crate) struct Capabilities {
-    pub(crate) default_inline_data: i32,
-    pub(crate) max_inline_data: i32,
-    pub(crate) default_queue_size: i32,
-    pub(crate) max_queue_size: i32,
-    pub(crate) max_mdts: u8,
-    /// Its bits in the field SGLS of Identify Controller.
-    pub(crate) sgls: u32,
-    /// How many SGL descriptors a command may have.
-    pub(crate) msdbd: u8,
-    /// Whether an association can outlive one of its I/O queues.
-    pub(crate) queue_deletion: bool,
+/// What transports hold until the module is unloaded. Dropping it waits for their last jobs, and
+/// so the transports cannot own it: those jobs keep them alive.
+#[derive(Default)]
+pub(crate) struct Resources(KVec<KBox<dyn Send + Sync>>);
+
+impl Resources {
+    /// Keeps the first of what `make` returns, which may wait for the second when it is dropped.
+    fn keep<R: Send + Sync + 'static, T>(
+        &mut self,
+        make: impl FnOnce() -> Result<(R, T)>,
+    ) -> Result<T> {
+        self.0.reserve(1, GFP_KERNEL)?;
+        let room = KBox::new_uninit(GFP_KERNEL)?;
+        let (resource, rest) = make()?;
+        // Cannot fail: the room was reserved above.
+        let _ = self.0.push_within_capacity(room.write(resource));
+        Ok(rest)
+    }
 }
 
-pub(crate) trait Transport {
-    fn capabilities(&self) -> Capabilities;
-
-    /// Starts to accept connections. It runs under the topology lock, so it must not wait for a
-    /// queue.
-    fn listen(&self, endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>>;
-}
-
-/// Accepts connections until it is dropped, after which its address is free. By then the endpoint
-/// is closed, which ends the connections.
-pub(crate) trait Listener: Send {
-    /// Tells hosts by the fabric's own means that the discovery log has changed. It must not wait.
-    fn discovery_changed(&self) {}
-}
-
-/// Returns the transport of that type, if it is built in.
-pub(crate) fn find(wanted: TransportType) -> Option<&'static dyn Transport> {
-    let found = TRANSPORTS.iter().find(|(kind, _)| *kind == wanted);
-    found.map(|(_, transport)| *transport)
+/// Sets up the transports that are built in.
+pub(crate) fn load(
+    queue_workers: &Handle,
+    resources: &mut Resources,
+) -> Result<KVec<KBox<dyn Transport>>> {
+    let mut transports = KVec::new();
+    for load in TRANSPORTS {
+        transports.push(load(queue_workers, resources)?, GFP_KERNEL)?;
+    }
+    Ok(transports)
 }

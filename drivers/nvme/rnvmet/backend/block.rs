@@ -2,15 +2,16 @@
 
 //! A block device, with one bio for each command.
 
-use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
+use super::open_with_access;
 use crate::{
     model::{
+        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
         operation::Operation,
         request::{Request, Slot, Stage},
     },
     refusal::{refuse, Verdict},
 };
-use core::{any::Any, ops::Range};
+use core::ops::Range;
 use kernel::prelude::*;
 use kernel_ext::{
     block::{self, Device},
@@ -50,7 +51,7 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 fn start(request: Request, transfer: Transfer, wait: Wait) {
     // A bio that does not wait would take the tag that an earlier one sleeps for.
     if wait == Wait::No && request.namespace.as_ref().is_some_and(|l| l.has_deferred()) {
-        return super::retry(request, Stage::WouldBlock);
+        return backend::retry(request, Stage::WouldBlock);
     }
     block::submit(request, transfer, wait);
 }
@@ -62,14 +63,10 @@ fn must_write_zeroes(request: &mut Slot) -> bool {
         return false;
     };
     core::mem::take(&mut zero.tentative)
-        && super::parts::<BlockBackend>(request).is_some_and(|(b, _)| !b.device.offloads_zeroing())
+        && Io::<Device>::parts(request).is_some_and(|(device, _)| !device.offloads_zeroing())
 }
 
 impl Backend for BlockBackend {
-    fn as_any(&self) -> &dyn Any {
-        self
-    }
-
     fn geometry(&self) -> Geometry {
         let limits = self.device.limits();
         Geometry {
@@ -89,8 +86,8 @@ impl Backend for BlockBackend {
         self.device.size()
     }
 
-    fn storage(&self) -> Storage {
-        Storage::Device
+    fn storage(&self) -> Storage<'_> {
+        Storage::Device(&self.device)
     }
 
     fn starter(&self) -> Start {
@@ -128,14 +125,17 @@ impl Backend for BlockBackend {
 impl Io<Device> for Slot {
     #[inline]
     fn parts(&mut self) -> Option<(&Device, Payload<'_>)> {
-        super::parts::<BlockBackend>(self).map(|(backend, data)| (&backend.device, data))
+        match self.storage()? {
+            (Storage::Device(device), payload) => Some((device, payload)),
+            _ => None,
+        }
     }
 
     #[inline]
     fn complete(mut request: Request, result: Result) {
         if result.is_err() && must_write_zeroes(&mut request) {
-            return super::retry(request, Stage::WouldBlock);
+            return backend::retry(request, Stage::WouldBlock);
         }
-        super::complete(request, result);
+        backend::complete(request, result);
     }
 }

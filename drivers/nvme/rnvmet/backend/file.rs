@@ -4,12 +4,15 @@
 //!
 //! No write may grow a file that was cut short, since what was cut off would then read as zeroes.
 
-use super::{open_with_access, Backend, Geometry, Options, Ranges, Start, Storage};
+use super::open_with_access;
 use crate::{
-    model::request::{Request, Slot, Stage},
+    model::{
+        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
+        request::{Request, Slot, Stage},
+    },
     refusal::{refuse, Refusal, Verdict},
 };
-use core::{any::Any, ops::Range};
+use core::ops::Range;
 use kernel::prelude::*;
 use kernel_ext::{
     errno::EOPNOTSUPP,
@@ -60,7 +63,7 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 
 fn start_direct(request: Request, transfer: Transfer, wait: Wait) {
     match wait {
-        Wait::No => super::retry(request, Stage::WouldBlock),
+        Wait::No => backend::retry(request, Stage::WouldBlock),
         Wait::Yes => file::submit(request, transfer, wait),
     }
 }
@@ -111,10 +114,6 @@ impl FileBackend {
 }
 
 impl Backend for FileBackend {
-    fn as_any(&self) -> &dyn Any {
-        self
-    }
-
     fn geometry(&self) -> Geometry {
         Geometry {
             block_shift: self.block_shift,
@@ -128,8 +127,8 @@ impl Backend for FileBackend {
         self.file.size()
     }
 
-    fn storage(&self) -> Storage {
-        Storage::File
+    fn storage(&self) -> Storage<'_> {
+        Storage::File(&self.file)
     }
 
     fn is_synchronous(&self, direction: Direction) -> bool {
@@ -191,27 +190,30 @@ impl Backend for FileBackend {
     }
 
     fn start_flush(&self, request: Request) {
-        super::complete(request, self.flush());
+        backend::complete(request, self.flush());
     }
 
     fn start_discard(&self, request: Request, mut ranges: Ranges<'_>) {
         let result = (&mut ranges).try_for_each(|bytes| self.discard(bytes?));
-        super::complete(request, result);
+        backend::complete(request, result);
     }
 
     fn start_zeroing(&self, request: Request, bytes: Range<u64>, deallocate: bool) {
-        super::complete(request, self.zero(bytes, deallocate));
+        backend::complete(request, self.zero(bytes, deallocate));
     }
 }
 
 impl Io<File> for Slot {
     #[inline]
     fn parts(&mut self) -> Option<(&File, Payload<'_>)> {
-        super::parts::<FileBackend>(self).map(|(backend, data)| (&backend.file, data))
+        match self.storage()? {
+            (Storage::File(file), payload) => Some((file, payload)),
+            _ => None,
+        }
     }
 
     #[inline]
     fn complete(request: Request, result: Result) {
-        super::complete(request, result);
+        backend::complete(request, result);
     }
 }

@@ -217,25 +217,3 @@ fn transfer(
     let offset = blocks.bytes(namespace.block_shift, namespace.size())?.start;
     Ok(direction.map(|direction| Transfer::new(direction, offset)))
 }
-
-/// Counts a command that has come back from the backend.
-#[inline(always)]
-pub(crate) fn account(namespace: &NamespaceRef, request: &Slot) {
-    let count = |request: &Slot| {
-        let (commands, bytes) = match (&request.command, &request.outcome) {
-            (_, Err(_)) => return namespace.account.add(Counter::Errors, 1),
-            (Ok(Command::Nvm(Nvm::Read { .. })), _) => (Counter::Reads, Counter::BytesRead),
-            (Ok(Command::Nvm(Nvm::Write { .. })), _) => (Counter::Writes, Counter::BytesWritten),
-            _ => return namespace.account.add(Counter::Others, 1),
-        };
-        namespace.account.add(commands, 1);
-        namespace.account.add(bytes, request.data_len.into());
-    };
-    count(request);
-    if !request.loan.is_empty() && request.outcome.is_ok() {
-        namespace.account.add(Counter::UncopiedWrites, 1);
-    }
-    if let Some(second) = &request.partner {
-        count(second);
-    }
-}

@@ -46,7 +46,7 @@ pub(super) trait Addressed: Display + Sized + 'static {
     fn change_address(&self, change: impl FnOnce(&mut Address) -> Verdict) -> Verdict;
 
     /// Refuses a transport that the directory cannot use.
-    fn check_transport(_trtype: TransportType) -> Verdict {
+    fn check_transport(&self, _trtype: TransportType) -> Verdict {
         Ok(())
     }
 
@@ -84,7 +84,7 @@ pub(super) trait Addressed: Display + Sized + 'static {
         |dir, page| show_name(page, TRANSPORTS, dir.address().trtype),
         |dir, value| dir.change_address(|address| {
             let trtype = value.one_of(TRANSPORTS)?;
-            Self::check_transport(trtype)?;
+            dir.check_transport(trtype)?;
             address.tls = false;
             set(&mut address.trtype, Some(trtype))
         }),

@@ -10,9 +10,8 @@ use super::{
     value::{only_off, set, show_off, Value},
 };
 use crate::{
-    model::{address::Address, port::Port, quota::Limits, Target},
+    model::{address::Address, port::Port, psk::Psk, quota::Limits, Target},
     refusal::{refuse, Refusal, Verdict},
-    transport,
 };
 use core::fmt;
 use kernel::{prelude::*, sync::Arc};
@@ -70,7 +69,7 @@ impl PortDirectory {
         self.change_address(|address| match address.trtype {
             Some(TransportType::Tcp) => {
                 let tls = value.one_of(&[("none", false), ("tls1.3", true)])?;
-                if tls && !cfg!(CONFIG_RNVMET_TCP_TLS) {
+                if tls && !Psk::SUPPORTED {
                     return refuse(EINVAL, "the module was built without TLS");
                 }
                 address.secure_channel = match (tls, address.secure_channel) {
@@ -144,9 +143,9 @@ impl Addressed for PortDirectory {
         self.port().change(|settings| change(&mut settings.address))
     }
 
-    fn check_transport(trtype: TransportType) -> Verdict {
+    fn check_transport(&self, trtype: TransportType) -> Verdict {
         only_off(
-            transport::find(trtype).is_none(),
+            self.0.target.transport(trtype).is_none(),
             "that transport is not supported",
         )
     }

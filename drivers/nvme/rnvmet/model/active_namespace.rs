@@ -3,6 +3,7 @@
 //! A namespace while it is enabled.
 
 use super::{
+    backend::Backend,
     epoch::Clock,
     namespace::Settings,
     object_counts::{Counted, Kind},
@@ -14,7 +15,7 @@ use super::{
     subsystem::Subsystem,
     traffic::Ledger,
 };
-use crate::{backend::Backend, refusal::Verdict};
+use crate::refusal::Verdict;
 use kernel::{
     prelude::*,
     sync::{

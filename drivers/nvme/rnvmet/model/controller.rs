@@ -96,7 +96,6 @@ pub(crate) struct State {
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) credentials: Option<super::host::Credentials>,
     /// The most recent one (NVMe/TCP 1.1 §3.6.1.4).
-    #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
     pub(crate) generated_psk: Option<super::psk::Psk>,
     resets: ResetCount,
     registers: Registers,
@@ -153,7 +152,6 @@ impl Controller {
             unproven: false,
             #[cfg(CONFIG_RNVMET_AUTH)]
             credentials: None,
-            #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
             generated_psk: None,
             resets: ResetCount::default(),
             registers: Registers::default(),

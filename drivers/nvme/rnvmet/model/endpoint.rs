@@ -6,9 +6,9 @@ use super::{
     notifier::Notifier,
     object_counts::{Counted, Kind},
     port::{Port, Settings},
+    transport::Capabilities,
     Target,
 };
-use crate::transport::Capabilities;
 use kernel::{
     new_mutex,
     prelude::*,

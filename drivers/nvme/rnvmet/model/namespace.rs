@@ -4,6 +4,7 @@
 
 use super::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
+    backend,
     limit::{Limiter, Rates},
     object_counts::{Counted, Kind},
     operation::Operation,
@@ -13,10 +14,7 @@ use super::{
     traffic::Traffic,
     Target,
 };
-use crate::{
-    backend,
-    refusal::{refuse, Refusal, Verdict},
-};
+use crate::refusal::{refuse, Refusal, Verdict};
 use core::fmt;
 use kernel::{
     new_mutex,
@@ -132,7 +130,7 @@ impl Namespace {
         }
         let path = settings.path.as_deref();
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
-        let backend = backend::open(path, settings.backend)
+        let backend = backend::open(self.target.backends, path, settings.backend)
             .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
         let active = ActiveNamespace::new(
             &self.subsystem,

@@ -25,7 +25,6 @@ impl Notifier {
         }
     }
 
-    #[cfg(any(CONFIG_RNVMET_AUTH, CONFIG_RNVMET_TCP_TLS))]
     pub(crate) fn waker(&self) -> &Waker {
         &self.waker
     }

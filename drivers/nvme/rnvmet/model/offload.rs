@@ -12,11 +12,11 @@ mod pool;
 pub(crate) use pool::Pool;
 
 use super::{
+    backend::Storage,
     namespace_ref::NamespaceRef,
     operation::Operation,
     request::{Request, Slot},
 };
-use crate::backend::Storage;
 use kernel::{
     alloc::AllocError,
     cpu::CpuId,
@@ -40,8 +40,12 @@ const ERASE_WORKERS: u8 = 3;
 const SCAN_WORKERS: u8 = 8;
 const RESERVATION_WORKERS: u8 = 1;
 
+/// What a worker calls to carry out the operation of a request that has waited in a pool.
+pub(crate) type Run = fn(&Pool, Request);
+
 /// Where the workers of all namespaces run.
 pub(crate) struct Workqueues {
+    run: Run,
     bios: Handle,
     file_reads: Handle,
     file_writes: Handle,
@@ -50,12 +54,13 @@ pub(crate) struct Workqueues {
 
 impl Workqueues {
     /// Also returns their owners.
-    pub(crate) fn new() -> Result<([Workqueue; 4], Self)> {
+    pub(crate) fn new(run: Run) -> Result<([Workqueue; 4], Self)> {
         let (first, bios) = Workqueue::new(c"rnvmet_bio", Kind::Urgent)?;
         let (second, file_reads) = Workqueue::new(c"rnvmet_read", Kind::UrgentFileIo)?;
         let (third, file_writes) = Workqueue::new(c"rnvmet_write", Kind::UrgentFileIo)?;
         let (fourth, lengthy) = Workqueue::new(c"rnvmet_backend", Kind::Lengthy)?;
         let handles = Self {
+            run,
             bios,
             file_reads,
             file_writes,
@@ -74,6 +79,7 @@ pub(super) struct LocalPools {
 
 #[pin_data]
 pub(crate) struct Offload {
+    run: Run,
     for_reads: Handle,
     for_writes: Handle,
     /// By CPU, each from its first namespace reference on.
@@ -88,17 +94,19 @@ pub(crate) struct Offload {
 }
 
 impl Offload {
-    pub(super) fn new(queues: &Workqueues, storage: Storage) -> Result<impl PinInit<Self>> {
+    pub(super) fn new(queues: &Workqueues, storage: Storage<'_>) -> Result<impl PinInit<Self>> {
         let [for_reads, for_writes, for_flushes] = match storage {
-            Storage::Device => [&queues.bios; 3],
-            Storage::File => [&queues.file_reads, &queues.file_writes, &queues.lengthy],
+            Storage::Device(_) => [&queues.bios; 3],
+            Storage::File(_) => [&queues.file_reads, &queues.file_writes, &queues.lengthy],
         }
         .map(Handle::clone);
-        let flushes = Pool::new(&for_flushes)?;
-        let erasures = Pool::new(&queues.lengthy)?;
-        let scans = Pool::new(&queues.lengthy)?;
-        let reservations = Pool::new(&queues.lengthy)?;
+        let run = queues.run;
+        let flushes = Pool::new(&for_flushes, run)?;
+        let erasures = Pool::new(&queues.lengthy, run)?;
+        let scans = Pool::new(&queues.lengthy, run)?;
+        let reservations = Pool::new(&queues.lengthy, run)?;
         Ok(pin_init!(Self {
+            run,
             for_reads,
             for_writes,
             local <- new_mutex!(RBTree::new()),
@@ -116,8 +124,8 @@ impl Offload {
             return Ok(pools.clone());
         }
         let pools = LocalPools {
-            reads: Pool::new(&self.for_reads)?,
-            writes: Pool::new(&self.for_writes)?,
+            reads: Pool::new(&self.for_reads, self.run)?,
+            writes: Pool::new(&self.for_writes, self.run)?,
         };
         let inserted = local.try_create_and_insert(cpu, pools.clone(), GFP_KERNEL);
         inserted.map(|_| pools).map_err(|_| AllocError)

@@ -8,12 +8,10 @@ use super::{
     object_counts::{Counted, Kind},
     quota::Limits,
     subsystem::Subsystem,
+    transport::Listener,
     Target,
 };
-use crate::{
-    refusal::{refuse, Refusal, Verdict},
-    transport::{self, Listener},
-};
+use crate::refusal::{refuse, Refusal, Verdict};
 use kernel::{
     new_mutex,
     prelude::*,
@@ -160,7 +158,7 @@ impl Port {
 
     fn start(this: &Arc<Self>, target: &Arc<Target>, settings: &Settings) -> Verdict<Service> {
         let address = &settings.address;
-        let transport = address.trtype.and_then(transport::find);
+        let transport = address.trtype.and_then(|kind| target.transport(kind));
         let transport = transport.ok_or(Refusal::new(EINVAL, "addr_trtype is not set"))?;
         if address.secure_channel == SecureChannel::Required && !address.tls {
             return refuse(

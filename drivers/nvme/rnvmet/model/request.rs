@@ -3,6 +3,7 @@
 //! A command on its way through the target.
 
 use super::{
+    backend::Storage,
     limit::Booking,
     namespace_ref::NamespaceRef,
     object_counts::{Counted, Kind},
@@ -11,7 +12,7 @@ use super::{
 };
 use kernel::sync::Arc;
 use kernel_ext::{
-    io::Wait,
+    io::{Payload, Wait},
     mailbox::Mailbox,
     net::Loan,
     owned::{Item, List, Owned},
@@ -68,9 +69,6 @@ pub(crate) struct Slot {
     pub(crate) loan: Loan,
     /// The length of the data, as the host's SGL gives it.
     pub(crate) data_len: u32,
-    /// Where the data is in the host's memory.
-    #[cfg(CONFIG_RNVMET_RDMA)]
-    pub(crate) host_buffers: kernel_ext::cache::LineVec<nvme_proto::rdma::sgl::Block>,
     pub(crate) outcome: Outcome,
     pub(crate) stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
@@ -83,9 +81,8 @@ pub(crate) struct Slot {
     pub(super) flow: usize,
     /// While it is the first of its flow to wait, the others.
     pub(super) followers: List<Slot>,
-    /// The exchange that the command came in.
-    #[cfg(CONFIG_RNVMET_FC)]
-    pub(crate) tag: kernel_ext::nvme::fc::Tag,
+    /// The number by which the transport finds what it keeps about the command.
+    pub(crate) tag: u16,
     /// What the buffer takes of the queue's budget, in bytes.
     pub(crate) charge: usize,
     /// The Write that is fused to this Compare, once both have their data.
@@ -123,8 +120,6 @@ impl Slot {
             data: PageBuffer::default(),
             loan: Loan::default(),
             data_len: 0,
-            #[cfg(CONFIG_RNVMET_RDMA)]
-            host_buffers: kernel_ext::cache::LineVec::new(),
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
             namespace: None,
@@ -132,7 +127,6 @@ impl Slot {
             begun: false,
             flow: 0,
             followers: List::default(),
-            #[cfg(CONFIG_RNVMET_FC)]
             tag: 0,
             charge: 0,
             partner: None,
@@ -156,8 +150,20 @@ impl Slot {
             namespace
                 .account
                 .add_latency(now.micros_since(self.started));
-            crate::command::account(&namespace, self);
+            namespace.account.count(self);
         }
+    }
+
+    /// Returns the storage that the request keeps open, with the memory that has its data.
+    #[inline]
+    pub(crate) fn storage(&mut self) -> Option<(Storage<'_>, Payload<'_>)> {
+        let storage = self.namespace.as_ref()?.backend.storage();
+        let payload = if self.loan.is_empty() {
+            (&mut self.data).into()
+        } else {
+            (&self.loan).into()
+        };
+        Some((storage, payload))
     }
 
     /// Returns until when a backend that lacks memory is asked again.

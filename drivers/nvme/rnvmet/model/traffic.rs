@@ -4,6 +4,7 @@
 //!
 //! Each namespace reference has an [`Account`] that only its queue adds to. Readers sum them up.
 
+use super::request::Slot;
 use core::fmt;
 use kernel::{
     alloc::AllocError,
@@ -15,6 +16,7 @@ use kernel::{
         Arc, Mutex,
     },
 };
+use nvme_proto::command::{nvm::Nvm, Command};
 
 /// What is counted, besides latency.
 #[derive(Clone, Copy)]
@@ -116,6 +118,29 @@ impl Account {
     }
 
     /// Counts a command that has come back from the backend.
+    #[inline(always)]
+    pub(super) fn count(&self, request: &Slot) {
+        let count = |request: &Slot| {
+            let (commands, bytes) = match (&request.command, &request.outcome) {
+                (_, Err(_)) => return self.add(Counter::Errors, 1),
+                (Ok(Command::Nvm(Nvm::Read { .. })), _) => (Counter::Reads, Counter::BytesRead),
+                (Ok(Command::Nvm(Nvm::Write { .. })), _) => {
+                    (Counter::Writes, Counter::BytesWritten)
+                }
+                _ => return self.add(Counter::Others, 1),
+            };
+            self.add(commands, 1);
+            self.add(bytes, request.data_len.into());
+        };
+        count(request);
+        if !request.loan.is_empty() && request.outcome.is_ok() {
+            self.add(Counter::UncopiedWrites, 1);
+        }
+        if let Some(second) = &request.partner {
+            count(second);
+        }
+    }
+
     #[inline]
     pub(super) fn add_latency(&self, micros: u64) {
         let bucket = u64::BITS.wrapping_sub(micros.leading_zeros()) as usize;

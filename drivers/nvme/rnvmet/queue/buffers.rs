@@ -127,7 +127,6 @@ impl Buffers {
     }
 
     /// Tells whether a command with data in its capsule can have its buffer without more ado.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     #[inline(always)]
     pub(super) fn has_room_for(&mut self, request: &Slot) -> bool {
         self.capsule_need = 0;
@@ -136,7 +135,6 @@ impl Buffers {
 
     /// Fails where the capsule would overdraw the allowance, or take it from a command that came
     /// before. The `pinned` bytes do not count, since they are not going to come back meanwhile.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     pub(super) fn fill_for_capsule(
         &mut self,
         request: &mut Slot,
@@ -276,7 +274,6 @@ impl Buffers {
         self.trim_at.is_none()
     }
 
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(super) fn is_idle(&self) -> bool {
         self.trim_at.is_none() && !self.used_lately

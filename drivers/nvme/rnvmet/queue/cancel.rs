@@ -43,7 +43,6 @@ struct Record {
     key: Key,
     /// The status that it is to fail with, if it has been cancelled.
     verdict: Option<Status>,
-    #[cfg_attr(not(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA)), expect(dead_code))]
     charge: usize,
 }
 
@@ -62,7 +61,6 @@ impl Away {
     }
 
     /// Returns what their buffers take at most.
-    #[cfg(any(CONFIG_RNVMET_TCP, CONFIG_RNVMET_RDMA))]
     pub(super) fn charge(&self) -> usize {
         let unknown = if self.incomplete { usize::MAX } else { 0 };
         self.records
@@ -89,13 +87,11 @@ impl Queue {
     ///
     /// A transport whose host may take its time over the data then passes each command that
     /// [is cancelled](Self::is_cancelled) to [`Self::execute`] as it is. Others need not ask.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn take_cancellations(&mut self) -> bool {
         core::mem::take(&mut self.away.news)
     }
 
-    #[cfg(CONFIG_RNVMET_TCP)]
     pub(crate) fn is_cancelled(&self, request: &Slot) -> bool {
         let mut records = self.away.records.iter();
         records.any(|record| record.key.serial == request.serial && record.verdict.is_some())

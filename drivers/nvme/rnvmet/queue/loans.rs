@@ -3,17 +3,12 @@
 //! Writing to a backend straight from the packets that the data came in.
 
 use crate::model::request::Slot;
-use kernel_ext::io::Scatter;
-#[cfg(CONFIG_RNVMET_TCP)]
-use {
-    kernel_ext::net::Terms,
-    nvme_proto::command::{nvm::Nvm, Command},
-};
+use kernel_ext::{io::Scatter, net::Terms};
+use nvme_proto::command::{nvm::Nvm, Command};
 
 /// How much memory the packets that a queue holds may take, whatever little data they carry.
 const CREDIT: usize = 16 << 20;
 /// A shorter Write costs less to copy than to borrow.
-#[cfg(CONFIG_RNVMET_TCP)]
 const MIN_LEN: u32 = 4096;
 
 pub(crate) struct Loans {
@@ -45,7 +40,6 @@ impl Loans {
     }
 
     /// Returns how the transport may put the data of `request` in its loan, if at all.
-    #[cfg(CONFIG_RNVMET_TCP)]
     #[inline]
     pub(crate) fn terms(&mut self, request: &Slot) -> Option<Terms<'_>> {
         let mut scatter = self.expected.filter(|_| request.data_len >= MIN_LEN)?;

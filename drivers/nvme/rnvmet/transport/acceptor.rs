@@ -2,8 +2,7 @@
 
 //! The job that accepts the connections of a port, as a [`Listener`].
 
-use super::Listener;
-use crate::refusal::Verdict;
+use crate::{model::transport::Listener, refusal::Verdict};
 use kernel::prelude::*;
 use kernel_ext::{
     task::{Job, Task, Waker},

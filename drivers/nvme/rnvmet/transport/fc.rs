@@ -11,25 +11,45 @@ mod directory;
 mod link;
 mod port;
 
-pub(crate) use directory::Directory;
-
-use super::{Capabilities, Listener, Transport};
+use super::Resources;
 use crate::{
-    model::{endpoint::Endpoint, Target},
+    model::{
+        endpoint::Endpoint,
+        transport::{Capabilities, Listener, Transport},
+    },
     refusal::Verdict,
 };
+use directory::Directory;
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::nvme::fc::{
-    self, Names, Registration, TargetPort, COMMAND_LEN, MAX_LINK_RESPONSE_LEN,
+use kernel_ext::{
+    nvme::fc::{self, Names, Registration, TargetPort, COMMAND_LEN, MAX_LINK_RESPONSE_LEN},
+    workqueue::Handle,
 };
 use nvme_proto::{
+    discovery::TransportType,
     fc::{Address, CommandUnit, Message, Reject},
     identify::controller::SGLS_TRANSPORT,
 };
 
-pub(super) struct Fc;
+struct Fc(Arc<Directory>);
+
+/// Lets the drivers of adapters register their ports.
+pub(super) fn load(workers: &Handle, resources: &mut Resources) -> Result<KBox<dyn Transport>> {
+    let directory = Directory::new()?;
+    let adapters = Adapters {
+        directory: directory.clone(),
+        workers: workers.clone(),
+    };
+    let adapters = Arc::new(adapters, GFP_KERNEL)?;
+    resources.keep(|| Ok((Registration::new(adapters)?, ())))?;
+    Ok(KBox::new(Fc(directory), GFP_KERNEL)?)
+}
 
 impl Transport for Fc {
+    fn kind(&self) -> TransportType {
+        TransportType::Fc
+    }
+
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             default_inline_data: 0,
@@ -45,20 +65,18 @@ impl Transport for Fc {
     }
 
     fn listen(&self, endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
-        directory::listen(endpoint)
+        directory::listen(&self.0, endpoint)
     }
 }
 
-/// Lets the drivers of adapters register their ports with `target`.
-pub(crate) fn register(target: &Arc<Target>) -> Result<Registration> {
-    Registration::new(Arc::new(Adapters(target.clone()), GFP_KERNEL)?)
+struct Adapters {
+    directory: Arc<Directory>,
+    workers: Handle,
 }
-
-struct Adapters(Arc<Target>);
 
 impl fc::Target for Adapters {
     fn attach(&self, port: TargetPort) -> Result {
-        port::start(&self.0, port)
+        port::start(&self.directory, &self.workers, port)
     }
 
     fn connection_id(&self, command: &[u8; COMMAND_LEN]) -> Option<u64> {

@@ -3,22 +3,46 @@
 //! NVMe over RDMA. Section numbers here refer to NVMe-oF 1.1a.
 
 mod connection;
+mod host_buffers;
 mod listener;
 mod receive;
 mod send;
 
-use super::{Capabilities, Listener, Transport};
+use super::Resources;
 use crate::{
-    model::{endpoint::Endpoint, request::Request},
+    model::{
+        endpoint::Endpoint,
+        request::Request,
+        transport::{Capabilities, Listener, Transport},
+    },
     refusal::Verdict,
 };
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::{page::PageBuffer, rdma};
-use nvme_proto::{capsule::Sqe, identify::controller::SGLS_KEYED, rdma::sgl::MAX_BLOCKS};
+use kernel_ext::{
+    page::PageBuffer,
+    rdma,
+    workqueue::{Handle, Kind, Workqueue},
+};
+use nvme_proto::{
+    capsule::Sqe, discovery::TransportType, identify::controller::SGLS_KEYED, rdma::sgl::MAX_BLOCKS,
+};
 
-pub(super) struct Rdma;
+struct Rdma {
+    /// Runs the queues below the priority at which completions are polled, so that these gather
+    /// into batches.
+    workers: Handle,
+}
+
+pub(super) fn load(_: &Handle, resources: &mut Resources) -> Result<KBox<dyn Transport>> {
+    let workers = resources.keep(|| Workqueue::new(c"rnvmet_rdma", Kind::PerCpu))?;
+    Ok(KBox::new(Rdma { workers }, GFP_KERNEL)?)
+}
 
 impl Transport for Rdma {
+    fn kind(&self) -> TransportType {
+        TransportType::Rdma
+    }
+
     fn capabilities(&self) -> Capabilities {
         // Every entry of a queue has a receive buffer, so both sizes cost memory all the time.
         Capabilities {
@@ -34,7 +58,7 @@ impl Transport for Rdma {
     }
 
     fn listen(&self, endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
-        listener::start(endpoint)
+        listener::start(endpoint, &self.workers)
     }
 }
 

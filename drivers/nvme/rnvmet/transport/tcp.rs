@@ -12,17 +12,35 @@ mod send;
 mod tls;
 mod transfers;
 
-use super::{Capabilities, Listener, Transport};
-use crate::{model::endpoint::Endpoint, refusal::Verdict};
+use super::Resources;
+use crate::{
+    model::{
+        endpoint::Endpoint,
+        transport::{Capabilities, Listener, Transport},
+    },
+    refusal::Verdict,
+};
 use kernel::{prelude::*, sync::Arc};
-use nvme_proto::identify::controller::{SGLS_OFFSET, SGLS_TRANSPORT};
+use kernel_ext::workqueue::Handle;
+use nvme_proto::{
+    discovery::TransportType,
+    identify::controller::{SGLS_OFFSET, SGLS_TRANSPORT},
+};
 
 /// The most data that one H2CData PDU may carry. It is received in place, so this costs nothing.
 const MAX_H2C_DATA: u32 = 4 << 20;
 
-pub(super) struct Tcp;
+struct Tcp;
+
+pub(super) fn load(_: &Handle, _: &mut Resources) -> Result<KBox<dyn Transport>> {
+    Ok(KBox::new(Tcp, GFP_KERNEL)?)
+}
 
 impl Transport for Tcp {
+    fn kind(&self) -> TransportType {
+        TransportType::Tcp
+    }
+
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             default_inline_data: 16 << 10,

@@ -4,9 +4,9 @@
 
 use super::scan::Scan;
 use crate::{
-    backend,
     command::reservation,
     model::{
+        backend,
         memory::MEMORY_RETRY,
         namespace_ref::NamespaceRef,
         offload::Pool,

@@ -6,15 +6,13 @@
 //! host's. Its operation then says what is left.
 
 use super::blocking::{entries, wait_for_memory};
-use crate::{
+use crate::model::{
     backend,
-    model::{
-        memory::Allowance,
-        namespace_ref::NamespaceRef,
-        offload::Pool,
-        operation::{Copy, Operation},
-        request::{self, Request, Slot},
-    },
+    memory::Allowance,
+    namespace_ref::NamespaceRef,
+    offload::Pool,
+    operation::{Copy, Operation},
+    request::{self, Request, Slot},
 };
 use core::ops::Range;
 use kernel::error::code::ENOMEM;

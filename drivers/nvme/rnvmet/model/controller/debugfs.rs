@@ -3,7 +3,7 @@
 //! `nvmet/SUBSYSTEM/ctrlN` in debugfs, with nvmet's names and formats.
 
 use super::Controller;
-use crate::model::traffic::Counter;
+use crate::model::{psk::Psk, traffic::Counter};
 use core::fmt::{self, Formatter};
 use kernel::{
     debugfs::{Dir, Scope},
@@ -31,10 +31,10 @@ impl DebugDirectory {
             dir.read_callback_file(c"stats", shown, &stats);
             dir.read_callback_file(c"port", shown, &port);
             dir.read_write_callback_file(c"state", shown, &state, &set_state);
-            #[cfg(CONFIG_RNVMET_TCP_TLS)]
-            dir.read_callback_file(c"tls_concat", shown, &tls_concat);
-            #[cfg(CONFIG_RNVMET_TCP_TLS)]
-            dir.read_callback_file(c"tls_key", shown, &tls_key);
+            if Psk::SUPPORTED {
+                dir.read_callback_file(c"tls_concat", shown, &tls_concat);
+                dir.read_callback_file(c"tls_key", shown, &tls_key);
+            }
         });
         let _scope = KBox::pin_init::<core::convert::Infallible>(scope, GFP_KERNEL)?;
         Ok(Self { _scope })
@@ -69,13 +69,11 @@ fn port(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     writeln!(f, "{}", controller.endpoint.port.id)
 }
 
-#[cfg(CONFIG_RNVMET_TCP_TLS)]
 fn tls_concat(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     let generated = controller.lock().generated_psk.is_some();
     writeln!(f, "{}", u8::from(generated))
 }
 
-#[cfg(CONFIG_RNVMET_TCP_TLS)]
 fn tls_key(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     writeln!(
         f,

@@ -86,7 +86,6 @@ impl Secrets {
     }
 
     /// Calls `publish`, unless the host key has changed since the host proved itself with `proof`.
-    #[cfg(CONFIG_RNVMET_TCP_TLS)]
     pub(crate) fn add_psk(
         &mut self,
         proof: &Credentials,

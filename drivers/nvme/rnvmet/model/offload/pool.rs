@@ -2,11 +2,8 @@
 
 //! A bounded number of workers, and the commands that wait for them.
 
-use super::backlog::Backlog;
-use crate::{
-    command,
-    model::request::{Request, Slot},
-};
+use super::{backlog::Backlog, Run};
+use crate::model::request::{Request, Slot};
 use kernel::{
     alloc::AllocError,
     new_mutex,
@@ -26,6 +23,7 @@ const BATCH_LEN: u32 = 1 << 20;
 #[pin_data]
 pub(crate) struct Pool {
     workqueue: Handle,
+    run: Run,
     #[pin]
     state: Mutex<State>,
 }
@@ -61,7 +59,7 @@ impl Drop for Wakeup {
 }
 
 impl Pool {
-    pub(super) fn new(workqueue: &Handle) -> Result<Arc<Self>, AllocError> {
+    pub(super) fn new(workqueue: &Handle, run: Run) -> Result<Arc<Self>, AllocError> {
         let mut state = State {
             backlog: Backlog::default(),
             limit: 1,
@@ -72,6 +70,7 @@ impl Pool {
         state.idle.push_back(Owned::new(Worker { pool: None })?);
         let pool = pin_init!(Self {
             workqueue: workqueue.clone(),
+            run,
             state <- new_mutex!(state),
         });
         Arc::pin_init(pool, GFP_KERNEL).map_err(|_: Error| AllocError)
@@ -157,7 +156,7 @@ impl Work for Worker {
         block::plugged(|_| {
             for request in (0..BATCH).map_while(|_| Pool::next(&pool, &mut worker)) {
                 bytes = bytes.saturating_add(request.data_len);
-                command::run_blocking(&pool, request);
+                (pool.run)(&pool, request);
                 if bytes >= BATCH_LEN {
                     break;
                 }

@@ -104,7 +104,6 @@ impl Keyholder for Keys {
         ours.into_session_key(theirs, hash as u8).ok()
     }
 
-    #[cfg(CONFIG_RNVMET_TCP_TLS)]
     fn publish_psk(&mut self, hash: Hash, psk: &[u8]) -> Option<()> {
         let host = allowed_host(&self.controller)?;
         let published = with_c_str(&host.nqn, |hostnqn| {
@@ -117,11 +116,5 @@ impl Keyholder for Keys {
         });
         self.generated = Some(published?);
         Some(())
-    }
-
-    /// No channel allows a transaction to get here.
-    #[cfg(not(CONFIG_RNVMET_TCP_TLS))]
-    fn publish_psk(&mut self, _: Hash, _: &[u8]) -> Option<()> {
-        None
     }
 }

@@ -3,17 +3,34 @@
 //! Where the ports in configfs and those of adapters find each other, whichever comes first.
 
 use crate::{
-    model::{endpoint::Endpoint, notifier::Notifier, Target},
+    model::{endpoint::Endpoint, notifier::Notifier, transport::Listener},
     refusal::{refuse, Refusal, Verdict},
-    transport::Listener,
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{Arc, Mutex},
+};
 use kernel_ext::errno::EALREADY;
 use nvme_proto::{discovery::AddressFamily, fc::Address};
 
-/// An address occurs once at most in each list. No other lock is taken under the directory's.
+#[pin_data]
+pub(super) struct Directory {
+    /// No other lock is taken under this one.
+    #[pin]
+    lists: Mutex<Lists>,
+}
+
+impl Directory {
+    pub(super) fn new() -> Result<Arc<Self>> {
+        let directory = pin_init!(Self { lists <- new_mutex!(Lists::default()) });
+        Arc::pin_init(directory, GFP_KERNEL)
+    }
+}
+
+/// An address occurs once at most in each.
 #[derive(Default)]
-pub(crate) struct Directory {
+struct Lists {
     endpoints: KVec<(Address, Arc<Endpoint>)>,
     /// An adapter's notifier is used to have it announce a change of the discovery log.
     adapters: KVec<(Address, Arc<Notifier>)>,
@@ -25,7 +42,10 @@ fn find<T>(list: &[(Address, T)], address: Address) -> Option<&T> {
         .map(|entry| &entry.1)
 }
 
-pub(super) fn listen(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
+pub(super) fn listen(
+    directory: &Arc<Directory>,
+    endpoint: &Arc<Endpoint>,
+) -> Verdict<KBox<dyn Listener>> {
     let configured = &endpoint.settings.address;
     if configured.adrfam != Some(AddressFamily::Fc) {
         return refuse(EINVAL, "addr_adrfam is not fc");
@@ -35,32 +55,32 @@ pub(super) fn listen(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
             .of(configured.traddr)
     })?;
     let entry = KBox::new_uninit(GFP_KERNEL)?;
-    let mut directory = endpoint.target.fc_ports.lock();
-    if find(&directory.endpoints, address).is_some() {
+    let mut lists = directory.lists.lock();
+    if find(&lists.endpoints, address).is_some() {
         return Err(Refusal::new(EALREADY, "another port serves").of(address));
     }
-    directory
+    lists
         .endpoints
         .push((address, endpoint.clone()), GFP_KERNEL)?;
-    if find(&directory.adapters, address).is_none() {
+    if find(&lists.adapters, address).is_none() {
         let id = endpoint.port.id;
         pr_info!(
             "{}\n",
             format_args!("port {id} waits for an adapter with {address}")
         );
     }
-    let target = endpoint.target.clone();
-    Ok(entry.write(EndpointEntry { target, address }))
+    let directory = directory.clone();
+    Ok(entry.write(EndpointEntry { directory, address }))
 }
 
 struct EndpointEntry {
-    target: Arc<Target>,
+    directory: Arc<Directory>,
     address: Address,
 }
 
 impl Listener for EndpointEntry {
     fn discovery_changed(&self) {
-        if let Some(notifier) = find(&self.target.fc_ports.lock().adapters, self.address) {
+        if let Some(notifier) = find(&self.directory.lists.lock().adapters, self.address) {
             notifier.notify();
         }
     }
@@ -68,32 +88,36 @@ impl Listener for EndpointEntry {
 
 impl Drop for EndpointEntry {
     fn drop(&mut self) {
-        let mut directory = self.target.fc_ports.lock();
-        directory.endpoints.retain(|entry| entry.0 != self.address);
+        let mut lists = self.directory.lists.lock();
+        lists.endpoints.retain(|entry| entry.0 != self.address);
     }
 }
 
 /// Keeps the port of an adapter in the directory.
 pub(super) struct AdapterEntry {
-    target: Arc<Target>,
+    directory: Arc<Directory>,
     pub(super) address: Address,
     pub(super) notifier: Arc<Notifier>,
 }
 
 impl AdapterEntry {
-    pub(super) fn new(target: &Arc<Target>, address: Address, notifier: Notifier) -> Result<Self> {
+    pub(super) fn new(
+        directory: &Arc<Directory>,
+        address: Address,
+        notifier: Notifier,
+    ) -> Result<Self> {
         let notifier = Arc::new(notifier, GFP_KERNEL)?;
-        let mut directory = target.fc_ports.lock();
-        if find(&directory.adapters, address).is_some() {
+        let mut lists = directory.lists.lock();
+        if find(&lists.adapters, address).is_some() {
             pr_err!("{}\n", format_args!("a second adapter claims {address}"));
             return Err(EEXIST);
         }
-        directory
+        lists
             .adapters
             .push((address, notifier.clone()), GFP_KERNEL)?;
-        let target = target.clone();
+        let directory = directory.clone();
         Ok(Self {
-            target,
+            directory,
             address,
             notifier,
         })
@@ -101,13 +125,13 @@ impl AdapterEntry {
 
     /// Returns the configfs port that serves this address now.
     pub(super) fn endpoint(&self) -> Option<Arc<Endpoint>> {
-        find(&self.target.fc_ports.lock().endpoints, self.address).cloned()
+        find(&self.directory.lists.lock().endpoints, self.address).cloned()
     }
 }
 
 impl Drop for AdapterEntry {
     fn drop(&mut self) {
-        let mut directory = self.target.fc_ports.lock();
-        directory.adapters.retain(|entry| entry.0 != self.address);
+        let mut lists = self.directory.lists.lock();
+        lists.adapters.retain(|entry| entry.0 != self.address);
     }
 }

@@ -2,13 +2,18 @@
 
 //! The job of an adapter's port: it answers link services (§8) and sees associations out.
 
-use super::{address_of, association::Association, directory::AdapterEntry};
-use crate::model::{notifier::Notifier, Target};
+use super::{
+    address_of,
+    association::Association,
+    directory::{AdapterEntry, Directory},
+};
+use crate::model::notifier::Notifier;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     nvme::fc::{LinkRequest, TargetPort},
     task::{Job, Next, Task, Waker},
     util,
+    workqueue::Handle,
 };
 use nvme_proto::fc::{CreateAssociation, Message, Reject, Request};
 
@@ -23,13 +28,13 @@ struct Port {
     adapter: TargetPort,
 }
 
-pub(super) fn start(target: &Arc<Target>, adapter: TargetPort) -> Result {
-    let task = Task::new(&target.queue_workers)?;
+pub(super) fn start(directory: &Arc<Directory>, workers: &Handle, adapter: TargetPort) -> Result {
+    let task = Task::new(workers)?;
     adapter.set_waker(task.waker());
     let port = Port {
         associations: KVVec::new(),
         entry: AdapterEntry::new(
-            target,
+            directory,
             address_of(adapter.names()),
             Notifier::new(task.waker()),
         )?,

@@ -2,7 +2,9 @@
 
 //! The job of one queue pair, which is one queue (§7.3.3).
 
-use super::{receive::Receiver, send::Sender, InFlight, NoMemory, QueuePair};
+use super::{
+    host_buffers::HostBuffers, receive::Receiver, send::Sender, InFlight, NoMemory, QueuePair,
+};
 use crate::{
     model::{
         endpoint::{Endpoint, Peer},
@@ -15,6 +17,7 @@ use kernel_ext::{
     rdma::{End, Incoming, Parameters},
     task::{Job, Next, Task},
     time::Instant,
+    workqueue::Handle,
 };
 use nvme_proto::rdma::private_data::{Rejection, Request};
 
@@ -31,6 +34,7 @@ struct Link {
     pair: QueuePair,
     receiver: Receiver,
     sender: Sender,
+    host_buffers: HostBuffers,
     /// Whether every entry of the queue has its receive buffer.
     provisioned: bool,
 }
@@ -39,6 +43,7 @@ impl RdmaConnection {
     /// Accepts `incoming` with its `request`, or rejects it for want of resources.
     pub(super) fn start(
         endpoint: &Arc<Endpoint>,
+        workers: &Handle,
         incoming: Incoming,
         parameters: &Parameters<'_>,
         peer: Peer,
@@ -46,7 +51,7 @@ impl RdmaConnection {
     ) -> Result {
         let no_resources = Rejection::NoResources.encode();
         let prepare = || {
-            let task = Task::new(&endpoint.target.rdma_workers)?;
+            let task = Task::new(workers)?;
             let mut queue = Queue::new(endpoint, peer, task.waker())?;
             queue.shares_receives = parameters.shared_receives.is_some();
             queue.announced = Some(Announced {
@@ -76,6 +81,7 @@ impl RdmaConnection {
             pair,
             receiver: Receiver::new(parameters.depth),
             sender: Sender::default(),
+            host_buffers: HostBuffers::default(),
             provisioned: false,
         });
         task.start(this);
@@ -128,15 +134,21 @@ impl Link {
                 InFlight::Response(request) => queue.recycle(request),
             }
         }
-        let receiving = self.receiver.receive(&mut self.pair, queue);
+        let receiving = self
+            .receiver
+            .receive(&mut self.pair, queue, &mut self.host_buffers);
         queue.poll();
         if !queue.is_open() {
             return Next::OnWake;
         }
-        let sending = self
-            .provision(queue)
-            .and_then(|()| self.sender.send(&mut self.pair, queue));
+        let sending = self.provision(queue).and_then(|()| {
+            self.sender
+                .send(&mut self.pair, queue, &mut self.host_buffers)
+        });
         self.pair.post();
+        if queue.is_idle() {
+            self.host_buffers.shrink();
+        }
 
         let retry = |NoMemory| Next::At(Instant::now().saturating_add(MEMORY_RETRY));
         let sending = sending.map_or_else(retry, |()| Next::OnWake);

@@ -7,9 +7,10 @@ use crate::{
     model::{
         endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
         subsystem::MAX_QID,
+        transport::Listener,
     },
     refusal::{Refusal, Verdict},
-    transport::{acceptor, ip, Listener},
+    transport::{acceptor, ip},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
@@ -19,6 +20,7 @@ use kernel_ext::{
     task::{Job, Next, Task, Waker},
     time::{Duration, Instant},
     wait_group::Member,
+    workqueue::Handle,
 };
 use nvme_proto::{
     capsule::Cqe,
@@ -34,7 +36,7 @@ const BUDGET: usize = 4;
 /// an adapter learns of it some time after its interface does.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
-pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
+pub(super) fn start(endpoint: &Arc<Endpoint>, workers: &Handle) -> Verdict<KBox<dyn Listener>> {
     let address = ip::socket_address(&endpoint.settings.address)?;
     let shared_receives = match endpoint.settings.srq_size {
         0 => None,
@@ -49,6 +51,7 @@ pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
         address,
         shared_receives,
         waker,
+        workers: workers.clone(),
         endpoint: endpoint.clone(),
         _running: running,
     })
@@ -60,6 +63,8 @@ struct Acceptor {
     address: net::Address,
     shared_receives: Option<Arc<SharedReceives>>,
     waker: Waker,
+    /// For the jobs of connections.
+    workers: Handle,
     endpoint: Arc<Endpoint>,
     /// Last, so that the address is free when it goes.
     _running: Member,
@@ -120,7 +125,14 @@ impl Acceptor {
             // No burst of I/O may leave Keep Alive without a buffer.
             shared_receives: self.shared_receives.as_ref().filter(|_| io_queue),
         };
-        match RdmaConnection::start(endpoint, incoming, &parameters, peer, request) {
+        match RdmaConnection::start(
+            endpoint,
+            &self.workers,
+            incoming,
+            &parameters,
+            peer,
+            request,
+        ) {
             Ok(()) | Err(ESHUTDOWN | EBUSY) => {}
             Err(error) => host_warn!("cannot accept a connection from {host_traddr}: {error:?}"),
         }

@@ -5,12 +5,11 @@
 //! All that a command needs is copied out of its capsule at once, so no backend and no host can
 //! keep a buffer that other connections may be waiting for.
 
-use super::{NoMemory, QueuePair};
+use super::{host_buffers::HostBuffers, NoMemory, QueuePair};
 use crate::{
     model::request::Request,
     queue::{Queue, Untaken},
 };
-use kernel::prelude::*;
 use kernel_ext::{rdma::Message, task::Next};
 use nvme_proto::{
     capsule::Sqe,
@@ -42,12 +41,13 @@ impl Receiver {
         &mut self,
         pair: &mut QueuePair,
         queue: &mut Queue,
+        buffers: &mut HostBuffers,
     ) -> Result<Next, NoMemory> {
         for _ in 0..BUDGET {
             let Some(capsule) = pair.message() else {
                 return Ok(Next::OnWake);
             };
-            if let Err(NoMemory) = self.take(capsule, queue) {
+            if let Err(NoMemory) = self.take(capsule, queue, buffers) {
                 // The queue has not counted these, and they may hold buffers that are shared.
                 if pair.waiting_messages() > self.depth.into() {
                     queue.fatal_error("the host overran a submission queue");
@@ -60,26 +60,40 @@ impl Receiver {
     }
 
     #[inline]
-    fn take(&mut self, capsule: Message<'_>, queue: &mut Queue) -> Result<(), NoMemory> {
+    fn take(
+        &mut self,
+        capsule: Message<'_>,
+        queue: &mut Queue,
+        buffers: &mut HostBuffers,
+    ) -> Result<(), NoMemory> {
         let request = match self.delayed.take() {
             Some(request) => Some(request),
-            None => arrive(capsule, queue)?,
+            None => arrive(capsule, queue, buffers)?,
         };
-        self.delayed = request.and_then(|request| locate_data(request, capsule, queue).err());
+        self.delayed =
+            request.and_then(|request| locate_data(request, capsule, queue, buffers).err());
         self.delayed.as_ref().map_or(Ok(()), |_| Err(NoMemory))
     }
 }
 
 /// Returns `None` if the capsule is to be ignored.
 #[inline]
-fn arrive(capsule: Message<'_>, queue: &mut Queue) -> Result<Option<Request>, NoMemory> {
+fn arrive(
+    capsule: Message<'_>,
+    queue: &mut Queue,
+    buffers: &mut HostBuffers,
+) -> Result<Option<Request>, NoMemory> {
     let mut sqe = Sqe::new_zeroed();
     if !capsule.read_at(0, sqe.as_mut_bytes()) {
         queue.fatal_error("the host sent a capsule that is shorter than a command");
         return Ok(None);
     }
-    match queue.arrive(&sqe) {
-        Ok(request) => Ok(Some(request)),
+    let tag = buffers.take_tag()?;
+    match queue.arrive(&sqe).inspect_err(|_| buffers.release(tag)) {
+        Ok(mut request) => {
+            request.tag = tag;
+            Ok(Some(request))
+        }
         Err(Untaken::Never) => Ok(None),
         Err(Untaken::Later) => Err(NoMemory),
     }
@@ -91,12 +105,12 @@ fn locate_data(
     mut request: Request,
     capsule: Message<'_>,
     queue: &mut Queue,
+    buffers: &mut HostBuffers,
 ) -> Result<(), Request> {
-    request.host_buffers.clear();
     match Sgl::decode(&request.sqe, capsule.len().saturating_sub(TAIL)) {
-        Ok(Sgl::Keyed(block)) => return submit(request, &[block], queue),
+        Ok(Sgl::Keyed(block)) => return submit(request, &[block], queue, buffers),
         Ok(Sgl::List { len }) => match read_list(capsule, len) {
-            Ok(list) => return submit(request, list.blocks(), queue),
+            Ok(list) => return submit(request, list.blocks(), queue, buffers),
             Err(error) => queue.fail(request, error),
         },
         Ok(Sgl::InCapsule { offset, len }) => {
@@ -127,12 +141,13 @@ fn read_list(capsule: Message<'_>, len: usize) -> Result<List, Error> {
 }
 
 #[inline]
-fn submit(mut request: Request, blocks: &[Block], queue: &mut Queue) -> Result<(), Request> {
-    if request
-        .host_buffers
-        .extend_from_slice(blocks, GFP_KERNEL | __GFP_NOWARN)
-        .is_err()
-    {
+fn submit(
+    request: Request,
+    blocks: &[Block],
+    queue: &mut Queue,
+    buffers: &mut HostBuffers,
+) -> Result<(), Request> {
+    if buffers.set(request.tag, blocks).is_err() {
         return Err(request);
     }
     queue.submit(request, sgl::total_len(blocks));

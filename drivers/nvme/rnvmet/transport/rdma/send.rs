@@ -3,7 +3,7 @@
 //! From the queue to the adapter: Reads for the data of writes, and Writes and a Send for each
 //! command that is over (§7.3.4).
 
-use super::{InFlight, NoMemory, QueuePair};
+use super::{host_buffers::HostBuffers, InFlight, NoMemory, QueuePair};
 use crate::{model::request::Request, queue::Queue};
 use kernel_ext::rdma::{Outgoing, Refusal, Region};
 use nvme_proto::{
@@ -32,9 +32,18 @@ impl Sender {
     /// Commands stay outstanding until then, so a host that takes no responses cannot make us
     /// hold more than its queue and the send queue.
     #[inline]
-    pub(super) fn send(&mut self, pair: &mut QueuePair, queue: &mut Queue) -> Result<(), NoMemory> {
-        while let Some(step) = self.delayed.take().or_else(|| self.next_step(queue)) {
-            let Err((step, refusal)) = start(step, pair) else {
+    pub(super) fn send(
+        &mut self,
+        pair: &mut QueuePair,
+        queue: &mut Queue,
+        buffers: &mut HostBuffers,
+    ) -> Result<(), NoMemory> {
+        while let Some(step) = self
+            .delayed
+            .take()
+            .or_else(|| self.next_step(queue, buffers))
+        {
+            let Err((step, refusal)) = start(step, pair, buffers) else {
                 continue;
             };
             self.delayed = Some(step);
@@ -50,14 +59,17 @@ impl Sender {
     }
 
     #[inline]
-    fn next_step(&self, queue: &mut Queue) -> Option<Step> {
+    fn next_step(&self, queue: &mut Queue, buffers: &mut HostBuffers) -> Option<Step> {
         while !(self.fetches_first && queue.has_fetches()) {
             let Some(mut request) = queue.next_response() else {
                 break;
             };
             match queue.completion(&mut request) {
                 Some(cqe) => return Some(Step::Respond(request, cqe)),
-                None => queue.recycle(request),
+                None => {
+                    buffers.release(request.tag);
+                    queue.recycle(request);
+                }
             }
         }
         queue.next_fetch().map(Step::Fetch)
@@ -65,11 +77,15 @@ impl Sender {
 }
 
 #[inline]
-fn start(step: Step, pair: &mut QueuePair) -> Result<(), (Step, Refusal)> {
+fn start(
+    step: Step,
+    pair: &mut QueuePair,
+    buffers: &mut HostBuffers,
+) -> Result<(), (Step, Refusal)> {
     let mut room = [Region::default(); MAX_BLOCKS];
     match step {
         Step::Fetch(request) => {
-            let regions = regions(&request.host_buffers, &mut room);
+            let regions = regions(buffers.get(request.tag), &mut room);
             pair.read(InFlight::Fetch(request), regions)
                 .map_err(|(refused, why)| (Step::Fetch(refused.into_request()), why))?;
             // Its own completion lets the write start while the next data is being read.
@@ -77,17 +93,20 @@ fn start(step: Step, pair: &mut QueuePair) -> Result<(), (Step, Refusal)> {
             Ok(())
         }
         Step::Respond(request, cqe) => {
+            let tag = request.tag;
             let message = Outgoing {
                 bytes: cqe.as_bytes(),
-                invalidate: sgl::key_to_invalidate(&request.host_buffers),
+                invalidate: sgl::key_to_invalidate(buffers.get(request.tag)),
             };
             let regions = if request.has_data_for_host() {
-                regions(&request.host_buffers, &mut room)
+                regions(buffers.get(request.tag), &mut room)
             } else {
                 &[]
             };
             pair.write_and_send(InFlight::Response(request), regions, message)
-                .map_err(|(refused, why)| (Step::Respond(refused.into_request(), cqe), why))
+                .map_err(|(refused, why)| (Step::Respond(refused.into_request(), cqe), why))?;
+            buffers.release(tag);
+            Ok(())
         }
     }
 }

@@ -7,9 +7,10 @@ use crate::{
     model::{
         endpoint::{Endpoint, Peer},
         memory::MEMORY_RETRY,
+        transport::Listener,
     },
     refusal::{Refusal, Verdict},
-    transport::{acceptor, ip, Listener},
+    transport::{acceptor, ip},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
