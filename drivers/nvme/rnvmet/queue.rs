@@ -46,7 +46,7 @@ use crate::{
         notifier::Notifier,
         offload::Batch,
         psk::Psk,
-        request::{Request, Slot, Stage},
+        request::{Request, Slot},
     },
 };
 use admission::Admission;
@@ -354,8 +354,9 @@ impl Queue {
                 .complete_connect(connect.sqsize, !connect.disable_flow_control),
             _ => self.flow.complete(),
         };
-        let stage = core::mem::replace(&mut request.stage, Stage::Answered);
-        (stage == Stage::Completed).then(|| Cqe::new(request.sqe.cid.get(), sqhd, request.outcome))
+        request
+            .answer()
+            .then(|| Cqe::new(request.sqe.cid.get(), sqhd, request.outcome))
     }
 
     /// Takes back a request that has been answered. Dropping it does the same more slowly.

@@ -7,7 +7,7 @@ use crate::{
     model::{
         backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
         operation::Operation,
-        request::{Request, Slot, Stage},
+        request::{self, Request, Slot},
     },
     refusal::{refuse, Verdict},
 };
@@ -51,7 +51,7 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 fn start(request: Request, transfer: Transfer, wait: Wait) {
     // A bio that does not wait would take the tag that an earlier one sleeps for.
     if wait == Wait::No && request.namespace.as_ref().is_some_and(|l| l.has_deferred()) {
-        return backend::retry(request, Stage::WouldBlock);
+        return request::defer(request);
     }
     block::submit(request, transfer, wait);
 }
@@ -134,7 +134,7 @@ impl Io<Device> for Slot {
     #[inline]
     fn complete(mut request: Request, result: Result) {
         if result.is_err() && must_write_zeroes(&mut request) {
-            return backend::retry(request, Stage::WouldBlock);
+            return request::defer(request);
         }
         backend::complete(request, result);
     }

@@ -8,7 +8,7 @@ use super::open_with_access;
 use crate::{
     model::{
         backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
-        request::{Request, Slot, Stage},
+        request::{self, Request, Slot},
     },
     refusal::{refuse, Refusal, Verdict},
 };
@@ -63,7 +63,7 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
 
 fn start_direct(request: Request, transfer: Transfer, wait: Wait) {
     match wait {
-        Wait::No => backend::retry(request, Stage::WouldBlock),
+        Wait::No => request::defer(request),
         Wait::Yes => file::submit(request, transfer, wait),
     }
 }

@@ -158,7 +158,7 @@ impl ActiveNamespace {
 
     /// Takes back the `wanted` commands that wait for other commands before they can run.
     pub(crate) fn withdraw_parked(&self, wanted: impl Fn(&Slot) -> bool) -> List<Slot> {
-        let wanted = |request: &Slot| request.stage == Stage::Parked && wanted(request);
+        let wanted = |request: &Slot| request.stage() == Stage::Parked && wanted(request);
         let mut parked = self.ranges.withdraw(wanted);
         parked.append(self.epochs.withdraw(wanted));
         parked

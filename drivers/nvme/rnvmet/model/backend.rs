@@ -4,7 +4,7 @@
 
 mod completion;
 
-pub(crate) use completion::{complete, flush_next, retry, status_of};
+pub(crate) use completion::{complete, flush_next, status_of};
 
 use super::request::Request;
 use crate::refusal::{refuse, Verdict};

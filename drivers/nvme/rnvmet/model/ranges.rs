@@ -5,7 +5,7 @@
 //! Writes take part only once a namespace has seen such a command, so the others pay nothing.
 //! Claims are granted in their order of arrival, which lets neither kind starve.
 
-use super::request::{Request, Slot, Stage};
+use super::request::{Request, Slot};
 use core::ops::Range;
 use kernel::{
     alloc::AllocError,
@@ -128,7 +128,7 @@ impl RangeLocks {
         if !fence && !blocked {
             return Turn::Now(request);
         }
-        request.stage = Stage::Parked;
+        request.park();
         if fence {
             return Turn::AfterEpoch(request);
         }

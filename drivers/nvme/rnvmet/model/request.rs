@@ -2,6 +2,10 @@
 
 //! A command on its way through the target.
 
+mod stage;
+
+pub(crate) use stage::{complete, defer, defer_with_copy, Stage};
+
 use super::{
     backend::Storage,
     limit::Booking,
@@ -12,10 +16,10 @@ use super::{
 };
 use kernel::sync::Arc;
 use kernel_ext::{
-    io::{Payload, Wait},
+    io::Payload,
     mailbox::Mailbox,
     net::Loan,
-    owned::{Item, List, Owned},
+    owned::{List, Owned},
     page::PageBuffer,
     time::{Duration, Instant},
 };
@@ -32,32 +36,8 @@ const BACKEND_PATIENCE: Duration = Duration::from_secs(20);
 
 /// A command with its one owner.
 ///
-/// Dropping it, in any context, returns it to its queue, which completes it with what
-/// [`Slot::outcome`] says then. That is an error unless somebody has said otherwise.
+/// Dropping it, in any context, returns it to its queue. Its [`Stage`] says what happens then.
 pub(crate) type Request = Owned<Slot>;
-
-/// What the queue does with a request that comes back.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
-    /// It is not in use, and dropping frees it.
-    Pooled,
-    /// It has not reached a backend.
-    Received,
-    /// It waits for other commands, and is to run again.
-    Parked,
-    /// A backend has it, and may or may not sleep.
-    InBackend(Wait),
-    /// It needs a worker: the backend could not take it without sleeping, or there is more to do.
-    WouldBlock,
-    /// The backend could not write from its loan.
-    WantsCopy,
-    /// Its outcome is final, and the host is to be told.
-    Completed,
-    /// It is over, and the host is not to be told.
-    Abandoned,
-    /// The transport has taken its completion.
-    Answered,
-}
 
 /// The state of one command. A queue keeps slots for reuse.
 pub(crate) struct Slot {
@@ -70,7 +50,7 @@ pub(crate) struct Slot {
     /// The length of the data, as the host's SGL gives it.
     pub(crate) data_len: u32,
     pub(crate) outcome: Outcome,
-    pub(crate) stage: Stage,
+    stage: Stage,
     /// Keeps the namespace enabled while a backend has the request.
     pub(crate) namespace: Option<Arc<NamespaceRef>>,
     /// What is to be done while it holds `namespace`.
@@ -143,17 +123,6 @@ impl Slot {
         }
     }
 
-    /// Counts the command, whose outcome is final, and lets go of its namespace.
-    #[inline(always)]
-    pub(crate) fn leave_backend(&mut self, now: Instant) {
-        if let Some(namespace) = self.namespace.take() {
-            namespace
-                .account
-                .add_latency(now.micros_since(self.started));
-            namespace.account.count(self);
-        }
-    }
-
     /// Returns the storage that the request keeps open, with the memory that has its data.
     #[inline]
     pub(crate) fn storage(&mut self) -> Option<(Storage<'_>, Payload<'_>)> {
@@ -183,17 +152,4 @@ impl Slot {
             && !self.data.is_empty()
             && self.sqe.direction() == Direction::ToHost
     }
-}
-
-impl Item for Slot {
-    #[inline]
-    fn return_address(&self) -> Option<Arc<Mailbox<Self>>> {
-        (self.stage != Stage::Pooled).then(|| self.home.clone())
-    }
-}
-
-/// Completes `request` from any context.
-#[inline]
-pub(crate) fn complete(mut request: Request, outcome: Outcome) {
-    request.outcome = outcome;
 }

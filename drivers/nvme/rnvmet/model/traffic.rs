@@ -113,7 +113,7 @@ impl Account {
     }
 
     /// Forgets a command that was taken back before the backend had it.
-    pub(crate) fn undo_start(&self) {
+    pub(super) fn undo_start(&self) {
         self.add(Counter::Started, 1u64.wrapping_neg());
     }
 

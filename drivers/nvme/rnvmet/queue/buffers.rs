@@ -8,7 +8,7 @@
 use super::loans::Loans;
 use crate::model::{
     memory::{Allowance, Memory, MEMORY_RETRY},
-    request::{Request, Slot, Stage},
+    request::{Request, Slot},
 };
 use kernel::{alloc::AllocError, sync::Arc};
 use kernel_ext::{
@@ -82,10 +82,7 @@ impl Buffers {
             Some(request) => request,
             None => Owned::new(Slot::new(home.clone()))?,
         };
-        request.stage = Stage::Received;
-        request.outcome = Err(Slot::UNDECIDED);
-        request.data_len = 0;
-        request.due = None;
+        request.begin();
         self.slots_in_use = self.slots_in_use.saturating_add(1);
         self.used_lately = true;
         Ok(request)
@@ -102,7 +99,7 @@ impl Buffers {
             .saturating_sub(core::mem::take(&mut request.charge));
         self.slots_in_use = self.slots_in_use.saturating_sub(1);
         self.used_lately = true;
-        request.stage = Stage::Pooled;
+        request.end();
         self.free_slots.push_front(request);
     }
 

@@ -54,7 +54,7 @@ impl Queue {
 
     #[inline(always)]
     pub(super) fn take_back(&mut self, mut request: Request, batch: &mut Batch) {
-        match request.stage {
+        match request.stage() {
             Stage::WouldBlock => return self.defer(request, batch),
             Stage::WantsCopy => {
                 self.buffers.loans.settle(&mut request);
@@ -71,7 +71,7 @@ impl Queue {
                 request.leave_backend(self.now);
             }
             Stage::Parked if self.life.takes_commands() => {
-                request.stage = Stage::Received;
+                request.rewind();
                 return self.ready.push_back(request);
             }
             Stage::Parked => request.outcome = Err(Status::ABORTED_SQ_DELETION.into()),
@@ -90,7 +90,7 @@ impl Queue {
     /// Has a worker go on with a command that holds a namespace reference.
     #[inline(never)]
     pub(super) fn defer(&mut self, mut request: Request, batch: &mut Batch) {
-        request.stage = Stage::InBackend(Wait::Yes);
+        request.allow_sleep();
         let Some(namespace) = request.namespace.clone() else {
             return;
         };
@@ -119,11 +119,8 @@ impl Queue {
             request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()));
             return None;
         }
-        if let Some(namespace) = request.namespace.take() {
-            namespace.account.undo_start();
-        }
         self.in_backend = self.in_backend.saturating_sub(1);
-        request.stage = Stage::Received;
+        request.rewind();
         Some(request)
     }
 
@@ -166,14 +163,14 @@ impl Queue {
         if let Err(error) = outcome {
             request.outcome = Err(self.log_error(&request.sqe, error));
         }
-        request.stage = Stage::Completed;
+        request.conclude();
         self.responses.push_back(request);
     }
 
     /// Ends a command without a completion.
     pub(super) fn abandon(&mut self, mut request: Request) {
         if self.is_open() {
-            request.stage = Stage::Abandoned;
+            request.abandon();
             self.responses.push_back(request);
         } else {
             self.recycle(request);
@@ -266,9 +263,6 @@ impl Queue {
     ) {
         self.in_backend = self.in_backend.saturating_add(1);
         namespace.account.add(Counter::Started, 1);
-        request.stage = Stage::InBackend(Wait::No);
-        request.operation = operation;
-        request.started = self.now;
-        request.namespace = Some(namespace);
+        request.enter_backend(namespace, operation, self.now);
     }
 }

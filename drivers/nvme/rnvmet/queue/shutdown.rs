@@ -43,9 +43,7 @@ impl Queue {
         let namespace = NamespaceRef::for_flush(nsid, controller, &self.notifier)?;
         let mut request = self.buffers.take_slot(&self.mailbox)?;
         self.in_backend = self.in_backend.saturating_add(1);
-        request.operation = Operation::ShutdownFlush;
-        request.started = self.now;
-        request.namespace = Some(namespace);
+        request.enter_backend(namespace, Operation::ShutdownFlush, self.now);
         // It is no command that could be aborted, or run again.
         request.begun = true;
         self.defer(request, &mut Batch::default());

@@ -30,16 +30,7 @@ pub(crate) fn complete(request: Request, result: Result) {
 /// Has a command whose work is done flush it too.
 pub(crate) fn flush_next(mut request: Request) {
     request.operation = Operation::Flush;
-    retry(request, Stage::WouldBlock);
-}
-
-/// Sends a request to a worker, by way of its queue, which keeps the order of such requests.
-#[inline]
-pub(crate) fn retry(mut request: Request, stage: Stage) {
-    if let (Some(namespace), Operation::Transfer(_)) = (&request.namespace, request.operation) {
-        namespace.begin_deferral();
-    }
-    request.stage = stage;
+    request::defer(request);
 }
 
 #[inline(never)]
@@ -53,16 +44,16 @@ fn fail_or_retry(mut request: Request, error: Error) {
             request::complete(request, Err(Status::ABORTED_SQ_DELETION.into()))
         }
         // A file system passes `NOWAIT` on even to a device that does not support it.
-        (EAGAIN | EOPNOTSUPP, _) if slot.stage == Stage::InBackend(Wait::No) => {
-            retry(request, Stage::WouldBlock)
+        (EAGAIN | EOPNOTSUPP, _) if slot.stage() == Stage::InBackend(Wait::No) => {
+            request::defer(request)
         }
         (EOPNOTSUPP, Operation::Deallocate(_)) => request::complete(request, Ok(0)),
         (ENOMEM, _) if Instant::now() < slot.patience() => {
             slot.short_of_memory = true;
-            retry(request, Stage::WouldBlock);
+            request::defer(request);
         }
         // The device's limits may have changed since they were read.
-        (EINVAL, _) if !slot.loan.is_empty() => retry(request, Stage::WantsCopy),
+        (EINVAL, _) if !slot.loan.is_empty() => request::defer_with_copy(request),
         (_, operation) => {
             namespace.log_failure(namespace.subsystem(), &operation, error);
             let reads =
