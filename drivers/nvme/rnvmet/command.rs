@@ -1,51 +1,80 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each command does. It runs in its queue's job, and must not wait for a backend there.
+//! What each command does.
+//!
+//! A handler gets a [`Context`] and a request, and returns an [`Action`] for the queue to carry
+//! out. It runs in the queue's job, and so must not wait for a backend.
+
+pub(crate) mod admin;
+pub(crate) mod nvm;
 
 mod discovery;
 mod features;
 mod identify;
 mod log;
-mod nvm;
 mod reservation;
 mod window;
 
-pub(crate) use nvm::{check_before_fetch, run_blocking};
+pub(crate) use nvm::{run_blocking, Turn};
 
-use crate::{model::request::Request, queue::Queue};
-use nvme_proto::command::{admin::Admin, Command};
+use crate::model::{
+    controller::Controller,
+    endpoint::Peer,
+    namespace_ref::{Denied, NamespaceRef, NamespaceRefs},
+    notifier::Notifier,
+    operation::Operation,
+    port::Port,
+};
+use kernel::sync::Arc;
+use kernel_ext::io::Transfer;
+use nvme_proto::status::Outcome;
 
-/// Runs a command that the gate has let through, and that has its buffer.
-#[inline(always)]
-pub(crate) fn execute(queue: &mut Queue, request: Request) {
-    match request.command {
-        Ok(Command::Nvm(command)) => nvm::execute(queue, command, request),
-        Ok(Command::Admin(command)) => admin(queue, command, request),
-        Ok(Command::Fabrics(command)) => queue.run_fabrics(command, request),
-        Err(error) => queue.finish(request, Err(error)),
+/// What a handler may know of the queue that its command came on.
+pub(crate) struct Context<'a> {
+    pub(crate) controller: &'a Arc<Controller>,
+    pub(crate) port: &'a Port,
+    pub(crate) peer: &'a Peer,
+    pub(crate) namespaces: &'a mut NamespaceRefs,
+    /// Tells the queue when a namespace that it refers to has changed.
+    pub(crate) notifier: &'a Arc<Notifier>,
+}
+
+impl Context<'_> {
+    /// Returns the queue's reference to a namespace.
+    #[inline(always)]
+    fn namespace(&mut self, nsid: u32) -> Result<Arc<NamespaceRef>, Denied> {
+        self.namespaces
+            .get(nsid, self.controller, self.notifier)
+            .cloned()
     }
 }
 
-#[inline(never)]
-fn admin(queue: &mut Queue, command: Admin, mut request: Request) {
-    let Some(controller) = queue.connection().map(|c| c.controller.clone()) else {
-        return;
-    };
-    // Any command shows that the host is alive, as Identify says (TBKAS).
-    queue.restart_timer();
-    // The pages held something else, and these commands fill in only what is not zero.
-    let data = &mut request.data;
-    data.zero();
-    let outcome = match command {
-        Admin::Identify(command) => identify::execute(&controller, command, data).map(|()| 0),
-        Admin::GetLogPage(command) => {
-            log::execute(&controller, &queue.peer, &command, data).map(|()| 0)
+/// What is to happen to a command.
+pub(crate) enum Action {
+    Complete(Outcome),
+    /// Start to read or write the request's buffer, without sleeping.
+    Submit(Arc<NamespaceRef>, Transfer),
+    /// Have [`run_blocking`] carry out the operation on one of the namespace's workers.
+    Offload(Arc<NamespaceRef>, Operation),
+    /// Look at the write barrier, the rate limits and the claims on blocks. If none of them keeps
+    /// the command back, go on with [`Turn::proceed`]. Otherwise run the handler again later.
+    AwaitTurn(Arc<NamespaceRef>, Turn),
+    /// Run the handler again when there may be memory.
+    Retry,
+    /// Complete it when the controller has an event to report.
+    AwaitEvent,
+    /// Pass it to the queue whose command it is to abort.
+    ForwardAbort {
+        qid: u16,
+    },
+}
+
+impl From<Denied> for Action {
+    #[inline]
+    fn from(denied: Denied) -> Self {
+        match denied {
+            Denied::Error(error) => Self::Complete(Err(error)),
+            Denied::Later => Self::Retry,
         }
-        Admin::GetFeatures(command) => features::get(&controller, command, data).map(u64::from),
-        Admin::SetFeatures(command) => return features::set(queue, &controller, command, request),
-        Admin::AsyncEventRequest => return queue.await_event(request),
-        Admin::KeepAlive => Ok(0),
-        Admin::Abort { sqid, .. } => return controller.forward_abort(request, sqid),
-    };
-    queue.finish(request, outcome);
+    }
 }

@@ -22,8 +22,10 @@
 mod admission;
 #[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
 mod auth;
+mod backend;
 mod buffers;
 mod cancel;
+mod completion;
 mod connect;
 mod dispatch;
 mod events;
@@ -37,17 +39,14 @@ mod throttle;
 
 pub(crate) use life::Membership;
 
-use crate::{
-    command,
-    model::{
-        endpoint::{Endpoint, Peer},
-        memory::MEMORY_RETRY,
-        namespace_ref::NamespaceRefs,
-        notifier::Notifier,
-        offload::Batch,
-        psk::Psk,
-        request::{Request, Slot},
-    },
+use crate::model::{
+    endpoint::{Endpoint, Peer},
+    memory::MEMORY_RETRY,
+    namespace_ref::NamespaceRefs,
+    notifier::Notifier,
+    offload::Batch,
+    psk::Psk,
+    request::{Request, Slot},
 };
 use admission::Admission;
 use auth::Authentication;
@@ -212,7 +211,7 @@ impl Queue {
     pub(crate) fn submit(&mut self, mut request: Request, len: u32) {
         let mut checked = self.check_length(&mut request, len);
         if checked.is_ok() && len != 0 && request.sqe.direction() == Direction::ToController {
-            checked = command::check_before_fetch(self, &request);
+            checked = self.check_before_fetch(&request);
         }
         match checked {
             Ok(()) => {

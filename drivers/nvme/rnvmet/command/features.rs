@@ -2,15 +2,13 @@
 
 //! Get Features and Set Features.
 
-use super::{identify, reservation};
-use crate::{
-    model::{
-        controller::{round_kato, Controller},
-        operation::Operation,
-        request::Request,
-    },
-    queue::Queue,
+use super::{identify, reservation, Action, Context};
+use crate::model::{
+    controller::{round_kato, Controller},
+    namespace_ref::{Denied, NamespaceRef},
+    operation::Operation,
 };
+use kernel::sync::Arc;
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     capsule::field,
@@ -57,12 +55,8 @@ pub(super) fn get(
     })
 }
 
-pub(super) fn set(
-    queue: &mut Queue,
-    controller: &Controller,
-    command: SetFeature,
-    request: Request,
-) {
+pub(super) fn set(mut context: Context<'_>, command: SetFeature) -> Result<Action, Denied> {
+    let controller = context.controller;
     let result = match command {
         SetFeature::VolatileWriteCache => Ok(0),
         SetFeature::NumberOfQueues if controller.lock().has_io_queues() => {
@@ -77,29 +71,29 @@ pub(super) fn set(
         SetFeature::ReservationNotificationMask { nsid, mask } => {
             reservation::set_mask(controller, nsid, mask)
         }
-        SetFeature::ReservationPersistence { nsid, persist } => match queue.namespace(nsid) {
-            Ok(namespace) => {
-                return queue.offload(request, namespace, Operation::PersistReservations(persist))
-            }
-            Err(denied) => return queue.deny(request, denied),
-        },
-        SetFeature::WriteProtection { nsid, protect } => match queue.namespace(nsid) {
-            Ok(namespace) if namespace.read_only && !protect => {
-                Err(Status::FEATURE_NOT_CHANGEABLE.at(field::CDW11))
-            }
-            Ok(namespace) if namespace.read_only => Ok(0),
-            Ok(namespace) => {
-                namespace.set_write_protected(protect, &controller.subsystem);
-                if protect {
-                    // What was written before has to be on stable media.
-                    return queue.offload(request, namespace, Operation::Flush);
-                }
-                Ok(0)
-            }
-            Err(denied) => return queue.deny(request, denied),
-        },
+        SetFeature::ReservationPersistence { nsid, persist } => {
+            let operation = Operation::PersistReservations(persist);
+            return Ok(Action::Offload(context.namespace(nsid)?, operation));
+        }
+        SetFeature::WriteProtection { nsid, protect } => {
+            return Ok(set_write_protection(context.namespace(nsid)?, protect));
+        }
     };
-    queue.finish(request, result.map(u64::from));
+    Ok(Action::Complete(result.map(u64::from)))
+}
+
+fn set_write_protection(namespace: Arc<NamespaceRef>, protect: bool) -> Action {
+    if namespace.read_only {
+        let refusal = Status::FEATURE_NOT_CHANGEABLE.at(field::CDW11);
+        return Action::Complete(if protect { Ok(0) } else { Err(refusal) });
+    }
+    namespace.set_write_protected(protect, namespace.subsystem());
+    if protect {
+        // What was written before has to be on stable media.
+        Action::Offload(namespace, Operation::Flush)
+    } else {
+        Action::Complete(Ok(0))
+    }
 }
 
 fn enable_events(controller: &Controller, events: u32) -> Result<u32, Error> {

@@ -8,18 +8,16 @@ mod scan;
 pub(crate) use blocking::run_blocking;
 pub(super) use scan::MAX_COPY_LEN;
 
-use super::reservation;
-use crate::{
-    model::{
-        active_namespace::ActiveNamespace,
-        namespace_ref::{Denied, NamespaceRef},
-        operation::{Copy, Operation, Zero},
-        ranges::{RangeLocks, Turn},
-        request::{Request, Slot},
-        traffic::Counter,
-    },
-    queue::Queue,
+use super::{reservation, Action, Context};
+use crate::model::{
+    active_namespace::ActiveNamespace,
+    namespace_ref::{Denied, NamespaceRef},
+    operation::{Copy, Operation, Zero},
+    port::Port,
+    request::Slot,
+    traffic::Counter,
 };
+use core::ops::Range;
 use kernel::sync::Arc;
 use kernel_ext::io::{Direction, Transfer};
 use nvme_proto::{
@@ -28,27 +26,51 @@ use nvme_proto::{
     status::{Error, Status},
 };
 
-#[inline(always)]
-pub(super) fn execute(queue: &mut Queue, command: Nvm, mut request: Request) {
-    let (namespace, transfer) = match check(queue, command, &request) {
-        Ok(checked) => checked,
-        Err(denied) => return queue.deny(request, denied),
-    };
-    if namespace.has_turns || request.partner.is_some() {
-        match await_turn(queue, command, request, &namespace) {
-            Some(due) => request = due,
-            None => return,
-        }
+/// A command that has passed its checks, and may have to wait for others.
+pub(crate) struct Turn {
+    /// The bytes of the namespace that it touches.
+    pub(crate) bytes: Range<u64>,
+    pub(crate) writes: bool,
+    /// Whether no other write to those bytes may be under way.
+    pub(crate) exclusive: bool,
+    command: Nvm,
+    transfer: Option<Transfer>,
+}
+
+impl Turn {
+    /// Goes on with the command, now that nothing keeps it back.
+    pub(crate) fn proceed(self, namespace: Arc<NamespaceRef>, request: &mut Slot) -> Action {
+        proceed(namespace, self.command, self.transfer, request)
     }
+}
+
+#[inline(always)]
+pub(crate) fn execute(mut context: Context<'_>, command: Nvm, request: &mut Slot) -> Action {
+    match check(&mut context, command, request) {
+        Ok((namespace, transfer)) if namespace.has_turns || request.partner.is_some() => {
+            await_turn(context.port, namespace, command, transfer, request)
+        }
+        Ok((namespace, transfer)) => proceed(namespace, command, transfer, request),
+        Err(denied) => denied.into(),
+    }
+}
+
+#[inline]
+fn proceed(
+    namespace: Arc<NamespaceRef>,
+    command: Nvm,
+    transfer: Option<Transfer>,
+    request: &mut Slot,
+) -> Action {
     match transfer {
-        Some(transfer) => queue.start(request, namespace, transfer),
-        None => offload(queue, command, request, namespace),
+        Some(transfer) => Action::Submit(namespace, transfer),
+        None => offload(namespace, command, request),
     }
 }
 
 /// Goes on with a command that is no plain read or write.
 #[inline(never)]
-fn offload(queue: &mut Queue, command: Nvm, request: Request, namespace: Arc<NamespaceRef>) {
+fn offload(namespace: Arc<NamespaceRef>, command: Nvm, request: &mut Slot) -> Action {
     let operation = match command {
         Nvm::Flush => Operation::Flush,
         Nvm::Compare { blocks } => Operation::Compare(blocks),
@@ -73,61 +95,44 @@ fn offload(queue: &mut Queue, command: Nvm, request: Request, namespace: Arc<Nam
             fua,
             done: 0,
         }),
-        Nvm::Reservation(command) => {
-            return reservation::execute(queue, command, request, namespace)
-        }
-        Nvm::Read { .. } | Nvm::Write { .. } => return queue.finish(request, Err(Slot::UNDECIDED)),
+        Nvm::Reservation(command) => return reservation::execute(namespace, command, request),
+        Nvm::Read { .. } | Nvm::Write { .. } => return Action::Complete(Err(Slot::UNDECIDED)),
     };
     if command.modifies() || request.partner.is_some() {
         namespace.note_write();
     }
-    queue.offload(request, namespace, operation);
+    Action::Offload(namespace, operation)
 }
 
-/// Returns `request` unless the write barrier, a rate limit or a fused operation keeps it back.
 #[inline(never)]
 fn await_turn(
-    queue: &mut Queue,
+    port: &Port,
+    namespace: Arc<NamespaceRef>,
     command: Nvm,
-    mut request: Request,
-    namespace: &NamespaceRef,
-) -> Option<Request> {
-    if let Err(error) = check_partner(queue, namespace, command, &mut request) {
-        queue.finish(request, Err(error));
-        return None;
+    transfer: Option<Transfer>,
+    request: &mut Slot,
+) -> Action {
+    if let Err(error) = check_partner(port, &namespace, command, request) {
+        return Action::Complete(Err(error));
     }
     let fused = request.partner.is_some();
-    if namespace.holds_writes() && (fused || command.modifies()) {
-        queue.hold_back(request);
-        return None;
-    }
-    let request = queue.pace(request, namespace)?;
-    if !(fused || (namespace.claims_ranges && command.modifies())) {
-        return Some(request);
-    }
-    // A command with a list of ranges claims everything, which only holds up fused operations.
     let bytes = command
         .blocks()
-        .and_then(|b| b.bytes(namespace.block_shift, u64::MAX).ok());
-    match RangeLocks::claim(
-        &namespace.ranges,
-        request,
-        bytes.unwrap_or(0..u64::MAX),
-        fused,
-    ) {
-        Turn::Now(request) => return Some(request),
-        Turn::Later => {}
-        Turn::AfterEpoch(request) => {
-            namespace.renew_references(namespace.subsystem(), Some(request))
-        }
-        Turn::NoMemory(request) => queue.deny(request, Denied::Later),
-    }
-    None
+        .and_then(|blocks| blocks.bytes(namespace.block_shift, u64::MAX).ok());
+    let turn = Turn {
+        // A command with a list of ranges claims everything, which only holds up fused operations.
+        bytes: bytes.unwrap_or(0..u64::MAX),
+        writes: fused || command.modifies(),
+        exclusive: fused,
+        command,
+        transfer,
+    };
+    Action::AwaitTurn(namespace, turn)
 }
 
 /// Checks the Write that is fused to `compare`, if there is one, and returns how `compare` fails.
 fn check_partner(
-    queue: &Queue,
+    port: &Port,
     namespace: &NamespaceRef,
     compare: Nvm,
     request: &mut Slot,
@@ -140,7 +145,7 @@ fn check_partner(
         Ok(Command::Nvm(write))
             if write.blocks() == compare.blocks() && second.sqe.nsid == request.sqe.nsid =>
         {
-            match admit(queue, namespace, write, second) {
+            match admit(port, namespace, write, second) {
                 Ok(_) => return Ok(()),
                 Err(error) => (Status::FAILED_FUSED_COMMAND.into(), error),
             }
@@ -154,37 +159,38 @@ fn check_partner(
 /// Spares the host sending data for a command that cannot succeed.
 ///
 /// The namespace is not held meanwhile, or a slow host could keep it from being disabled.
-pub(crate) fn check_before_fetch(queue: &mut Queue, request: &Slot) -> Result<(), Error> {
-    match request.command {
-        Ok(Command::Nvm(command)) => match check(queue, command, request) {
-            Err(Denied::Error(error)) => Err(error),
-            Ok(_) | Err(Denied::Later) => Ok(()),
-        },
-        _ => Ok(()),
+pub(crate) fn check_before_fetch(
+    mut context: Context<'_>,
+    command: Nvm,
+    request: &Slot,
+) -> Result<(), Error> {
+    match check(&mut context, command, request) {
+        Err(Denied::Error(error)) => Err(error),
+        Ok(_) | Err(Denied::Later) => Ok(()),
     }
 }
 
 /// Returns the command's namespace and, if it is a read or write, its transfer.
 #[inline(always)]
 fn check(
-    queue: &mut Queue,
+    context: &mut Context<'_>,
     command: Nvm,
     request: &Slot,
 ) -> Result<(Arc<NamespaceRef>, Option<Transfer>), Denied> {
-    let namespace = queue.namespace(request.sqe.nsid.get())?;
-    let admitted = admit(queue, &namespace, command, request);
+    let namespace = context.namespace(request.sqe.nsid.get())?;
+    let admitted = admit(context.port, &namespace, command, request);
     let transfer = admitted.inspect_err(|_| namespace.account.add(Counter::Errors, 1))?;
     Ok((namespace, transfer))
 }
 
 #[inline(always)]
 fn admit(
-    queue: &Queue,
+    port: &Port,
     namespace: &NamespaceRef,
     command: Nvm,
     request: &Slot,
 ) -> Result<Option<Transfer>, Error> {
-    let path = queue.endpoint.port.ana_state(namespace.ana_group());
+    let path = port.ana_state(namespace.ana_group());
     path.check().map_err(|status| status.at(field::NSID))?;
     if !namespace.rights.allow(&command) {
         return Err(Status::RESERVATION_CONFLICT.at(field::OPCODE));

@@ -2,17 +2,14 @@
 
 //! The commands, features and log of reservations.
 
-use super::{identify, window::Window};
-use crate::{
-    model::{
-        active_namespace::ActiveNamespace,
-        controller::Controller,
-        namespace_ref::NamespaceRef,
-        operation::Operation,
-        request::{self, Request},
-        reservation::Reservations,
-    },
-    queue::Queue,
+use super::{identify, window::Window, Action};
+use crate::model::{
+    active_namespace::ActiveNamespace,
+    controller::Controller,
+    namespace_ref::NamespaceRef,
+    operation::Operation,
+    request::{self, Request, Slot},
+    reservation::Reservations,
 };
 use kernel::sync::Arc;
 use kernel_ext::time::Instant;
@@ -21,7 +18,7 @@ use nvme_proto::{
     command::{admin::GetLogPage, feature::Select, ALL_NAMESPACES},
     event::Event,
     reservation::{
-        command::{Action, Keys, Reservation},
+        command::{Action as Change, Keys, Reservation},
         notice::{self, Notices},
         report,
     },
@@ -44,23 +41,21 @@ pub(super) fn capabilities(namespace: &ActiveNamespace) -> u8 {
 
 #[inline(never)]
 pub(super) fn execute(
-    queue: &mut Queue,
-    command: Reservation,
-    mut request: Request,
     namespace: Arc<NamespaceRef>,
-) {
-    let outcome = match (&namespace.reservations, command) {
-        (None, _) => Err(NO_SUCH_COMMAND),
-        (Some(_), Reservation::Change(action)) => {
-            return queue.offload(request, namespace, Operation::ChangeReservation(action))
+    command: Reservation,
+    request: &mut Slot,
+) -> Action {
+    match (&namespace.reservations, command) {
+        (None, _) => Action::Complete(Err(NO_SUCH_COMMAND)),
+        (Some(_), Reservation::Change(change)) => {
+            Action::Offload(namespace, Operation::ChangeReservation(change))
         }
         (Some(reservations), Reservation::Report { .. }) => {
             request.data.zero();
             write_report(reservations, Window::new(&mut request.data, 0));
-            Ok(0)
+            Action::Complete(Ok(0))
         }
-    };
-    queue.finish(request, outcome);
+    }
 }
 
 fn write_report(reservations: &Reservations, mut window: Window<'_>) {
@@ -73,7 +68,7 @@ fn write_report(reservations: &Reservations, mut window: Window<'_>) {
 
 /// Runs on a worker of the namespace. The new rights are in force, and nothing that the old ones
 /// admitted is in the backend, by the time that the host hears of success.
-pub(super) fn change(namespace: &NamespaceRef, action: Action, mut request: Request) {
+pub(super) fn change(namespace: &NamespaceRef, action: Change, mut request: Request) {
     let Some(reservations) = &namespace.reservations else {
         return;
     };
@@ -81,7 +76,7 @@ pub(super) fn change(namespace: &NamespaceRef, action: Action, mut request: Requ
     request.data.read_at(0, keys.as_mut_bytes());
     let changed = reservations.change(&host, |table| table.apply(&host, action, &keys));
     request.outcome = changed.map(|_| 0);
-    let aborts = matches!(action, Action::Preempt { abort: true, .. });
+    let aborts = matches!(action, Change::Preempt { abort: true, .. });
     if changed.is_ok_and(|affects_rights| affects_rights || aborts) {
         request.leave_backend(Instant::now());
         namespace.renew_references(&reservations.subsystem, Some(request));

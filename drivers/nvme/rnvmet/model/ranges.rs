@@ -72,7 +72,7 @@ impl Drop for Claim {
 }
 
 /// What [`RangeLocks::claim`] has decided.
-pub(crate) enum Turn {
+pub(crate) enum Grant {
     /// The blocks are the request's until it is finished.
     Now(Request),
     /// The request has been kept, and is going to run again.
@@ -102,11 +102,11 @@ impl RangeLocks {
         mut request: Request,
         bytes: Range<u64>,
         exclusive: bool,
-    ) -> Turn {
+    ) -> Grant {
         // The namespace may have been disabled and enabled again while the request waited.
         let earlier = request.claim.take().filter(|c| Arc::ptr_eq(&c.locks, this));
         let Ok(mut claim) = earlier.map_or_else(|| Self::enter(this, bytes, exclusive), Ok) else {
-            return Turn::NoMemory(request);
+            return Grant::NoMemory(request);
         };
         let mut state = this.state.lock();
         let mut fence = false;
@@ -126,14 +126,14 @@ impl RangeLocks {
         let blocked = ahead.any(|entry| own.is_some_and(|own| own.conflicts_with(entry)));
         request.claim = Some(claim);
         if !fence && !blocked {
-            return Turn::Now(request);
+            return Grant::Now(request);
         }
         request.park();
         if fence {
-            return Turn::AfterEpoch(request);
+            return Grant::AfterEpoch(request);
         }
         state.waiting.push_back(request);
-        Turn::Later
+        Grant::Later
     }
 
     fn enter(this: &Arc<Self>, bytes: Range<u64>, exclusive: bool) -> Result<Claim, AllocError> {

@@ -5,7 +5,6 @@
 use super::{connect, Queue};
 use crate::model::{
     controller::Controller,
-    namespace_ref::Denied,
     request::{Request, Slot},
 };
 use nvme_proto::{
@@ -15,11 +14,11 @@ use nvme_proto::{
 
 impl Queue {
     #[inline(never)]
-    pub(crate) fn run_fabrics(&mut self, command: Fabrics, request: Request) {
+    pub(super) fn run_fabrics(&mut self, command: Fabrics, request: Request) {
         let controller = self.connection().map(|c| c.controller.clone());
         let outcome = match (command, controller) {
             (Fabrics::Connect(_), None) if connect::is_early(self, &request.data) => {
-                return self.deny(request, Denied::Later)
+                return self.postponed.push_back(request)
             }
             (Fabrics::Connect(command), _) => connect::execute(self, command, &request.data),
             (Fabrics::Authenticate(_), _) => return self.authenticate(request),

@@ -36,7 +36,7 @@ fn bytes_of(request: &Slot) -> u64 {
 impl Queue {
     /// Returns `request` if the limits of `namespace` let it start now, and else runs it again
     /// later.
-    pub(crate) fn pace(
+    pub(super) fn pace(
         &mut self,
         mut request: Request,
         namespace: &NamespaceRef,
