@@ -20,7 +20,6 @@
 //! drained](Queue::is_drained).
 
 mod admission;
-#[cfg_attr(not(CONFIG_RNVMET_AUTH), path = "queue/no_auth.rs")]
 mod auth;
 mod backend;
 mod buffers;
@@ -32,24 +31,25 @@ mod events;
 mod fabrics;
 mod fused;
 mod keep_alive;
-mod life;
+mod lifecycle;
 mod loans;
 mod shutdown;
+mod state;
 mod throttle;
 
-pub(crate) use life::Membership;
+pub(crate) use state::Membership;
 
 use crate::model::{
     endpoint::{Endpoint, Peer},
     memory::MEMORY_RETRY,
     namespace_ref::NamespaceRefs,
     notifier::Notifier,
+    object_counts::{Counted, Kind},
     offload::Batch,
     psk::Psk,
     request::{Request, Slot},
 };
-use admission::Admission;
-use auth::Authentication;
+use admission::Place;
 use buffers::Buffers;
 use cancel::Away;
 use fused::Fused;
@@ -63,7 +63,6 @@ use kernel_ext::{
     task::{Next, Waker},
     time::Instant,
 };
-use life::Life;
 use nvme_proto::{
     capsule::{Cqe, Direction, Sqe},
     command::{fabrics::Fabrics, Command},
@@ -71,6 +70,7 @@ use nvme_proto::{
     gate::QueueState,
     status::Error,
 };
+use state::State;
 use throttle::Throttle;
 
 /// The queue that a host said it would connect, on a transport that is told beforehand.
@@ -94,21 +94,13 @@ pub(crate) struct Queue {
     pub(crate) peer: Peer,
     /// What Connect has to agree with.
     pub(crate) announced: Option<Announced>,
-    /// Its Connect waits until the port is no longer new.
-    pub(crate) came_early: bool,
     /// Set by a transport that keeps capsules in buffers which other queues need too.
     pub(crate) shares_receives: bool,
     pub(crate) notifier: Arc<Notifier>,
     /// Set by the transport, before any command, if the connection has TLS.
     pub(crate) psk: Option<Psk>,
     mailbox: Arc<Mailbox<Slot>>,
-    /// Set by Connect, and kept until the queue is dropped.
-    connection: Option<Membership>,
-    /// Set by Connect if the host has a key.
-    authentication: Option<KBox<Authentication>>,
-    admission: Admission,
-    life: Life,
-    gate: QueueState,
+    state: State,
     flow: SubmissionQueue,
     /// Anything longer is up to [`Self::allow_long_transfer`].
     max_transfer: u32,
@@ -133,13 +125,14 @@ pub(crate) struct Queue {
     stream_end: u64,
     /// The time of the last [`Self::poll`].
     now: Instant,
+    _counted: Counted,
 }
 
 impl Queue {
     /// Creates an unconnected queue for the job of `waker`. Fails with `ESHUTDOWN` if the port
     /// has stopped, and with `EBUSY`, which has been logged, if it has too many such queues.
     pub(crate) fn new(endpoint: &Arc<Endpoint>, peer: Peer, waker: Waker) -> Result<Self> {
-        let admission = Admission::new(endpoint, &peer)?;
+        let place = Place::pending(&endpoint.port, &peer)?;
         let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
         let notifier = Arc::new(Notifier::new(waker), GFP_KERNEL)?;
         endpoint.add_queue(&notifier)?;
@@ -148,16 +141,15 @@ impl Queue {
             endpoint: endpoint.clone(),
             peer,
             announced: None,
-            came_early: false,
             shares_receives: false,
             notifier,
             psk: None,
             mailbox,
-            connection: None,
-            authentication: None,
-            admission,
-            life: Life::new(endpoint, now),
-            gate: QueueState::Unconnected,
+            state: State::Unconnected {
+                place,
+                deadline: endpoint.port.limits.connect_timeout.after(now),
+                came_early: false,
+            },
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
             buffers: Buffers::new(&endpoint.target.memory),
@@ -174,6 +166,7 @@ impl Queue {
             in_backend: 0,
             stream_end: 0,
             now,
+            _counted: Counted::new(Kind::Queue),
         })
     }
 
@@ -181,9 +174,7 @@ impl Queue {
     #[inline(always)]
     pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
         self.check_notifier();
-        if !self.life.takes_commands() {
-            return Err(Untaken::Never);
-        }
+        let gate = self.state.gate().ok_or(Untaken::Never)?;
         let request = self.buffers.take_slot(&self.mailbox);
         let mut request = request.map_err(|_| Untaken::Later)?;
         if self.flow.arrive().is_err() {
@@ -192,8 +183,8 @@ impl Queue {
             return Err(Untaken::Never);
         }
         request.sqe = *sqe;
-        request.command = self.gate.admit(sqe);
-        if self.gate == QueueState::Unauthenticated {
+        request.command = gate.admit(sqe);
+        if gate == QueueState::Unauthenticated {
             self.ration(&mut request);
         }
         self.arrivals = self.arrivals.wrapping_add(1);
@@ -289,8 +280,8 @@ impl Queue {
             self.ready.push_back(request);
         }
         if !self.ready.is_empty() {
-            if let Some(connection) = self.connection.as_ref().filter(|c| c.qid != 0) {
-                connection.controller.note_traffic();
+            if let Some(membership) = self.membership().filter(|m| m.qid != 0) {
+                membership.controller.note_traffic();
             }
             self.mailbox.hush();
             block::plugged(|plug| {
@@ -300,9 +291,7 @@ impl Queue {
                 }
             });
         }
-        if self.authentication.is_some() {
-            self.poll_authentication();
-        }
+        self.poll_authentication();
         let returned = self.mailbox.collect();
         if !returned.is_empty() {
             // A backend may have completed them inside submission, since the clock was read.
@@ -310,7 +299,7 @@ impl Queue {
             let mut batch = Batch::default();
             returned.for_each(|request| self.take_back(request, &mut batch));
         }
-        self.advance_life();
+        self.advance();
         if self.buffers.trim(self.now) && self.buffers.all_returned() {
             self.release_namespaces();
         }
@@ -370,15 +359,12 @@ impl Queue {
         if !self.ready.is_empty() {
             return Next::Soon;
         }
-        let mut next = self
-            .life
+        let next = self
+            .state
             .next_run()
             .earliest(self.buffers.next_run(self.now, &self.fused.halves))
             .earliest(self.fused.next_run())
             .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
-        if let Some(authentication) = &self.authentication {
-            next = next.earliest(authentication.next_run());
-        }
         if self.postponed.is_empty() {
             next
         } else {
@@ -412,20 +398,20 @@ impl Queue {
 
     /// Returns what Connect has made of the queue.
     #[inline]
-    pub(crate) fn connection(&self) -> Option<&Membership> {
-        self.connection.as_ref()
+    pub(crate) fn membership(&self) -> Option<&Membership> {
+        self.state.membership()
     }
 
     #[inline]
     pub(crate) fn is_io_queue(&self) -> bool {
-        self.connection().is_some_and(|c| c.qid != 0)
+        self.membership().is_some_and(|m| m.qid != 0)
     }
 
     /// Returns those of the controller and of the queue, or zeroes before Connect.
     #[inline]
     fn identifiers(&self) -> (u16, u16) {
-        self.connection()
-            .map_or((0, 0), |c| (c.controller.id, c.qid))
+        self.membership()
+            .map_or((0, 0), |m| (m.controller.id, m.qid))
     }
 
     #[inline(always)]

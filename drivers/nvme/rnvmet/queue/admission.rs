@@ -4,12 +4,14 @@
 
 use super::Queue;
 use crate::model::{
-    endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
-    object_counts::{Counted, Kind},
+    endpoint::{Peer, ADMIN_QUEUE_SIZE},
+    port::Port,
     quota::Share,
+    request::Request,
 };
 use kernel::prelude::*;
 use nvme_proto::{
+    auth,
     capsule::field,
     status::{Error, Status},
 };
@@ -23,62 +25,67 @@ const MAX_COMMANDS: u32 = 4096;
 pub(super) const SMALL_TRANSFER: u32 = 4096;
 /// The bytes of buffers that a place in the discovery quota stands for.
 const PLACE: u32 = SMALL_TRANSFER * ADMIN_QUEUE_SIZE as u32;
+/// A queue that has not authenticated gets no further buffer once it holds this many bytes.
+const UNAUTHENTICATED_BUDGET: usize = 2 * auth::MAX_TRANSFER as usize;
 
-pub(super) struct Admission {
+/// What a queue holds of its port's quotas.
+#[derive(Default)]
+pub(super) enum Place {
+    #[default]
+    None,
     /// Until Connect and authentication have succeeded, or else until the queue is gone.
-    pending: Option<Share>,
+    Pending(#[expect(dead_code, reason = "it counts until it is dropped")] Share),
     /// It never shrinks, since pools and sockets keep pages after their command is over.
-    discovery: Option<Share>,
-    _counted: Counted,
+    Discovery(Share),
 }
 
-impl Admission {
+impl Place {
     /// Fails with `EBUSY` if the port has no place for another pending connection.
-    pub(super) fn new(endpoint: &Endpoint, peer: &Peer) -> Result<Self> {
-        let (port, address) = (&endpoint.port, peer.host_traddr);
-        let pending = Share::take(&port.limits.pending, address).inspect_err(|&error| {
+    pub(super) fn pending(port: &Port, peer: &Peer) -> Result<Self> {
+        let address = peer.host_traddr;
+        let share = Share::take(&port.limits.pending, address).inspect_err(|&error| {
             if error == EBUSY {
                 host_warn!("port {} refuses {address}: param_max_pending", port.id);
             }
-        })?;
-        Ok(Self {
-            pending: Some(pending),
-            discovery: None,
-            _counted: Counted::new(Kind::Queue),
-        })
+        });
+        share.map(Self::Pending)
+    }
+
+    /// Takes the place that a queue needs to become a discovery controller's.
+    pub(super) fn discovery(port: &Port, peer: &Peer) -> Result<Self, Error> {
+        let address = peer.host_traddr;
+        let share = Share::take(&port.limits.discovery, address).map_err(|_| {
+            host_warn!("port {} refuses {address}: param_max_discovery", port.id);
+            Status::CONTROLLER_BUSY.into()
+        });
+        share.map(Self::Discovery)
     }
 }
 
 impl Queue {
-    /// Takes the place that the queue needs to become a discovery controller's.
-    pub(crate) fn apply_for_discovery(&self) -> Result<Share, Error> {
-        let (port, address) = (&self.endpoint.port, self.peer.host_traddr);
-        Share::take(&port.limits.discovery, address).map_err(|_| {
-            host_warn!("port {} refuses {address}: param_max_discovery", port.id);
-            Status::CONTROLLER_BUSY.into()
-        })
-    }
-
-    /// Ends the queue's time as a pending one.
-    pub(crate) fn welcome(&mut self, discovery: Option<Share>) {
-        self.admission.pending = None;
-        self.admission.discovery = discovery;
-    }
-
     /// Closes a pending queue that floods us.
     pub(super) fn watch_pending(&mut self) {
         let floods = self.buffers.slots_in_use() > MAX_OUTSTANDING || self.arrivals > MAX_COMMANDS;
-        if floods && self.admission.pending.is_some() && self.is_open() {
+        if floods && matches!(self.state.place(), Some(Place::Pending(_))) && self.is_open() {
             self.fatal_error("it sent too many commands before it was admitted");
+        }
+    }
+
+    /// Turns the command of an unauthenticated host away if its buffer would be one too many.
+    #[cold]
+    pub(super) fn ration(&self, request: &mut Request) {
+        if request.command.is_ok() && self.buffers.charged() >= UNAUTHENTICATED_BUDGET {
+            request.command = Err(Status::COMMAND_INTERRUPTED.into());
         }
     }
 
     /// Decides on a transfer that is longer than those which the queue takes without a look.
     #[cold]
     pub(super) fn allow_long_transfer(&mut self, len: u32) -> Result<(), Error> {
-        let share = self.admission.discovery.as_mut();
-        let share = share.filter(|_| len <= self.endpoint.max_transfer(true));
-        let share = share.ok_or(Status::INVALID_FIELD.at(field::SGL))?;
+        let share = match self.state.place() {
+            Some(Place::Discovery(share)) if len <= self.endpoint.max_transfer(true) => share,
+            _ => return Err(Status::INVALID_FIELD.at(field::SGL)),
+        };
         let charged = u32::try_from(self.buffers.charged()).unwrap_or(u32::MAX);
         let places = charged.saturating_add(len).div_ceil(PLACE);
         share.grow_to(places).map_err(|_| {

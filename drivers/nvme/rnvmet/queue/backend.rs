@@ -79,7 +79,7 @@ impl Queue {
                 }
                 request.leave_backend(self.now);
             }
-            Stage::Parked if self.life.takes_commands() => {
+            Stage::Parked if self.state.gate().is_some() => {
                 request.rewind();
                 return self.ready.push_back(request);
             }

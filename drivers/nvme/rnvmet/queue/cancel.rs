@@ -157,9 +157,9 @@ impl Queue {
         withdraw: impl Fn(&ActiveNamespace, &dyn Fn(&Slot) -> bool) -> List<Slot>,
     ) -> List<Slot> {
         let mut found = List::default();
-        if let Some(connection) = self.connection() {
+        if let Some(membership) = self.membership() {
             let ours = |request: &Slot| request.belongs_to(&self.mailbox);
-            for namespace in connection.controller.subsystem.lock().namespaces.enabled() {
+            for namespace in membership.controller.subsystem.lock().namespaces.enabled() {
                 found.append(withdraw(namespace, &ours));
             }
         }
@@ -189,7 +189,7 @@ impl Queue {
     }
 
     /// Carries out an Abort, from the admin queue, of one of this queue's commands.
-    pub(crate) fn serve_abort(&mut self, abort: Request, cid: u16) {
+    pub(super) fn serve_abort(&mut self, abort: Request, cid: u16) {
         let status = Status::ABORT_REQUESTED;
         let aborted = self.abort_event_request(cid) || self.cancel(|key| key.cid == cid, status);
         request::complete(abort, Ok((!aborted).into()));

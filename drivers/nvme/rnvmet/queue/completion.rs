@@ -8,7 +8,6 @@ use kernel_ext::nvme::trace;
 use nvme_proto::{
     capsule::Sqe,
     command::fabrics::fctype,
-    gate::QueueState,
     status::{Error, Outcome},
 };
 
@@ -34,11 +33,8 @@ impl Queue {
 
     #[inline(always)]
     fn respond(&mut self, mut request: Request, outcome: Outcome) {
-        let (cntlid, qid) = self.identifiers();
-        let status = outcome.map_or_else(|error| error.status.code(), |_| 0);
-        trace::completion(cntlid, qid, request.sqe.cid.get(), status);
-        request.outcome = outcome;
-        if !self.life.responds() {
+        self.set_outcome(&mut request, outcome);
+        if !self.state.responds() {
             return self.abandon(request);
         }
         if let Err(error) = outcome {
@@ -46,6 +42,21 @@ impl Queue {
         }
         request.conclude();
         self.responses.push_back(request);
+    }
+
+    /// Completes a Disconnect, on a queue that completes nothing else any more.
+    pub(super) fn respond_last(&mut self, mut request: Request) {
+        self.set_outcome(&mut request, Ok(0));
+        request.conclude();
+        self.responses.push_back(request);
+    }
+
+    #[inline]
+    fn set_outcome(&self, request: &mut Request, outcome: Outcome) {
+        let (cntlid, qid) = self.identifiers();
+        let status = outcome.map_or_else(|error| error.status.code(), |_| 0);
+        trace::completion(cntlid, qid, request.sqe.cid.get(), status);
+        request.outcome = outcome;
     }
 
     /// Ends a command without a completion.
@@ -63,10 +74,10 @@ impl Queue {
         // A Connect that fails leaves no entry (NVMe-oF §3.3).
         let is_connect = sqe.fctype() == Some(fctype::CONNECT);
         // Nor may a stranger write to the log.
-        let logged = !is_connect && self.gate != QueueState::Unauthenticated;
-        if let Some(connection) = self.connection().filter(|_| logged) {
-            let errors = &mut connection.controller.lock().errors;
-            if errors.record(connection.qid, connection.kind(), sqe, &error) {
+        let logged = !is_connect && !self.state.is_unauthenticated();
+        if let Some(membership) = self.membership().filter(|_| logged) {
+            let errors = &mut membership.controller.lock().errors;
+            if errors.record(membership.qid, membership.kind(), sqe, &error) {
                 error.status = error.status.with_more();
             }
         }

@@ -2,15 +2,20 @@
 
 //! Connect (NVMe-oF §3.3).
 
-use super::Queue;
+use super::{
+    admission::Place,
+    auth::Authentication,
+    state::{Joining, Membership, State},
+    Queue,
+};
 use crate::model::{
-    controller::{round_kato, Association, Controller},
+    controller::{round_kato, Association, Controller, ResetCount},
     endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
     psk,
     subsystem::Subsystem,
     Topology,
 };
-use kernel::sync::Arc;
+use kernel::{prelude::*, sync::Arc};
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     auth::CONNECT_RESULT_ATR,
@@ -32,10 +37,13 @@ pub(super) fn is_early(queue: &mut Queue, data: &PageBuffer) -> bool {
         let linked = subsystem.filter(|s| s.is_linked_to(&endpoint.port));
         !topology.is_discovery(&data.subnqn) && !linked.is_some_and(|s| s.admits(&data.host.nqn))
     };
+    let State::Unconnected { came_early, .. } = &mut queue.state else {
+        return false;
+    };
     // It waits to the end: a host that was let in at once could come before its key is set.
-    queue.came_early = endpoint.is_new()
-        && (queue.came_early || ConnectData::decode(data.chunk(0)).is_ok_and(would_refuse));
-    queue.came_early
+    *came_early = endpoint.is_new()
+        && (*came_early || ConnectData::decode(data.chunk(0)).is_ok_and(would_refuse));
+    *came_early
 }
 
 pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) -> Outcome {
@@ -62,10 +70,10 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
 
     let topology = endpoint.target.topology.lock();
     let (subsystem, kind) = find_subsystem(&endpoint, &topology, &data.subnqn)?;
-    let is_discovery = kind == QueueKind::Discovery && command.qid == 0;
-    let place = is_discovery
-        .then(|| queue.apply_for_discovery())
-        .transpose()?;
+    let place = match (kind, command.qid) {
+        (QueueKind::Discovery, 0) => Place::discovery(&endpoint.port, &queue.peer)?,
+        _ => Place::None,
+    };
     let controller = match command.qid {
         0 => associate(queue, command, &data, subsystem, kind)?,
         _ => find_controller(&endpoint, &subsystem, &data)?,
@@ -76,33 +84,70 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
     }
     // A generated PSK is the fruit of an authentication, and Linux cannot repeat that under it.
     let must_authenticate = controller.has_key && !psk::is_generated(queue.psk.as_ref());
-    let joining = match command.qid {
+    let (cntlid, qid) = (controller.id, command.qid);
+    let joining = match qid {
         0 => None,
-        qid if must_authenticate => Some(controller.check_io_queue(qid)?),
-        qid => controller
+        _ if must_authenticate => Some(controller.check_io_queue(qid)?),
+        _ => controller
             .add_io_queue(qid, &queue.notifier, None)
             .map(|()| None)?,
     };
     drop(topology);
 
-    if joining.is_none() {
-        queue.connect(controller.clone(), command.qid);
-    }
-    if controller.has_key
-        && queue
-            .expect_authentication(&controller, command.qid, joining)
-            .is_err()
-    {
+    let membership = Membership { controller, qid };
+    let entered = match joining {
+        Some(resets) => start_joining(queue, membership, resets),
+        None => enter(queue, membership, (!must_authenticate).then_some(place)),
+    };
+    if entered.is_err() {
         queue.close();
         return Err(Status::CONTROLLER_BUSY.into());
     }
     let authreq = if must_authenticate {
         CONNECT_RESULT_ATR
     } else {
-        queue.welcome(place);
         0
     };
-    Ok((authreq | u32::from(controller.id)).into())
+    Ok((authreq | u32::from(cntlid)).into())
+}
+
+fn expect_authentication(queue: &Queue, membership: &Membership) -> Result<KBox<Authentication>> {
+    Authentication::new(
+        membership,
+        queue.psk.as_ref(),
+        queue.notifier.waker(),
+        queue.now,
+    )
+}
+
+fn start_joining(queue: &mut Queue, wanted: Membership, resets: ResetCount) -> Result {
+    queue.state = State::Joining(Joining {
+        authentication: expect_authentication(queue, &wanted)?,
+        place: queue.state.take().into_remains().place,
+        wanted,
+        resets,
+    });
+    Ok(())
+}
+
+/// Makes it the queue that its controller now has. Without a new `place` it stays a pending one.
+///
+/// After an error it has to be closed, which also tells the controller.
+fn enter(queue: &mut Queue, membership: Membership, place: Option<Place>) -> Result {
+    let has_key = membership.controller.has_key;
+    let expected = has_key
+        .then(|| expect_authentication(queue, &membership))
+        .transpose();
+    let (authentication, result) = match expected {
+        Ok(authentication) => (authentication, Ok(())),
+        Err(error) => (None, Err(error)),
+    };
+    let place = place.unwrap_or(queue.state.take().into_remains().place);
+    match membership.qid {
+        0 => queue.become_admin_queue(membership, authentication, place),
+        _ => queue.become_io_queue(membership, authentication),
+    }
+    result
 }
 
 fn find_subsystem(

@@ -21,13 +21,13 @@ impl Queue {
     pub(super) fn run(&mut self, mut request: Request) {
         // The state may have changed since the command arrived.
         self.check_notifier();
-        if !self.life.takes_commands() {
+        let Some(gate) = self.state.gate() else {
             return self.finish(request, Err(Status::ABORTED_SQ_DELETION.into()));
-        }
+        };
         if let Some(status) = self.away.untrack(&mut request) {
             return self.fail(request, status.into());
         }
-        if let Err(error) = self.gate.check(&request.sqe) {
+        if let Err(error) = gate.check(&request.sqe) {
             return self.fail(request, error);
         }
         if let Err(error) = request.command {
@@ -80,7 +80,7 @@ impl Queue {
     #[inline]
     fn context(&mut self) -> Option<Context<'_>> {
         Some(Context {
-            controller: &self.connection.as_ref()?.controller,
+            controller: &self.state.membership()?.controller,
             port: &self.endpoint.port,
             peer: &self.peer,
             namespaces: &mut self.namespaces,
@@ -116,8 +116,8 @@ impl Queue {
             Action::Retry => self.postponed.push_back(request),
             Action::AwaitEvent => self.await_event(request),
             Action::ForwardAbort { qid } => {
-                if let Some(connection) = self.connection() {
-                    connection.controller.forward_abort(request, qid);
+                if let Some(membership) = self.membership() {
+                    membership.controller.forward_abort(request, qid);
                 }
             }
         }

@@ -3,33 +3,35 @@
 //! Fabrics commands, most of which change the state of their queue.
 
 use super::{connect, Queue};
-use crate::model::{
-    controller::Controller,
-    request::{Request, Slot},
-};
+use crate::model::{controller::Controller, request::Request};
 use nvme_proto::{
     command::fabrics::Fabrics,
     property::{self, Property},
+    status::Status,
 };
 
 impl Queue {
     #[inline(never)]
     pub(super) fn run_fabrics(&mut self, command: Fabrics, request: Request) {
-        let controller = self.connection().map(|c| c.controller.clone());
-        let outcome = match (command, controller) {
+        let outcome = match (command, self.state.membership().cloned()) {
             (Fabrics::Connect(_), None) if connect::is_early(self, &request.data) => {
                 return self.postponed.push_back(request)
             }
-            (Fabrics::Connect(command), _) => connect::execute(self, command, &request.data),
+            (Fabrics::Connect(command), None) => connect::execute(self, command, &request.data),
             (Fabrics::Authenticate(_), _) => return self.authenticate(request),
-            (Fabrics::Disconnect, _) => return self.disconnect(request),
-            (Fabrics::Get(property), Some(controller)) => Ok(get_property(&controller, property)),
-            (Fabrics::Configure(cc), Some(controller)) => {
-                controller.configure(cc);
+            (Fabrics::Disconnect, Some(membership)) => return self.disconnect(membership, request),
+            (Fabrics::Get(property), Some(membership)) => {
+                Ok(get_property(&membership.controller, property))
+            }
+            (Fabrics::Configure(cc), Some(membership)) => {
+                membership.controller.configure(cc);
                 self.restart_timer();
                 Ok(0)
             }
-            (_, None) => Err(Slot::UNDECIDED),
+            // As the gate has it.
+            (Fabrics::Connect(_), Some(_)) | (_, None) => {
+                Err(Status::COMMAND_SEQUENCE_ERROR.into())
+            }
         };
         self.finish(request, outcome);
     }

@@ -52,9 +52,9 @@ impl Queue {
 
     #[cold]
     pub(super) fn end_shutdown_flush(&mut self, mut request: Request) {
-        if let Some(connection) = self.connection().filter(|_| !self.notifier.is_stopped()) {
+        if let Some(membership) = self.membership().filter(|_| !self.notifier.is_stopped()) {
             // The association stays: Linux would wait a minute for its last look at CSTS.
-            let (controller, failed) = (&*connection.controller, request.outcome.is_err());
+            let (controller, failed) = (&*membership.controller, request.outcome.is_err());
             if failed {
                 host_warn!("{controller} failed: the flush for its shutdown failed");
             }

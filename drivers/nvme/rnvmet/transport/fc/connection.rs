@@ -84,11 +84,11 @@ impl FcConnection {
     }
 
     fn watch_for_reset(&mut self) -> Result<Next, End> {
-        let Some(connection) = self.queue.connection() else {
+        let Some(membership) = self.queue.membership() else {
             return Ok(Next::OnWake);
         };
         let now = Instant::now();
-        let state = connection.controller.lock();
+        let state = membership.controller.lock();
         if !matches!(state.registers().phase(), Phase::New | Phase::Ready)
             && !state.is_shutting_down()
         {

@@ -102,8 +102,8 @@ impl Link {
             return Err(End::Closed);
         }
         // Before the host hears of the controller, since its next link service may depend on it.
-        if let (None, Some(connection)) = (shared.controller.as_ref(), queue.connection()) {
-            shared.controller.populate(connection.controller.clone());
+        if let (None, Some(membership)) = (shared.controller.as_ref(), queue.membership()) {
+            shared.controller.populate(membership.controller.clone());
         }
         self.start_transfers(queue)?;
         self.check_adapter()?;

@@ -161,7 +161,7 @@ impl Link {
     /// Adds the other receive buffers after Connect has succeeded, and before the host hears so.
     #[inline]
     fn provision(&mut self, queue: &Queue) -> Result<(), NoMemory> {
-        if !self.provisioned && queue.connection().is_some() {
+        if !self.provisioned && queue.membership().is_some() {
             self.pair.provide_receives(u16::MAX).map_err(|_| NoMemory)?;
             self.provisioned = true;
         }

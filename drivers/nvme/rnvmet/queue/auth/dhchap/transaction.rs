@@ -29,12 +29,15 @@ use nvme_proto::{
 pub(super) struct Transaction {
     session: Session<Keys>,
     keys: Keys,
-    /// The Authentication Send that it is away with, and where it returns to.
-    errand: Option<(Request, Arc<Home>)>,
+    /// The Authentication Send that it is away with.
+    request: Option<Request>,
+    /// Where the worker is to send it.
+    home: Option<Arc<Home>>,
     progress: Progress,
 }
 
-/// Where a queue gets its transaction back.
+/// Where a queue gets its transaction back. If the queue has lost interest, the transaction goes
+/// with this, and its request returns to the queue as any dropped one does.
 pub(super) struct Home {
     mailbox: Mailbox<Transaction>,
     deserted: AtomicFlag,
@@ -49,7 +52,7 @@ impl Home {
         Ok(Arc::new(home, GFP_KERNEL)?)
     }
 
-    /// Spares the workers a computation that nobody waits for. The transaction still returns.
+    /// Spares the workers a computation that nobody waits for.
     pub(super) fn desert(&self) {
         self.deserted.store(true, Relaxed);
     }
@@ -57,7 +60,7 @@ impl Home {
     /// Returns the transaction if it is back, with its request and what that has brought about.
     pub(super) fn collect(&self) -> Option<(Owned<Transaction>, Request, Progress)> {
         let mut transaction = List::pop_front(&mut self.mailbox.collect())?;
-        let (request, _) = transaction.errand.take()?;
+        let request = transaction.request.take()?;
         let progress = transaction.progress;
         Some((transaction, request, progress))
     }
@@ -72,7 +75,8 @@ impl Transaction {
         Ok(Owned::new(Self {
             session: Session::default(),
             keys: Keys::new(controller, qid, channel),
-            errand: None,
+            request: None,
+            home: None,
             progress: Progress::Continues,
         })?)
     }
@@ -80,7 +84,7 @@ impl Transaction {
     /// Runs Authentication Send. It may take a DH computation, so it has workers of its own.
     pub(super) fn send(mut this: Owned<Self>, request: Request, home: &Arc<Home>) {
         let target = this.keys.controller.endpoint.target.clone();
-        this.errand = Some((request, home.clone()));
+        (this.request, this.home) = (Some(request), Some(home.clone()));
         target.auth_workers.run(this);
     }
 
@@ -118,12 +122,17 @@ impl Item for Transaction {}
 
 impl Work for Transaction {
     fn run(mut this: Owned<Self>) {
-        let Self {
-            session,
-            keys,
-            errand: Some((request, home)),
-            progress,
-        } = &mut *this
+        // It must not hold its home while it is in there, or neither would ever be freed.
+        let (
+            Some(home),
+            Self {
+                session,
+                keys,
+                request: Some(request),
+                progress,
+                ..
+            },
+        ) = (this.home.take(), &mut *this)
         else {
             return;
         };
@@ -133,7 +142,6 @@ impl Work for Transaction {
         } else {
             session.send(keys, request.data.chunk(0))
         };
-        let home = home.clone();
         home.mailbox.post(this);
     }
 }
