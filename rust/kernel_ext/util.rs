@@ -2,7 +2,7 @@
 
 //! Small library functions of the kernel.
 
-use core::fmt;
+use kernel::fmt;
 use kernel::{error::to_result, prelude::*};
 
 /// The release of the kernel that the module was built for.
@@ -70,4 +70,13 @@ pub fn parse_int(text: &CStr) -> Result<i32> {
     // SAFETY: `text` is terminated and `value` is writable.
     to_result(unsafe { bindings::kstrtoint(text.as_char_ptr(), 0, &mut value) })?;
     Ok(value)
+}
+
+/// Bytes that are shown as text, with escapes for quotes and for what is not printable ASCII.
+pub struct Escaped<'a>(pub &'a [u8]);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.0.escape_ascii())
+    }
 }

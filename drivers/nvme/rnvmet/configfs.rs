@@ -29,8 +29,8 @@ mod value;
 pub(crate) use root::register;
 
 use crate::refusal::Verdict;
-use core::fmt::Display;
-use kernel::prelude::*;
+use kernel::{fmt::Display, prelude::*};
+use kernel_ext::util::Escaped;
 use value::Value;
 
 fn store<T: Display>(
@@ -40,7 +40,7 @@ fn store<T: Display>(
     store: fn(&T, Value<'_>) -> Verdict,
 ) -> Result {
     let stored = store(directory, Value(text));
-    stored.map_err(|refusal| refusal.report(directory, name.to_bytes().escape_ascii()))
+    stored.map_err(|refusal| refusal.report(directory, Escaped(name.to_bytes())))
 }
 
 /// Runs `make` for a `mkdir` of `name` in `parent`.
@@ -49,10 +49,6 @@ fn make<T>(
     name: &CStr,
     make: impl FnOnce(Value<'_>) -> Verdict<T>,
 ) -> Result<T> {
-    make(Value(name)).map_err(|refusal| {
-        refusal.report(
-            &parent,
-            format_args!("mkdir {}", name.to_bytes().escape_ascii()),
-        )
-    })
+    make(Value(name))
+        .map_err(|refusal| refusal.report(&parent, fmt!("mkdir {}", Escaped(name.to_bytes()))))
 }

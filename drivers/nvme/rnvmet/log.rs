@@ -2,16 +2,16 @@
 
 //! Log lines that a host can cause, and that are therefore rate-limited.
 //!
-//! They take anything that implements `core::fmt::Display`, and add the newline.
+//! They add the newline.
 
 macro_rules! host_info {
     ($($argument:tt)*) => {
-        kernel_ext::ratelimited!(kernel::pr_info!("{}\n", format_args!($($argument)*)))
+        kernel_ext::ratelimited!(kernel::pr_info!("{}\n", kernel::prelude::fmt!($($argument)*)))
     };
 }
 
 macro_rules! host_warn {
     ($($argument:tt)*) => {
-        kernel_ext::ratelimited!(kernel::pr_warn!("{}\n", format_args!($($argument)*)))
+        kernel_ext::ratelimited!(kernel::pr_warn!("{}\n", kernel::prelude::fmt!($($argument)*)))
     };
 }

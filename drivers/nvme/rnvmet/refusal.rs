@@ -2,8 +2,7 @@
 
 //! Why a change of the configuration was refused.
 
-use core::fmt;
-use kernel::{alloc::AllocError, prelude::*, str::CString};
+use kernel::{alloc::AllocError, fmt, prelude::*, str::CString};
 
 /// An errno for the caller, with a cause for the one line that [`Self::report`] logs.
 pub(crate) struct Refusal {
@@ -26,7 +25,7 @@ impl Refusal {
 
     /// Names the path or address that the cause ends with.
     pub(crate) fn of(self, subject: impl fmt::Display) -> Self {
-        let subject = CString::try_from_fmt(format_args!("{subject}")).ok();
+        let subject = CString::try_from_fmt(fmt!("{subject}")).ok();
         Self { subject, ..self }
     }
 
@@ -35,10 +34,7 @@ impl Refusal {
         let subject = self.subject.as_ref().and_then(|s| s.to_str().ok());
         let (space, subject) = subject.map_or(("", ""), |subject| (" ", subject));
         let (cause, error) = (self.cause, self.error);
-        pr_err!(
-            "{}\n",
-            format_args!("{object}: {action}: {cause}{space}{subject} ({error:?})")
-        );
+        pr_err!("{object}: {action}: {cause}{space}{subject} ({error:?})\n");
         error
     }
 }

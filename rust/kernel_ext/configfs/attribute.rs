@@ -38,8 +38,8 @@ impl<'a> Text<'a> {
     }
 
     /// Appends `value` and a newline.
-    pub fn line(&mut self, value: impl core::fmt::Display) -> Result {
-        fmt::Write::write_fmt(self, format_args!("{value}\n")).map_err(|_| EFBIG)
+    pub fn line(&mut self, value: impl fmt::Display) -> Result {
+        fmt::Write::write_fmt(self, fmt!("{value}\n")).map_err(|_| EFBIG)
     }
 }
 

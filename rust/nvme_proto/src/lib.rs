@@ -2,7 +2,7 @@
 
 //! NVMe over Fabrics wire formats and protocol state machines.
 //!
-//! The crate does no I/O, reads no clock, allocates nothing and knows nothing of the kernel, so
+//! The crate does no I/O, reads no clock, allocates nothing and needs nothing of the kernel, so
 //! its tests run natively. No input makes any function here panic.
 //!
 //! Fields have the names that the specifications give them. "NVMe-oF" is NVMe over Fabrics 1.1a.
@@ -41,4 +41,6 @@ pub mod tcp;
 pub mod text;
 pub mod time;
 
+#[cfg(in_kernel)]
+mod kernel_fmt;
 mod wire;

@@ -7,8 +7,7 @@ use crate::{
     model::address::Address,
     refusal::{refuse, Verdict},
 };
-use core::fmt::Display;
-use kernel::prelude::*;
+use kernel::{fmt::Display, prelude::*};
 use kernel_ext::configfs::Attribute;
 use nvme_proto::{
     discovery::{AddressFamily, SecureChannel, TransportType},

@@ -11,8 +11,7 @@ use crate::{
     model::port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
     refusal::{refuse, Verdict},
 };
-use core::fmt;
-use kernel::prelude::*;
+use kernel::{fmt, prelude::*};
 use kernel_ext::configfs::{Attribute, Directory, Group};
 use nvme_proto::log::AnaState;
 
@@ -84,6 +83,6 @@ impl Drop for AnaGroup {
 
 impl fmt::Display for AnaGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "ANA group {} of {}", self.id, self.parent)
+        f.write_fmt(fmt!("ANA group {} of {}", self.id, self.parent))
     }
 }

@@ -7,8 +7,7 @@ mod dhchap;
 
 use super::{make, value};
 use crate::model::host::Host;
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};
 
 pub(super) struct Hosts;

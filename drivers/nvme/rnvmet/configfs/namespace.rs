@@ -12,8 +12,7 @@ use crate::{
     model::{limit::Rates, namespace::Namespace, port::MAX_ANA_GROUP},
     refusal::{refuse, Verdict},
 };
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::{
     configfs::{Attribute, Directory, Group, Text},
     deferred_drop,

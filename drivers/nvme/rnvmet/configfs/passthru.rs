@@ -4,8 +4,7 @@
 
 use super::value::{only_off, show_off, Value};
 use crate::refusal::Verdict;
-use core::fmt;
-use kernel::prelude::*;
+use kernel::{fmt, prelude::*};
 use kernel_ext::configfs::{Attribute, Directory};
 use nvme_proto::nqn::Nqn;
 
@@ -37,6 +36,6 @@ impl Directory for Passthru {
 
 impl fmt::Display for Passthru {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "passthru of {}", self.0)
+        f.write_fmt(fmt!("passthru of {}", self.0))
     }
 }

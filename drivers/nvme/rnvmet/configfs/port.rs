@@ -13,8 +13,7 @@ use crate::{
     model::{address::Address, port::Port, psk::Psk, quota::Limits, Target},
     refusal::{refuse, Refusal, Verdict},
 };
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
 use nvme_proto::discovery::{SecureChannel, TransportType};
 
@@ -113,8 +112,8 @@ impl PortDirectory {
             ("discovery", &limits.discovery),
         ] {
             let usage = quota.usage();
-            page.line(format_args!("{name} {}", usage.taken))?;
-            page.line(format_args!("{name}_refusals {}", usage.refusals))?;
+            page.line(fmt!("{name} {}", usage.taken))?;
+            page.line(fmt!("{name}_refusals {}", usage.refusals))?;
         }
         Ok(())
     }

@@ -11,8 +11,7 @@ use crate::{
     model::{address::Address, referral::Referral},
     refusal::Verdict,
 };
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};
 
 pub(super) struct Referrals(pub(super) Parent);
@@ -89,6 +88,6 @@ impl Drop for ReferralDirectory {
 
 impl fmt::Display for ReferralDirectory {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "a referral of {}", self.parent)
+        f.write_fmt(fmt!("a referral of {}", self.parent))
     }
 }

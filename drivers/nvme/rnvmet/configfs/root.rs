@@ -4,8 +4,7 @@
 
 use super::{host::Hosts, port::Ports, subsystem::Subsystems, value};
 use crate::model::Target;
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group, Subsystem};
 
 pub(crate) fn register(target: Arc<Target>) -> Result<Subsystem> {

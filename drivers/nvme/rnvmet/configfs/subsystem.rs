@@ -17,8 +17,7 @@ use crate::{
     },
     refusal::{refuse, Refusal, Verdict},
 };
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
 
 pub(super) struct Subsystems(pub(super) Arc<Target>);
@@ -77,8 +76,8 @@ impl SubsystemDirectory {
         let version = self.identity().version;
         let (major, minor) = (version >> 16, (version >> 8) & 0xff);
         match version & 0xff {
-            0 => page.line(format_args!("{major}.{minor}")),
-            tertiary => page.line(format_args!("{major}.{minor}.{tertiary}")),
+            0 => page.line(fmt!("{major}.{minor}")),
+            tertiary => page.line(fmt!("{major}.{minor}.{tertiary}")),
         }
     }
 
@@ -160,12 +159,12 @@ impl Directory for SubsystemDirectory {
         ),
         attribute!(
             c"attr_ieee_oui",
-            |dir, page| page.line(format_args!("{:#08x}", dir.identity().ieee_oui)),
+            |dir, page| page.line(fmt!("{:#08x}", dir.identity().ieee_oui)),
             Self::store_ieee_oui,
         ),
         attribute!(
             c"attr_vendor_id",
-            |dir, page| page.line(format_args!("{:#x}", dir.identity().vendor_id)),
+            |dir, page| page.line(fmt!("{:#x}", dir.identity().vendor_id)),
             |dir, value| set(
                 &mut dir.subsystem().lock().identity.vendor_id,
                 value.small()?
@@ -173,7 +172,7 @@ impl Directory for SubsystemDirectory {
         ),
         attribute!(
             c"attr_subsys_vendor_id",
-            |dir, page| page.line(format_args!("{:#x}", dir.identity().subsystem_vendor_id)),
+            |dir, page| page.line(fmt!("{:#x}", dir.identity().subsystem_vendor_id)),
             |dir, value| set(
                 &mut dir.subsystem().lock().identity.subsystem_vendor_id,
                 value.small()?

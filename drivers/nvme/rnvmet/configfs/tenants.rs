@@ -13,8 +13,7 @@ use crate::{
     },
     refusal::{refuse, Refusal, Verdict},
 };
-use core::fmt::Write;
-use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::{fmt::Write, page::PAGE_SIZE, prelude::*, sync::Arc};
 use kernel_ext::configfs::Text;
 use nvme_proto::{nqn::Nqn, setting};
 

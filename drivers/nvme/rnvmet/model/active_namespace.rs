@@ -169,12 +169,7 @@ impl ActiveNamespace {
     pub(crate) fn log_failure(&self, subsystem: &Subsystem, operation: &Operation, error: Error) {
         if self.failure_log.allow() {
             let (nsid, nqn, operation) = (self.nsid, &subsystem.nqn, operation.name());
-            pr_warn!(
-                "{}\n",
-                format_args!(
-                    "namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}"
-                )
-            );
+            pr_warn!("namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}\n");
         }
     }
 

@@ -2,7 +2,7 @@
 
 //! Where a port or another discovery service can be reached.
 
-use core::fmt;
+use kernel::fmt;
 use nvme_proto::{
     discovery::{AddressFamily, SecureChannel, TransportType},
     text::Text,

@@ -22,10 +22,9 @@ use super::{
     traffic::Ledger,
 };
 use changed::ChangedNamespaces;
-use core::fmt;
 use errors::ErrorLog;
 use kernel::{
-    new_mutex,
+    fmt, new_mutex,
     prelude::*,
     sync::{
         atomic::{AtomicFlag, Relaxed},

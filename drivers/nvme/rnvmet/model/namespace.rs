@@ -15,14 +15,16 @@ use super::{
     Target,
 };
 use crate::refusal::{refuse, Refusal, Verdict};
-use core::fmt;
 use kernel::{
-    new_mutex,
+    fmt, new_mutex,
     prelude::*,
     str::CString,
     sync::{Arc, Mutex, MutexGuard},
 };
-use kernel_ext::{util, wait_group::WaitGroup};
+use kernel_ext::{
+    util::{self, Escaped},
+    wait_group::WaitGroup,
+};
 use nvme_proto::event::Event;
 
 #[pin_data]
@@ -131,7 +133,7 @@ impl Namespace {
         let path = settings.path.as_deref();
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
         let backend = backend::open(self.target.backends, path, settings.backend)
-            .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?;
+            .map_err(|refusal| refusal.of(Escaped(path.to_bytes())))?;
         let active = ActiveNamespace::new(
             &self.subsystem,
             self.nsid,
@@ -197,10 +199,7 @@ impl Namespace {
         for other in self.subsystem.lock().namespaces.enabled() {
             if same(other.uuid, active.uuid) || same(other.nguid, active.nguid) {
                 let twin = other.nsid;
-                return pr_warn!(
-                    "{}\n",
-                    format_args!("{self} has the same UUID or NGUID as namespace {twin}")
-                );
+                return pr_warn!("{self} has the same UUID or NGUID as namespace {twin}\n");
             }
         }
     }

@@ -6,12 +6,10 @@
 //! from its pools. `rnvmet/buffers` beside it shows how the total for buffers stands.
 
 use super::memory::Memory;
-use core::{
-    convert::Infallible,
-    fmt::{self, Formatter},
-};
+use core::convert::Infallible;
 use kernel::{
     debugfs::{Dir, File},
+    fmt::{self, Formatter},
     prelude::*,
     sync::{
         atomic::{Atomic, Relaxed},

@@ -170,10 +170,7 @@ impl Port {
         let listener = transport
             .listen(&endpoint)
             .inspect_err(|_| endpoint.close())?;
-        pr_info!(
-            "{}\n",
-            format_args!("port {} listens on {address}", this.id)
-        );
+        pr_info!("port {} listens on {address}\n", this.id);
         Ok(Service { listener, endpoint })
     }
 

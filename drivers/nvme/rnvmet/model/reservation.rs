@@ -24,6 +24,7 @@ use kernel::{
         Arc, Mutex, MutexGuard,
     },
 };
+use kernel_ext::util::Escaped;
 use nvme_proto::{
     capsule::field,
     reservation::{self, notice::Notices, table, HostId, Registrant},
@@ -78,7 +79,7 @@ impl Reservations {
         let (file, table) = match settings.state_file.as_deref() {
             Some(path) => StateFile::open(path, subsystem, nsid)
                 .map(|(file, table)| (Some(file), table))
-                .map_err(|refusal| refusal.of(path.to_bytes().escape_ascii()))?,
+                .map_err(|refusal| refusal.of(Escaped(path.to_bytes())))?,
             None => (None, Table::default()),
         };
         let capabilities = reservation::capabilities(file.is_some());

@@ -51,7 +51,7 @@ pub(crate) struct State {
 
 impl Subsystem {
     pub(super) fn new(nqn: Nqn, debugfs: &Dir) -> Result<Arc<Self>> {
-        let directory = debugfs.subdir(&CString::try_from_fmt(format_args!("{nqn}"))?);
+        let directory = debugfs.subdir(&CString::try_from_fmt(fmt!("{nqn}"))?);
         let state = State {
             identity: Identity::new(),
             access: Access::new(),

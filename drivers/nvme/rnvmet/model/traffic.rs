@@ -5,10 +5,9 @@
 //! Each namespace reference has an [`Account`] that only its queue adds to. Readers sum them up.
 
 use super::request::Slot;
-use core::fmt;
 use kernel::{
     alloc::AllocError,
-    new_mutex,
+    fmt, new_mutex,
     prelude::*,
     rbtree::RBTree,
     sync::{

@@ -15,8 +15,7 @@ use crate::model::{
     controller::{Controller, ResetCount, Standing},
     request::Request,
 };
-use core::fmt;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::{task::Next, time::Instant};
 use nvme_proto::{command::QueueKind, gate::QueueState};
 
@@ -108,7 +107,7 @@ impl Membership {
 
 impl fmt::Display for Membership {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "queue {} of {}", self.qid, *self.controller)
+        f.write_fmt(fmt!("queue {} of {}", self.qid, *self.controller))
     }
 }
 

@@ -16,8 +16,8 @@ pub(super) fn socket_address(address: &Address) -> Verdict<net::Address> {
         Some(AddressFamily::Ipv6) => net::Address::parse_v6,
         _ => return refuse(EINVAL, "addr_adrfam is neither ipv4 nor ipv6"),
     };
-    let ip = CString::try_from_fmt(format_args!("{}", address.traddr))?;
-    let port = CString::try_from_fmt(format_args!("{}", address.trsvcid))?;
+    let ip = CString::try_from_fmt(fmt!("{}", address.traddr))?;
+    let port = CString::try_from_fmt(fmt!("{}", address.trsvcid))?;
     parse(&ip, &port).map_err(|error| Refusal::new(error, "cannot parse").of(address))
 }
 

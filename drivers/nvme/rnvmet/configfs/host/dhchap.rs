@@ -70,10 +70,7 @@ impl HostDirectory {
             ),
         };
         if key.as_ref().is_some_and(|key| key.decoded.is_none()) {
-            pr_warn!(
-                "{}\n",
-                format_args!("{self}: the key is damaged, and matches no other")
-            );
+            pr_warn!("{self}: the key is damaged, and matches no other\n");
         }
         self.0.secrets.lock().set_key(role, key);
         Ok(())

@@ -4,9 +4,9 @@
 
 use super::Controller;
 use crate::model::{psk::Psk, traffic::Counter};
-use core::fmt::{self, Formatter};
 use kernel::{
     debugfs::{Dir, Scope},
+    fmt::{self, Formatter},
     prelude::*,
     str::CString,
     sync::Arc,
@@ -23,7 +23,7 @@ pub(crate) struct DebugDirectory {
 
 impl DebugDirectory {
     pub(crate) fn new(parent: &Dir, controller: &Shown) -> Result<Self> {
-        let name = CString::try_from_fmt(format_args!("ctrl{}", controller.id))?;
+        let name = CString::try_from_fmt(fmt!("ctrl{}", controller.id))?;
         let scope = parent.scope(controller.clone(), &name, |shown: &Shown, dir| {
             dir.read_callback_file(c"hostnqn", shown, &hostnqn);
             dir.read_callback_file(c"host_traddr", shown, &host_traddr);
@@ -58,11 +58,8 @@ fn kato(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
 /// The errors are those of all its commands, also the ones that named no namespace.
 fn stats(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     let errors = controller.lock().errors.count();
-    writeln!(
-        f,
-        "{}",
-        controller.counters.total().with(Counter::Errors, errors)
-    )
+    let traffic = controller.counters.total().with(Counter::Errors, errors);
+    f.write_fmt(fmt!("{traffic}\n"))
 }
 
 fn port(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {

@@ -4,8 +4,13 @@
 
 use super::Reservations;
 use crate::model::subsystem::Subsystem;
-use core::fmt::{self, Formatter};
-use kernel::{debugfs::Scope, prelude::*, str::CString, sync::Arc};
+use kernel::{
+    debugfs::Scope,
+    fmt::{self, Formatter},
+    prelude::*,
+    str::CString,
+    sync::Arc,
+};
 use nvme_proto::reservation::{notice::Notice, Kind, Registrant};
 
 type Shown = Option<Arc<Reservations>>;
@@ -18,7 +23,7 @@ pub(crate) struct DebugDirectory {
 impl DebugDirectory {
     pub(crate) fn new(subsystem: &Subsystem, nsid: u32, shown: &Shown) -> Option<Self> {
         let parent = subsystem.lock().controllers.debugfs()?.clone();
-        let name = CString::try_from_fmt(format_args!("ns{nsid}")).ok()?;
+        let name = CString::try_from_fmt(fmt!("ns{nsid}")).ok()?;
         let scope = parent.scope(shown.clone(), &name, |shown: &Shown, dir| {
             dir.read_callback_file(c"reservation", shown, &reservation);
         });
@@ -69,5 +74,5 @@ fn name(kind: Kind) -> &'static str {
 
 fn registrant(label: &str, registrant: &Registrant, f: &mut Formatter<'_>) -> fmt::Result {
     let host = kernel_ext::util::Uuid(registrant.host);
-    writeln!(f, "{label}={host},{:#x}", registrant.key.get())
+    f.write_fmt(fmt!("{label}={host},{:#x}\n", registrant.key.get()))
 }

@@ -2,7 +2,7 @@
 
 //! What a subsystem says about itself. The defaults are nvmet's, so that hosts notice no swap.
 
-use core::fmt::Write;
+use kernel::fmt::Write;
 use kernel_ext::util;
 use nvme_proto::text::Text;
 

@@ -64,10 +64,7 @@ pub(super) fn listen(
         .push((address, endpoint.clone()), GFP_KERNEL)?;
     if find(&lists.adapters, address).is_none() {
         let id = endpoint.port.id;
-        pr_info!(
-            "{}\n",
-            format_args!("port {id} waits for an adapter with {address}")
-        );
+        pr_info!("port {id} waits for an adapter with {address}\n");
     }
     let directory = directory.clone();
     Ok(entry.write(EndpointEntry { directory, address }))
@@ -109,7 +106,7 @@ impl AdapterEntry {
         let notifier = Arc::new(notifier, GFP_KERNEL)?;
         let mut lists = directory.lists.lock();
         if find(&lists.adapters, address).is_some() {
-            pr_err!("{}\n", format_args!("a second adapter claims {address}"));
+            pr_err!("a second adapter claims {address}\n");
             return Err(EEXIST);
         }
         lists

@@ -6,8 +6,7 @@ use crate::{
     model::{memory::MEMORY_RETRY, psk::Psk},
     queue::Queue,
 };
-use core::fmt::Display;
-use kernel::prelude::*;
+use kernel::{fmt::Display, prelude::*};
 use kernel_ext::{
     net::Stream,
     task::Next,
@@ -102,7 +101,7 @@ impl Greeting {
                 return refuse(queue, "unknown identity, wrong key or broken handshake")
             }
             Poll::Failed(error) => {
-                return refuse(queue, format_args!("the handshake failed with {error:?}"))
+                return refuse(queue, fmt!("the handshake failed with {error:?}"))
             }
             _ if now >= deadline => return refuse(queue, "the handshake timed out"),
             Poll::Pending(handshake) => (handshake, deadline),
@@ -148,9 +147,7 @@ pub(super) fn say_goodbye(stream: &mut Stream, queue: &Queue, error: Option<Erro
     }
     match fault {
         None | Some(Fault::Alert(Alert::CLOSE_NOTIFY)) => return,
-        Some(Fault::Alert(Alert(number))) => {
-            refuse(queue, format_args!("the host sent alert {number}"))
-        }
+        Some(Fault::Alert(Alert(number))) => refuse(queue, fmt!("the host sent alert {number}")),
         Some(Fault::KeyUpdate) => refuse(queue, "key updates are not supported"),
         Some(Fault::UnexpectedRecord) => refuse(queue, "an unexpected control record"),
         Some(Fault::BadRecord) => refuse(queue, "a record failed its integrity check"),
