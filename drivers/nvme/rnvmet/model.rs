@@ -4,7 +4,8 @@
 //!
 //! Locks nest in this order: a port's or namespace's settings, [`Target::topology`], a port's
 //! members, a subsystem, a controller, a host's write barrier. Nobody waits for I/O under one of
-//! them, and a command on its way to a backend takes none.
+//! them, and a read or write takes them only when its queue has no reference to the namespace yet,
+//! or when it fails.
 
 pub(crate) mod active_namespace;
 pub(crate) mod address;

@@ -3,7 +3,7 @@
 //! A pair of submission and completion queues: everything that happens to a command between the
 //! wire and the backend, for every transport.
 //!
-//! A transport's job owns the [`Queue`], so nothing here takes a lock. Each time that it runs, it:
+//! A transport's job owns the [`Queue`], so its state needs no lock. Each time that it runs, it:
 //!
 //! 1. calls [`Queue::arrive`] for each capsule, in order, and then one of
 //!    - [`Queue::submit`], if the data is in the host or there is none,

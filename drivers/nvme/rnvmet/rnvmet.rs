@@ -2,9 +2,9 @@
 
 //! An NVMe over Fabrics target.
 //!
-//! A command flows one way, and its completion flows back:
-//! [`transport`] → [`queue`] → [`command`] → [`backend`].
-//! Administrators shape the [`model`] through [`configfs`].
+//! A [`transport`] passes each command to its [`queue`]. The queue asks a handler in [`command`]
+//! what is to happen, and has a [`backend`] do it. All of them work on the objects of the
+//! [`model`], which administrators shape through [`configfs`].
 
 #![forbid(unsafe_code)]
 // Nothing that a host sends may reach a panic.

@@ -49,7 +49,7 @@ pub(crate) struct ActiveNamespace {
     write_protected: AtomicFlag,
     pub(crate) ranges: Arc<RangeLocks>,
     being_disabled: AtomicFlag,
-    /// Set when a namespace reference under which it was written is given up.
+    /// Set when a reference under which it was written is given up.
     written: AtomicFlag,
     /// Its own, so that one failing backend does not hide another.
     failure_log: RateLimit,
@@ -143,11 +143,10 @@ impl ActiveNamespace {
         }
     }
 
-    /// Makes every queue take a new namespace reference, after a rule that namespace references
-    /// copy has changed.
+    /// Makes every queue take a new reference, after a rule that references copy has changed.
     ///
     /// `waiter` returns to its queue once no command that was admitted under the old rules is in
-    /// the backend. It must hold no namespace reference itself.
+    /// the backend. It must hold no reference itself.
     pub(crate) fn renew_references(&self, subsystem: &Subsystem, waiter: Option<Request>) {
         self.epochs.advance(waiter);
         subsystem
@@ -190,15 +189,14 @@ impl ActiveNamespace {
         self.being_disabled.store(true, Release);
     }
 
-    /// Breaks the cycle between the current epoch and its clock, once no namespace reference can be
-    /// taken.
+    /// Breaks the cycle between the current epoch and its clock, once no reference can be taken.
     pub(super) fn end_epochs(&self) {
         self.epochs.advance(None);
     }
 }
 
-/// A reference that disabling waits for. It is never the last, so the backend is closed by the
-/// task that disables the namespace, before its system call returns.
+/// Keeps a namespace active: disabling waits for it. It is never the last owner, so the backend is
+/// closed by the task that disables the namespace, before its system call returns.
 #[derive(Clone)]
 pub(crate) struct NamespaceGuard {
     namespace: Arc<ActiveNamespace>,

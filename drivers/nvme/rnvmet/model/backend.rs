@@ -29,7 +29,7 @@ pub(crate) struct Options {
 /// Opens a backend, or returns `None` if `path` is for another kind.
 pub(crate) type Open = fn(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Backend>>>;
 
-/// Starts a read or write of the request's whole buffer, on the backend of its namespace reference.
+/// Starts a read or write of the request's whole buffer, on the backend of its namespace.
 pub(crate) type Start = fn(Request, Transfer, Wait);
 
 /// Ranges to deallocate. An error ends them, and is the command's.
@@ -62,8 +62,8 @@ pub(crate) struct Geometry {
 
 /// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
 ///
-/// Those that take a request pass it to [`complete`], then or later. The request holds a namespace reference
-/// on the backend.
+/// Those that take a request pass it to [`complete`], then or later. The request keeps the backend
+/// open.
 pub(crate) trait Backend: Send + Sync {
     fn geometry(&self) -> Geometry;
 

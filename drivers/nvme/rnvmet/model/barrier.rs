@@ -6,7 +6,7 @@
 //! same blocks. If the device still held the first attempt, that could land last.
 //!
 //! Commands in a backend hold their queue's [namespace reference](super::namespace_ref), so the
-//! barrier only has to follow namespace references. It is up for a namespace while a queue that has
+//! barrier only has to follow references. It is up for a namespace while a queue that has
 //! stopped has one under which it may have written.
 
 use super::notifier::Notifier;
@@ -31,14 +31,13 @@ pub(crate) struct WriteBarrier {
 
 #[derive(Default)]
 struct Users {
-    /// The queue of each namespace reference.
+    /// The queue of each reference.
     queues: KVVec<Arc<Notifier>>,
     is_up: bool,
 }
 
 impl Users {
-    /// Raises or lowers the barrier, and has the queues take new namespace references if that is a
-    /// change.
+    /// Raises or lowers the barrier, and has the queues take new references if that is a change.
     fn update(&mut self) {
         let is_up = self.queues.iter().any(|queue| queue.is_stopped());
         if core::mem::replace(&mut self.is_up, is_up) != is_up {
@@ -53,8 +52,8 @@ impl WriteBarrier {
         Arc::pin_init(barrier, GFP_KERNEL)
     }
 
-    /// Notes a namespace reference of `queue`. Gives `None` if that has stopped, since it would
-    /// come too late.
+    /// Notes a reference of `queue`. Gives `None` if that has stopped, since it would come too
+    /// late.
     pub(super) fn enter(
         this: &Arc<Self>,
         nsid: u32,
@@ -105,8 +104,7 @@ impl Pass {
         users.is_some_and(|users| users.is_up != self.holds_writes)
     }
 
-    /// Leaves early, for a namespace reference under which nothing has been written or is going to
-    /// be.
+    /// Leaves early, for a reference under which nothing has been written or is going to be.
     pub(super) fn leave(&self) {
         if self.left.xchg(true, Relaxed) {
             return;

@@ -4,7 +4,7 @@
 //!
 //! A [namespace reference](super::namespace_ref) copies the rules that it enforces when it is
 //! taken, so commands read no shared state. Whoever changes a rule ends the namespace's epoch.
-//! Queues then drop their namespace references, and the epoch goes when the last command that holds
+//! Queues then drop their references, and the epoch goes when the last command that holds
 //! one has come back from the backend.
 
 use super::request::{Request, Slot};
@@ -18,7 +18,7 @@ use kernel::{
 };
 use kernel_ext::owned::List;
 
-/// Held by the namespace references that were taken during it, and by its namespace while it lasts.
+/// Held by the references that were taken during it, and by its namespace while it lasts.
 pub(super) struct Epoch {
     number: u64,
     over: AtomicFlag,
@@ -56,7 +56,7 @@ pub(super) struct Clock {
 
 #[derive(Default)]
 struct State {
-    /// The epoch that new namespace references join. It starts with the first of them.
+    /// The epoch that new references join. It starts with the first of them.
     current: Option<Arc<Epoch>>,
     started: u64,
     /// The numbers of the epochs that are still held, in ascending order.

@@ -3,7 +3,7 @@
 //! A queue's hold on the namespaces that it uses.
 //!
 //! Each command in a backend keeps its namespace enabled. If it counted itself on the namespace,
-//! all queues would write one cache line, so it counts itself on its queue's namespace reference.
+//! all queues would write one cache line, so it counts itself on its queue's reference.
 
 use super::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
@@ -33,6 +33,8 @@ use nvme_proto::{
     status::{Error, Status},
 };
 
+/// One queue's reference to one namespace, with a copy of the rules for its host.
+///
 /// It must be dropped in process context.
 #[repr(align(64))]
 pub(crate) struct NamespaceRef {
@@ -68,7 +70,7 @@ impl NamespaceRef {
         queue: &Arc<Notifier>,
     ) -> Result<Arc<Self>, Denied> {
         let (nsid, host) = (active.nsid, &controller.host.nqn);
-        // The rules are copied after this, so a namespace reference never has older ones than its
+        // The rules are copied after this, so a reference never has older ones than its
         // epoch.
         let epoch = Clock::join(&active.epochs)?;
         let limiters = [
@@ -208,7 +210,7 @@ impl Drop for NamespaceRef {
     }
 }
 
-/// Why there is no namespace reference.
+/// Why a command gets no reference to its namespace.
 pub(crate) enum Denied {
     /// The command fails.
     Error(Error),

@@ -25,8 +25,7 @@ pub(crate) struct RangeLocks {
 enum Usage {
     #[default]
     Unused,
-    /// New namespace references make their writes take part, but writes of older ones may be in
-    /// flight.
+    /// Writes take part from now on, but some that were admitted earlier may be in flight.
     Starting,
     Established,
 }
@@ -77,7 +76,7 @@ pub(crate) enum Grant {
     Now(Request),
     /// The request has been kept, and is going to run again.
     Later,
-    /// The request is to run again when the namespace's present namespace references have gone.
+    /// The request is to run again when the namespace's present epoch has gone.
     AfterEpoch(Request),
     NoMemory(Request),
 }

@@ -67,7 +67,8 @@ impl Shared {
     }
 }
 
-/// Keeps an association short of some progress, until its connection drops it.
+/// Counts a connection that has not reached a step of the termination. The association takes that
+/// step when the last of these has been dropped.
 pub(super) struct Hold(Arc<Shared>, Progress);
 
 impl Hold {

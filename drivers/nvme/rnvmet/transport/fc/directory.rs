@@ -32,7 +32,7 @@ impl Directory {
 #[derive(Default)]
 struct Lists {
     endpoints: KVec<(Address, Arc<Endpoint>)>,
-    /// An adapter's notifier is used to have it announce a change of the discovery log.
+    /// An adapter is notified when it is to announce a change of the discovery log.
     adapters: KVec<(Address, Arc<Notifier>)>,
 }
 
