@@ -35,6 +35,9 @@ class Profiler:
         hits = Counter(name for name in functions if name not in IDLE)
         top = dict(hits.most_common(SHOWN))
         top["(all others)"] = hits.total() - sum(top.values())
+        # The kernel's symbols name a module's functions with the module's name in brackets.
+        own = sum(count for name, count in hits.items() if name.endswith(f"[{target}]"))
+        top[f"(all of the module {target})"] = own
         lines = [["Function", "Per I/O", "Share"]]
         for name, count in zip(demangle(list(top)), top.values(), strict=True):
             lines.append(
