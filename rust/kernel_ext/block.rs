@@ -3,6 +3,33 @@
 //! Using a block device from inside the kernel.
 //!
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
+//!
+//! # Examples
+//!
+//! A read that reports its result when the bio ends:
+//!
+//! ```
+//! use kernel_ext::block::{self, Device};
+//! use kernel_ext::io::{Direction, Io, Payload, Transfer, Wait};
+//! use kernel_ext::{owned::Item, owned::Owned, page::PageBuffer};
+//!
+//! struct Read(Device, PageBuffer);
+//! impl Item for Read {}
+//!
+//! impl Io<Device> for Read {
+//!     fn parts(&mut self) -> Option<(&Device, Payload<'_>)> {
+//!         Some((&self.0, Payload::from(&mut self.1)))
+//!     }
+//!
+//!     fn complete(this: Owned<Self>, result: Result) {
+//!         pr_info!("read of {} bytes: {:?}\n", this.1.len(), result);
+//!     }
+//! }
+//!
+//! fn start(read: Owned<Read>, offset: u64) {
+//!     block::submit(read, Transfer::new(Direction::Read, offset), Wait::Yes);
+//! }
+//! ```
 
 mod chain;
 

@@ -7,6 +7,30 @@
 //! new directory, which nobody has used, dropped under that mutex.
 //!
 //! C header: [`include/linux/configfs.h`](srctree/include/linux/configfs.h)
+//!
+//! # Examples
+//!
+//! A tree `example` with one file, `limit`, which stays until `_tree` is dropped:
+//!
+//! ```
+//! use kernel::sync::atomic::{Atomic, Relaxed};
+//! use kernel_ext::configfs::{Attribute, Directory, Group, Subsystem};
+//! use kernel_ext::util::parse_unsigned;
+//!
+//! struct Root(Atomic<u32>);
+//!
+//! #[vtable]
+//! impl Directory for Root {
+//!     const ATTRIBUTES: &'static [Attribute<Self>] = &[Attribute::new(
+//!         c"limit",
+//!         |root, text| text.line(root.0.load(Relaxed)),
+//!         |root, text| parse_unsigned(text).map(|limit| root.0.store(limit, Relaxed)),
+//!     )];
+//! }
+//!
+//! let _tree = Subsystem::register(Group::new(c"example", Root(Atomic::new(8)))?)?;
+//! # Ok::<(), Error>(())
+//! ```
 
 mod attribute;
 mod group;

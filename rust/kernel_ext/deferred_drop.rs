@@ -16,6 +16,25 @@ const OWNER: *mut bindings::module = core::ptr::null_mut();
 /// Drops `value` before this task returns to user space, but after it has left the system call.
 ///
 /// In a kernel thread, or if memory is short, it is dropped here.
+///
+/// # Examples
+///
+/// configfs holds the lock of the parent directory during `rmdir`, so a destructor that it calls
+/// should not wait there:
+///
+/// ```
+/// use kernel_ext::deferred_drop::drop_on_return;
+/// use kernel_ext::workqueue::Workqueue;
+///
+/// struct Service(Option<Workqueue>);
+///
+/// impl Drop for Service {
+///     fn drop(&mut self) {
+///         // `rmdir` still returns only when all the work has run.
+///         drop_on_return(self.0.take());
+///     }
+/// }
+/// ```
 pub fn drop_on_return<T: Send + 'static>(value: T) {
     // SAFETY: The current task is alive, and nobody else changes its flags.
     let flags = unsafe { (*current!().as_ptr()).flags };

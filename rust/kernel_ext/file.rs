@@ -3,6 +3,26 @@
 //! Opening a file by its path, and asynchronous I/O on it.
 //!
 //! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
+//!
+//! # Examples
+//!
+//! A synchronous copy of the first page to the second. For asynchronous I/O, [`submit`] is used as
+//! [`block::submit`](crate::block::submit) is.
+//!
+//! ```
+//! use kernel_ext::file::{Caching, File};
+//! use kernel_ext::io::Access;
+//! use kernel_ext::page::{PageBuffer, PagePool, PAGE_SIZE};
+//!
+//! let file = File::open(c"/srv/disk.img", Access::ReadWrite, Caching::Buffered)?;
+//! let mut buffer = PageBuffer::default();
+//! PagePool::new(1).fill(&mut buffer, PAGE_SIZE)?;
+//!
+//! file.read_exact(&mut buffer, 0)?;
+//! file.write_all(&buffer, PAGE_SIZE as u64)?;
+//! file.sync_data()?;
+//! # Ok::<(), Error>(())
+//! ```
 
 mod directory;
 

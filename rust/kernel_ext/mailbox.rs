@@ -20,6 +20,28 @@ const HUSHED: usize = 1;
 /// # Invariants
 ///
 /// `newest` starts a chain of `Node<T>`s that the mailbox owns, which ends in null or `HUSHED`.
+///
+/// # Examples
+///
+/// ```
+/// use kernel_ext::mailbox::Mailbox;
+/// use kernel_ext::owned::{Item, Owned};
+///
+/// struct Finished(u32);
+/// impl Item for Finished {}
+///
+/// /// Any context will do, even an interrupt handler.
+/// fn report(mailbox: &Mailbox<Finished>, finished: Owned<Finished>) {
+///     mailbox.post(finished);
+/// }
+///
+/// /// The job that the mailbox wakes calls this in each turn.
+/// fn reap(mailbox: &Mailbox<Finished>) {
+///     for finished in mailbox.collect() {
+///         pr_info!("{} has finished\n", finished.0);
+///     }
+/// }
+/// ```
 #[repr(align(64))]
 pub struct Mailbox<T: Item> {
     newest: Atomic<*mut c_void>,

@@ -1,6 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Objects that pass between lists, workqueues and asynchronous I/O without an allocation.
+//!
+//! # Examples
+//!
+//! ```
+//! use kernel_ext::owned::{Item, List, Owned};
+//!
+//! struct Request(u16);
+//! impl Item for Request {}
+//!
+//! // Only `Owned::new` allocates.
+//! let mut waiting = List::default();
+//! waiting.push_back(Owned::new(Request(1))?);
+//! waiting.push_back(Owned::new(Request(2))?);
+//!
+//! let mut cancelled = List::default();
+//! cancelled.append(waiting.extract(|request| request.0 == 1));
+//! assert_eq!(waiting.front().map(|request| request.0), Some(2));
+//! # Ok::<(), Error>(())
+//! ```
 
 use crate::{file, mailbox::Mailbox};
 use core::{

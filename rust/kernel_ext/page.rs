@@ -1,6 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Buffers of single pages, which the block layer and the network stack use without a copy.
+//!
+//! # Examples
+//!
+//! ```
+//! use kernel_ext::page::{PageBuffer, PagePool, PAGE_SIZE};
+//!
+//! let mut pool = PagePool::new(16);
+//! let mut buffer = PageBuffer::default();
+//! pool.fill(&mut buffer, 2 * PAGE_SIZE)?;
+//!
+//! // A copy may cross pages, but a chunk ends with its page.
+//! buffer.write_at(PAGE_SIZE - 2, b"data");
+//! assert_eq!(buffer.chunk(PAGE_SIZE - 2), b"da");
+//!
+//! pool.reclaim(&mut buffer);
+//! assert_eq!(pool.pages(), 2);
+//! # Ok::<(), Error>(())
+//! ```
 
 mod buffer;
 mod pool;

@@ -1,6 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Rate limits for log lines.
+//!
+//! # Examples
+//!
+//! ```
+//! use kernel_ext::{ratelimit::RateLimit, ratelimited};
+//!
+//! // A limit for this line alone.
+//! ratelimited!(pr_warn!("bad checksum\n"));
+//!
+//! // A limit that several lines share.
+//! static LIMIT: RateLimit = RateLimit::new();
+//! if LIMIT.allow() {
+//!     pr_warn!("bad header\n");
+//!     pr_warn!("closing the connection\n");
+//! }
+//! ```
 
 use crate::time::{Duration, Instant};
 use kernel::sync::atomic::{Atomic, Relaxed};

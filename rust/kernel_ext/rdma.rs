@@ -10,6 +10,30 @@
 //! it was found. The RDMA core finishes removing an adapter only when its last ID is destroyed,
 //! so the adapter outlives all of it. In return, the owner of a listener or connection must drop
 //! it soon after it has [ended](End).
+//!
+//! # Examples
+//!
+//! Accepting a request that [`Listener::next_request`] has returned:
+//!
+//! ```
+//! use kernel_ext::rdma::{Connection, Incoming, Parameters, Payload};
+//! use kernel_ext::task::Waker;
+//!
+//! fn accept<T: Payload>(incoming: Incoming, waker: Waker) -> Result<Connection<T>> {
+//!     let parameters = Parameters {
+//!         depth: 32,
+//!         receive_len: 64,
+//!         send_len: 16,
+//!         max_transfer: 1 << 20,
+//!         max_regions: 1,
+//!         shared_receives: None,
+//!     };
+//!     let mut connection = Connection::new(incoming, &parameters, waker).map_err(|(_, e)| e)?;
+//!     connection.provide_receives(parameters.depth)?;
+//!     connection.accept(b"welcome")?;
+//!     Ok(connection)
+//! }
+//! ```
 
 mod address_watch;
 mod connection;

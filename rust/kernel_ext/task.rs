@@ -5,6 +5,33 @@
 //! A [`Job`] has its state to itself and needs no lock. Everybody else, interrupt handlers
 //! included, only holds a [`Waker`]. The job alone decides when it ends, so its teardown has one
 //! owner and nobody has to cancel or flush work.
+//!
+//! # Examples
+//!
+//! A job that runs until a deadline, however often it is woken before that:
+//!
+//! ```
+//! use kernel_ext::task::{Job, Next, Task, Waker};
+//! use kernel_ext::{time::Instant, workqueue::Handle};
+//!
+//! struct Until(Instant);
+//!
+//! impl Job for Until {
+//!     fn run(&mut self) -> Next {
+//!         match Instant::now() < self.0 {
+//!             true => Next::At(self.0),
+//!             false => Next::Done,
+//!         }
+//!     }
+//! }
+//!
+//! fn spawn(workqueue: &Handle, deadline: Instant) -> Result<Waker> {
+//!     let task = Task::new(workqueue)?;
+//!     let waker = task.waker();
+//!     task.start(KBox::new(Until(deadline), GFP_KERNEL)?);
+//!     Ok(waker)
+//! }
+//! ```
 
 use crate::{time::Instant, workqueue::Handle};
 use core::cell::UnsafeCell;

@@ -4,6 +4,20 @@
 //!
 //! Those of `kernel::time::Instant` cannot be, and its arithmetic may panic. Durations are those
 //! of `core`, so that they pass to code that knows nothing of the kernel.
+//!
+//! # Examples
+//!
+//! ```
+//! use kernel_ext::time::{Duration, Instant};
+//!
+//! let start = Instant::now();
+//! let deadline = start + Duration::from_secs(5);
+//! assert_eq!(deadline.micros_since(start), 5_000_000);
+//!
+//! // Nothing overflows.
+//! assert_eq!(start.micros_since(deadline), 0);
+//! assert_eq!(start - Duration::MAX, Instant::BOOT);
+//! ```
 
 pub use core::time::Duration;
 

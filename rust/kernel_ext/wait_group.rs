@@ -22,6 +22,22 @@ pub struct Member {
 }
 
 /// A set of [`Member`]s.
+///
+/// # Examples
+///
+/// ```
+/// use kernel_ext::wait_group::{Member, WaitGroup};
+///
+/// /// Returns when each of four workers has dropped its member.
+/// fn run_all(start_worker: impl Fn(Member)) -> Result {
+///     let workers = WaitGroup::new()?;
+///     for _ in 0..4 {
+///         start_worker(workers.join());
+///     }
+///     workers.wait();
+///     Ok(())
+/// }
+/// ```
 pub struct WaitGroup {
     member: Member,
     empty: Arc<Completion>,

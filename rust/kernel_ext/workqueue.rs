@@ -1,6 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Workqueues of a module's own, which the `kernel` crate cannot create.
+//!
+//! # Examples
+//!
+//! ```
+//! use kernel_ext::owned::{Item, Owned};
+//! use kernel_ext::workqueue::{Kind, Work, Workqueue};
+//!
+//! struct Report(u32);
+//! impl Item for Report {}
+//!
+//! impl Work for Report {
+//!     fn run(this: Owned<Self>) {
+//!         pr_info!("report {}\n", this.0);
+//!     }
+//! }
+//!
+//! let (workqueue, handle) = Workqueue::new(c"example", Kind::Blocking)?;
+//! handle.run(Owned::new(Report(1))?);
+//!
+//! // In this order, because dropping the workqueue waits for its handles.
+//! drop(handle);
+//! drop(workqueue);
+//! # Ok::<(), Error>(())
+//! ```
 
 use crate::{
     owned::{Item, Owned},

@@ -16,6 +16,19 @@ use kernel::{
 /// An open directory. Whichever task uses it has the rights of the one that opened it.
 ///
 /// Everything here sleeps. A name is one component, and is not followed if it is a symbolic link.
+///
+/// # Examples
+///
+/// ```
+/// use kernel_ext::file::Directory;
+///
+/// let directory = Directory::open(c"/var/lib/example")?;
+/// directory.replace(c"state", c"state.new", b"generation 2\n")?;
+///
+/// let state = directory.read(c"state", 4096)?;
+/// assert_eq!(state.as_slice(), b"generation 2\n");
+/// # Ok::<(), Error>(())
+/// ```
 pub struct Directory(File);
 
 impl Directory {

@@ -31,6 +31,26 @@ pub enum Sent {
 /// - `scratch` is mapped at `scratch_address`. `run_start <= run_end <= room_end <= PAGE_SIZE`,
 ///   and they are 0 without a page. Nobody else uses the page from `run_start` on.
 /// - `len` is the length of the segments from `first` on.
+///
+/// # Examples
+///
+/// ```
+/// use kernel_ext::net::{SendQueue, Sent, Stream};
+/// use kernel_ext::page::{PageBuffer, PagePool};
+///
+/// /// Copies the header, and takes the pages out of `data`.
+/// fn add(queue: &mut SendQueue, pool: &mut PagePool, mut data: PageBuffer) -> Result {
+///     let header = u32::try_from(data.len())?.to_le_bytes();
+///     queue.reserve(header.len(), data.len(), pool)?;
+///     queue.push_bytes(&header)?;
+///     queue.push_buffer(&mut data)
+/// }
+///
+/// /// If this returns `false`, the stream's waker tells when to call it again.
+/// fn flush(queue: &mut SendQueue, pool: &mut PagePool, stream: &mut Stream) -> Result<bool> {
+///     Ok(queue.send(stream, pool)? == Sent::Everything)
+/// }
+/// ```
 #[derive(Default)]
 pub struct SendQueue {
     segments: LineVec<bindings::bio_vec>,

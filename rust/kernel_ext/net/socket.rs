@@ -130,6 +130,28 @@ impl Drop for Socket {
 }
 
 /// A listening socket. Dropping it may sleep.
+///
+/// # Examples
+///
+/// ```
+/// use kernel_ext::net::{Address, Listener, Stream};
+/// use kernel_ext::task::Waker;
+///
+/// fn listen(waker: Waker) -> Result<Listener> {
+///     Listener::bind(Address::parse_v4(c"127.0.0.1", c"4420")?, 128, waker)
+/// }
+///
+/// /// The job that `waker` wakes calls this.
+/// fn accept_all(listener: &mut Listener, serve: impl Fn(Stream)) -> Result {
+///     loop {
+///         match listener.accept() {
+///             Ok(stream) => serve(stream),
+///             Err(EAGAIN) => return Ok(()),
+///             Err(error) => return Err(error),
+///         }
+///     }
+/// }
+/// ```
 pub struct Listener(Socket);
 
 impl Listener {
@@ -173,6 +195,30 @@ impl Listener {
 /// A connected socket, with Nagle's algorithm off. Dropping it may sleep.
 ///
 /// Urgent data from the peer ends what can be received.
+///
+/// # Examples
+///
+/// One turn of a job that counts and discards what arrives. It has given its waker to
+/// [`Self::watch`].
+///
+/// ```
+/// use core::ops::ControlFlow;
+/// use kernel_ext::net::{Received, Stream};
+/// use kernel_ext::task::Next;
+///
+/// fn discard(stream: &mut Stream, total: &mut usize) -> Next {
+///     let received = stream.receive(|segment| {
+///         *total = total.saturating_add(segment.skip(segment.remaining()));
+///         // One segment in each turn leaves time for other connections.
+///         ControlFlow::Break(())
+///     });
+///     match received {
+///         Ok(Received::Everything) => Next::OnWake,
+///         Ok(Received::Stopped) => Next::Soon,
+///         Ok(Received::End) | Err(_) => Next::Done,
+///     }
+/// }
+/// ```
 pub struct Stream(Socket);
 
 impl Stream {

@@ -5,6 +5,22 @@
 //! Hash functions and groups go by their identifiers on the wire. Everything here may sleep.
 //!
 //! C header: [`include/linux/nvme-auth.h`](srctree/include/linux/nvme-auth.h)
+//!
+//! # Examples
+//!
+//! Checking an HMAC that a host has made with its secret:
+//!
+//! ```
+//! use kernel_ext::nvme::auth::{self, Key};
+//!
+//! const SHA_256: u8 = 1;
+//!
+//! fn verify(secret: &Key, hostnqn: &CStr, parts: &[&[u8]], response: &[u8]) -> Result<bool> {
+//!     let key = secret.transform(hostnqn)?;
+//!     let expected = auth::hmac(SHA_256, key.as_ref(), parts)?;
+//!     Ok(auth::equal(expected.as_ref(), response))
+//! }
+//! ```
 
 mod dh;
 mod key;

@@ -8,6 +8,28 @@
 //!
 //! Every object that can call the adapter keeps the port from going away: unregistration sleeps
 //! until they are all dropped, and dropping one gives back whatever the adapter lent to it.
+//!
+//! # Examples
+//!
+//! One turn of the job that owns a port, which [`Target::attach`] has started:
+//!
+//! ```
+//! use kernel_ext::nvme::fc::{TargetPort, MAX_LINK_RESPONSE_LEN};
+//! use kernel_ext::task::Next;
+//!
+//! fn turn(port: &TargetPort, answer: impl Fn(&[u8], &mut [u8]) -> usize) -> Next {
+//!     if port.is_leaving() {
+//!         // The adapter waits until the job, and with it the port, is dropped.
+//!         return Next::Done;
+//!     }
+//!     while let Some(request) = port.next_request() {
+//!         let mut response = [0; MAX_LINK_RESPONSE_LEN];
+//!         let len = answer(request.payload(), &mut response);
+//!         request.respond(&response[..len]);
+//!     }
+//!     Next::OnWake
+//! }
+//! ```
 
 mod adapter;
 mod dma;

@@ -3,6 +3,23 @@
 //! The keys of the `.nvme` keyring.
 //!
 //! C header: [`include/linux/nvme-keyring.h`](srctree/include/linux/nvme-keyring.h)
+//!
+//! # Examples
+//!
+//! Publishing the key that an authentication has generated, where `tlshd` finds it:
+//!
+//! ```
+//! use kernel_ext::nvme::{auth::TlsPsk, keyring::Psk};
+//!
+//! const SHA_256: u8 = 1;
+//!
+//! fn publish(generated: &[u8], hostnqn: &CStr, subnqn: &CStr) -> Result<Psk> {
+//!     let derived = TlsPsk::derive(SHA_256, generated, hostnqn, subnqn)?;
+//!     let psk = Psk::publish(hostnqn, subnqn, SHA_256, derived.key.as_ref(), derived.digest())?;
+//!     pr_info!("published key {}\n", psk.serial());
+//!     Ok(psk)
+//! }
+//! ```
 
 use crate::{errno::ENOKEY, tls};
 use core::ptr::{self, NonNull};

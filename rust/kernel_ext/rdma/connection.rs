@@ -104,6 +104,27 @@ impl Receives {
 /// - `pair` is the queue pair of the ID in `incoming`, and `sends` is used with no other.
 /// - The buffers in `received` and `spent` belong to `receives`.
 /// - The fields are in the order in which they must be dropped.
+///
+/// # Examples
+///
+/// One turn of the job that owns a connection:
+///
+/// ```
+/// use kernel_ext::rdma::{Connection, Payload};
+/// use kernel_ext::task::Next;
+///
+/// fn turn<T: Payload>(connection: &mut Connection<T>, finished: impl Fn(T)) -> Next {
+///     while let Some(payload) = connection.next_finished() {
+///         finished(payload);
+///     }
+///     while let Some(message) = connection.message() {
+///         pr_info!("a message of {} bytes\n", message.len());
+///         connection.consume();
+///     }
+///     connection.post();
+///     connection.end().map_or(Next::OnWake, |_| Next::Done)
+/// }
+/// ```
 pub struct Connection<T: Payload> {
     pair: QueuePair,
     sends: SendQueue<T>,

@@ -40,6 +40,28 @@ pub enum Event<T: Carrier> {
 /// why. Their carriers are dropped. A call that does not suit the state of an exchange counts as
 /// such an error. Dropping this sleeps until the adapter has ended its operations, unless
 /// it [has wound down](Self::wind_down).
+///
+/// # Examples
+///
+/// Answering each command with the data of a carrier, and then with a response of 12 zeroes:
+///
+/// ```
+/// use kernel_ext::nvme::fc::{Carrier, Event, Exchanges, MAX_RESPONSE_LEN};
+/// use kernel_ext::owned::Owned;
+///
+/// fn turn<T: Carrier>(exchanges: &mut Exchanges<T>, next_carrier: impl Fn() -> Owned<T>) {
+///     while let Some(event) = exchanges.next_event() {
+///         let (tag, due) = match event {
+///             Event::Command(tag) => (tag, exchanges.send(tag, next_carrier())),
+///             Event::ResponseDue(tag, carrier) => (tag, Some(carrier)),
+///             Event::Received(..) | Event::Finished(_) => continue,
+///         };
+///         if let Some(carrier) = due {
+///             exchanges.respond(tag, carrier, &[0; MAX_RESPONSE_LEN], 12);
+///         }
+///     }
+/// }
+/// ```
 pub struct Exchanges<T: Carrier> {
     id: u64,
     ring: Arc<ReceiveRing>,
