@@ -11,7 +11,8 @@
 //! ```
 //! use kernel_ext::block::{self, Device};
 //! use kernel_ext::io::{Direction, Io, Payload, Transfer, Wait};
-//! use kernel_ext::{owned::Item, owned::Owned, page::PageBuffer};
+//! use kernel_ext::owned::{Item, Owned};
+//! use kernel_ext::page::PageBuffer;
 //!
 //! struct Read(Device, PageBuffer);
 //! impl Item for Read {}
@@ -95,8 +96,7 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Opens `path`, not exclusively. Anything else than a block device
-    /// gives `ENOTBLK`.
+    /// Opens `path`, not exclusively. Anything but a block device gives `ENOTBLK`.
     pub fn open(path: &CStr, access: Access) -> Result<Self> {
         let mode = match access {
             Access::ReadOnly => bindings::BLK_OPEN_READ,
@@ -206,7 +206,8 @@ impl Device {
         to_result(unsafe { bindings::blkdev_issue_flush(self.bdev) })
     }
 
-    /// Refuses what the block layer leaves its callers to refuse.
+    /// Refuses empty or misaligned I/O, and writes to a read-only device. The block layer leaves
+    /// these checks to its callers.
     #[inline]
     fn check(&self, offset: u64, len: u64, writes: bool) -> Result {
         // SAFETY: The device is open.
@@ -232,7 +233,7 @@ impl Device {
             Direction::Write => WRITE,
             Direction::WriteThrough => WRITE | bindings::REQ_FUA,
         };
-        // A merge that saves a seek is worth any search.
+        // On a spinning disk a merge saves a seek, so it is always worth looking for one.
         if transfer.isolated && !self.rotational {
             operation |= bindings::REQ_NOMERGE;
         }
@@ -251,8 +252,9 @@ impl Drop for Device {
     }
 }
 
-/// A stacked device may carry out part of a bio that it refuses, and dm-stripe counts a refusal
-/// from below as an error of that disk. A blocking driver, such as nbd, sleeps whatever a bio says.
+/// Tells whether `REQ_NOWAIT` is safe to use on `bdev`. A stacked device may carry out part of a
+/// bio that it refuses, and dm-stripe counts a refusal from below as an error of that disk. A
+/// blocking driver, such as nbd, sleeps whatever a bio says.
 ///
 /// # Safety
 ///
@@ -329,7 +331,8 @@ unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
 pub struct Plug<'a>(*mut bindings::blk_plug, PhantomData<&'a ()>);
 
 impl Plug<'_> {
-    /// Has the next bio take the device's tags for up to `bios` at once, unless some are left.
+    /// Makes the next bio allocate the device's tags for up to `bios` bios at once. It does nothing
+    /// while the plug still has tags from an earlier batch.
     ///
     /// `blk_start_plug_nr_ios` does that for the first bio alone, and is not exported.
     #[inline]

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Work for the end of the current system call, when the kernel has dropped the caller's locks.
+//! Dropping a value at the end of the current system call, when the kernel has released the
+//! caller's locks.
 //!
-//! The last `fput` of a file puts its release off until then. Unlike `task_work_add`, a file also
-//! keeps the module loaded until its code has returned.
+//! The value is given to an anonymous file, because the last `fput` of a file defers its release
+//! until then. Unlike `task_work_add`, a file also keeps the module loaded until its code has
+//! returned.
 
 use core::mem::MaybeUninit;
 use kernel::{error::from_err_ptr, prelude::*};

@@ -98,7 +98,8 @@ impl File {
         let mode = unsafe { (*bindings::file_inode(file.as_ptr())).i_mode };
         let kind = u32::from(mode) & bindings::S_IFMT;
         let regular = kind == bindings::S_IFREG;
-        // A read would wait for the journal to note its time. Opening with the flag could fail.
+        // Without `O_NOATIME`, a read would wait for the journal to record the access time. The
+        // flag is set afterwards, because opening with it could fail.
         // SAFETY: The file is open, and nobody else has seen it.
         unsafe { (*file.as_ptr()).f_flags |= bindings::O_NOATIME };
         // SAFETY: An open file has a mapping.
@@ -229,7 +230,8 @@ impl File {
         u64::try_from(copied).map_err(|_| Error::from_errno(copied as c_int))
     }
 
-    /// Fills `buffer` from `offset`, and sleeps until that is done. The end gives `ERANGE`.
+    /// Fills `buffer` from `offset`, and sleeps until that is done. Reading past the end of the
+    /// file gives `ERANGE`.
     pub fn read_exact(&self, buffer: &mut PageBuffer, offset: u64) -> Result {
         let mut position = i64::try_from(offset)?;
         let read = self.persist((buffer.segments(), buffer.len()), Direction::Read, |rest| {
@@ -339,8 +341,9 @@ impl File {
             iocb.ki_flags |= bindings::IOCB_DSYNC;
         }
         if wait == Wait::No {
-            // `IOCB_NOWAIT` is not enough for the rest: direct I/O waits for a tag, a write for
-            // the journal, and a block device's read for its inode. Readahead waits for a tag too.
+            // Only a read from the page cache never waits. Despite `IOCB_NOWAIT`, direct I/O waits
+            // for a tag, a write for the journal, and a block device's read for its inode.
+            // Readahead waits for a tag too.
             let cached = self.regular && self.errors_at_open.is_some();
             if !cached
                 || transfer.direction != Direction::Read
@@ -455,7 +458,8 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         let sleeps = times_slept();
         let result = file.persist((segments, len), transfer.direction, |rest| call(iocb, rest));
         let over = result != EIOCBQUEUED.to_errno() as isize;
-        // What is over without any waiting, such as a read of a hole, tells nothing.
+        // I/O that finished without sleeping, such as a read of a hole, does not show that the file
+        // is synchronous.
         if over != file.is_synchronous(transfer.direction) && (!over || times_slept() != sleeps) {
             file.synchronous_flag(transfer.direction)
                 .store(over, Relaxed);

@@ -54,7 +54,8 @@ pub struct Transfer {
     pub direction: Direction,
     /// The position on the storage, in bytes.
     pub offset: u64,
-    /// Whether it does not follow the one before, and so is not worth an attempt to merge.
+    /// Whether it is not adjacent to the previous transfer, so that trying to merge them is
+    /// useless.
     pub isolated: bool,
 }
 

@@ -72,13 +72,14 @@ impl<T: Item> Mailbox<T> {
                 Err(newer) => older = newer,
             }
         }
-        // Otherwise whoever posted the first item wakes the consumer, which takes all.
+        // Only the first item needs a wake-up, because the consumer takes all items at once.
         if older.is_null() {
             self.waker.wake();
         }
     }
 
-    /// Lets posts wake nobody until the next [`Self::collect`], which the consumer then owes.
+    /// Turns wake-ups off until the next [`Self::collect`]. The consumer must call that without
+    /// waiting to be woken.
     #[inline]
     pub fn hush(&self) {
         // If it is not empty, the wake-up has been made already.

@@ -11,12 +11,12 @@
 //! impl Item for Request {}
 //!
 //! // Only `Owned::new` allocates.
-//! let mut waiting = List::default();
+//! let mut waiting = List::<Request>::default();
 //! waiting.push_back(Owned::new(Request(1))?);
 //! waiting.push_back(Owned::new(Request(2))?);
 //!
-//! let mut cancelled = List::default();
-//! cancelled.append(waiting.extract(|request| request.0 == 1));
+//! let cancelled = waiting.remove(|request| request.0 == 1);
+//! assert!(cancelled.is_some());
 //! assert_eq!(waiting.front().map(|request| request.0), Some(2));
 //! # Ok::<(), Error>(())
 //! ```

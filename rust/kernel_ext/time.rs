@@ -2,7 +2,7 @@
 
 //! A monotonic clock whose readings can be compared and stored.
 //!
-//! Those of `kernel::time::Instant` cannot be, and its arithmetic may panic. Durations are those
+//! `kernel::time::Instant` does not allow that, and its arithmetic may panic. Durations are those
 //! of `core`, so that they pass to code that knows nothing of the kernel.
 //!
 //! # Examples
@@ -39,7 +39,7 @@ unsafe impl AtomicType for Instant {
 }
 
 impl Instant {
-    /// The earliest that there is.
+    /// The start of the clock. No instant is earlier.
     pub const BOOT: Self = Self {
         nanos_since_boot: 0,
     };

@@ -73,8 +73,8 @@ unsafe impl Sync for Workqueue {}
 impl Workqueue {
     /// Creates a workqueue.
     ///
-    /// It makes progress during memory reclaim unless it is for file systems. Those flush
-    /// workqueues of their own that make no such promise, as XFS does when it is full.
+    /// It has `WQ_MEM_RECLAIM` unless its work may call into a file system. A file system may flush
+    /// a workqueue of its own that lacks the flag, as XFS does when it is full.
     pub fn new(name: &CStr, kind: Kind) -> Result<(Self, Handle)> {
         const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
         const PER_CPU: u32 = bindings::wq_flags_WQ_PERCPU;

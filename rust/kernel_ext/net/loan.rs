@@ -50,7 +50,7 @@ impl Drop for Packet {
 
 /// What a [`Loan`] may take.
 pub struct Terms<'a> {
-    /// How its pieces have to lie.
+    /// How its pieces must be aligned, and how many there may be.
     pub scatter: Scatter,
     /// How much more memory loans may hold. [`Loan::repay`] returns what is taken from it.
     pub credit: &'a mut usize,

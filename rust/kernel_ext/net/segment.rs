@@ -126,8 +126,8 @@ impl Segment<'_> {
         len
     }
 
-    /// Adds up to `len` bytes to `loan` where they lie, and returns them. They are none if
-    /// nothing is left.
+    /// Adds up to `len` bytes to `loan` without copying them, and returns them. The slice is empty
+    /// if nothing is left.
     ///
     /// `None` means that the next bytes cannot be had on these terms, and have to be read.
     #[inline(always)]

@@ -231,7 +231,8 @@ impl SendQueue {
     }
 }
 
-/// A socket that has room takes nothing only for want of memory, and no wake-up ends that.
+/// Explains a send that took nothing. If the socket has room, memory was short. That is an error,
+/// because no wake-up comes when there is memory again.
 fn refused(stream: &Stream) -> Result<Sent> {
     // SAFETY: The stream owns the socket.
     if unsafe { bindings::sk_stream_is_writeable(stream.sk()) } {

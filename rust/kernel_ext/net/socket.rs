@@ -36,7 +36,8 @@ impl Watch {
     ) -> c_int {
         // SAFETY: The watch leaves the queue, under that lock, before it is freed.
         let watch = unsafe { &*container_of!(Opaque::cast_from(entry), Self, entry) };
-        // A change of state names no event, and a reader has to see it.
+        // A change of the socket's state comes with no event bits, and a reader has to see it. So
+        // every wake-up but that for room to send counts as readable.
         if events.addr() & bindings::EPOLLOUT as usize == 0 {
             watch.readable.store(true, Release);
         }
@@ -222,8 +223,9 @@ impl Listener {
 pub struct Stream(Socket);
 
 impl Stream {
-    /// Has `waker` woken, on the CPU that handles the connection's packets, when there is data,
-    /// when there is room again after a send was refused, and when the connection ends.
+    /// Arranges for `waker` to be woken, on the CPU that handles the connection's packets, when
+    /// there is data, when there is room again after a send was refused, and when the connection
+    /// ends.
     pub fn watch(&mut self, waker: Waker) -> Result {
         self.0.watch(waker)
     }

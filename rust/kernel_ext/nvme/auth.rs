@@ -35,7 +35,7 @@ use kernel::{error::to_result, prelude::*};
 
 /// Returns a sequence number that is not zero.
 pub fn next_seqnum() -> u32 {
-    // SAFETY: The function has no requirement but that we may sleep.
+    // SAFETY: The function only requires that we may sleep.
     unsafe { bindings::nvme_auth_get_seqnum() }
 }
 

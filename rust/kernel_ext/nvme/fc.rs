@@ -4,7 +4,8 @@
 //!
 //! Each port of an adapter reaches the [`Target`] as a [`TargetPort`]. Link services arrive there
 //! as [`LinkRequest`]s, and the commands of one connection in its [`Exchanges`]. An adapter may
-//! call from any context, so its calls only record and wake, and the payloads mean nothing here.
+//! call from any context, so its calls only record an event and wake a task. This module does not
+//! interpret the payloads.
 //!
 //! Every object that can call the adapter keeps the port from going away: unregistration sleeps
 //! until they are all dropped, and dropping one gives back whatever the adapter lent to it.

@@ -57,7 +57,7 @@ impl PagePool {
         self.free.len().wrapping_add(self.lent.len())
     }
 
-    /// Lets go of all but `pages`, first of those that it cannot use yet.
+    /// Keeps at most `pages` pages. Those that are still lent are released first.
     pub fn truncate(&mut self, pages: usize) {
         self.lent.truncate(pages.saturating_sub(self.free.len()));
         self.free.truncate(pages);
@@ -68,7 +68,7 @@ impl PagePool {
         *self = Self::new(self.limit);
     }
 
-    /// Lets go of the half of its pages that it has had for longest.
+    /// Releases the older half of its pages.
     pub fn halve(&mut self) {
         for list in [&mut self.free, &mut self.lent] {
             let mut older = 0..list.len() / 2;

@@ -142,7 +142,8 @@ pub struct Connection<T: Payload> {
 unsafe impl<T: Payload> Send for Connection<T> {}
 
 impl<T: Payload> Connection<T> {
-    /// Creates all that a connection needs but its own receive buffers, or gives `incoming` back.
+    /// Creates a connection, or gives `incoming` back with the error. Receive buffers of its own
+    /// come from [`Self::provide_receives`].
     ///
     /// `waker` is woken by messages, by completions, and when the connection ends.
     pub fn new(
@@ -243,7 +244,8 @@ impl<T: Payload> Connection<T> {
         self.received.first().filter(|_| self.end().is_none())
     }
 
-    /// Is done with the message that [`Self::message`] returned.
+    /// Releases the message that [`Self::message`] returned, so that its buffer can be posted
+    /// again.
     #[inline]
     pub fn consume(&mut self) {
         if self.received.recycle_first(&mut self.spent) {
@@ -265,7 +267,8 @@ impl<T: Payload> Connection<T> {
     /// [posts](Self::post) it.
     #[inline]
     pub fn read(&mut self, payload: T, regions: &[Region]) -> Result<(), (T, Refusal)> {
-        // The Sends before it let the peer send more.
+        // This also posts the Sends that were added before. They let the peer send more, so the
+        // receive buffers must be there first.
         self.post_receives();
         self.sends.add(&self.pair, payload, regions, None)
     }

@@ -108,7 +108,7 @@ pub(super) struct CompletionShare {
 
 impl CompletionShare {
     pub(super) fn new(device: Device, entries: u32, vector: u32) -> Result<Self> {
-        // The pool would go on creating queues for ever.
+        // Asked for more than one queue can hold, the pool would go on creating queues for ever.
         if entries > device.limits().max_cqe {
             return Err(ENOSPC);
         }

@@ -13,7 +13,7 @@ use kernel::prelude::*;
 /// Memory that the peer has registered.
 #[derive(Clone, Copy, Default)]
 pub struct Region {
-    /// Where it starts, as the peer counts.
+    /// Its start, in the peer's address space.
     pub address: u64,
     /// Its length in bytes.
     pub len: u32,
@@ -28,7 +28,7 @@ struct Transfer {
     pages: u32,
 }
 
-/// Reads, or Writes and a Send.
+/// The transfer of one buffer: either RDMA Reads, or RDMA Writes followed by a Send.
 pub(super) struct Operation<T> {
     pub(super) payload: Option<T>,
     transfers: LineVec<Transfer>,
@@ -57,7 +57,7 @@ impl<T> Operation<T> {
         }
     }
 
-    /// Returns what its last request is.
+    /// Returns the kind of its last work request.
     #[inline]
     pub(super) fn signal(&self) -> Signal {
         match self.direction {
@@ -66,14 +66,15 @@ impl<T> Operation<T> {
         }
     }
 
-    /// Makes it Reads.
+    /// Sets the operation up for RDMA Reads.
     #[inline]
     pub(super) fn prepare_read(&mut self) {
         self.direction = bindings::dma_data_direction::DMA_FROM_DEVICE;
         self.requests = 0;
     }
 
-    /// Makes it Writes, and a Send of `element` that may invalidate one of the peer's keys.
+    /// Sets the operation up for RDMA Writes and a Send of `element`, which may invalidate one of
+    /// the peer's keys.
     #[inline]
     pub(super) fn prepare_send(&mut self, element: bindings::ib_sge, invalidate: Option<u32>) {
         self.direction = bindings::dma_data_direction::DMA_TO_DEVICE;

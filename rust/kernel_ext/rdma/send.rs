@@ -47,11 +47,11 @@ pub struct Outgoing<'a> {
 
 /// What a send queue asks of the adapter.
 pub(super) struct Demand {
-    /// Without those that the RDMA core adds for `contexts`.
+    /// The number of work requests, without those that the RDMA core adds for `contexts`.
     pub(super) requests: u32,
     pub(super) contexts: u32,
     pub(super) elements: u32,
-    /// With those that the RDMA core adds.
+    /// The number of work requests, with those that the RDMA core adds.
     pub(super) total_requests: u32,
     /// The requests of the largest operation.
     largest: u32,

@@ -96,8 +96,8 @@ pub struct SharedReceives {
 }
 
 impl SharedReceives {
-    /// Each queue is to have `size` buffers of `message_len` bytes, or as many as the adapter
-    /// allows.
+    /// Creates a set with no queues yet. Each will have `size` buffers of `message_len` bytes, or
+    /// as many as the adapter allows.
     pub fn new(size: u32, message_len: usize) -> Result<Arc<Self>> {
         let this = pin_init!(Self {
             size,
@@ -108,7 +108,7 @@ impl SharedReceives {
     }
 }
 
-/// One connection's use of a shared queue.
+/// Keeps a shared queue in existence while one connection uses it.
 ///
 /// # Invariants
 ///
@@ -121,8 +121,8 @@ pub(super) struct Subscription {
 impl Subscription {
     /// Returns `None` if the adapter has no shared receive queues.
     ///
-    /// The queue is destroyed within the drop of its last subscription, so it is enough that each
-    /// subscription is outlived by the ID that `device` came from.
+    /// The ID that `device` came from must outlive the subscription. That keeps the adapter for as
+    /// long as the queue needs it, because dropping the last subscription destroys the queue.
     pub(super) fn new(
         set: &Arc<SharedReceives>,
         device: Device,

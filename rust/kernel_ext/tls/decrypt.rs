@@ -52,7 +52,7 @@ impl Stream {
             Err(_) if ended => Decrypted::End,
             Err(_) => return Ok(Decrypted::Nothing),
         };
-        // What stopped it short, such as a control record, shows only in the next call.
+        // If something ended the read early, such as a control record, only the next call finds it.
         self.set_readable();
         Ok(decrypted)
     }

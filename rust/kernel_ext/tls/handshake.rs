@@ -101,7 +101,8 @@ impl Handshake {
         })
     }
 
-    /// Starts the handshake, which `tlshd` gives up after `timeout`, or looks how it went.
+    /// Starts the handshake, which `tlshd` gives up after `timeout`, or checks on one that has
+    /// started.
     pub fn poll<K: Key>(mut self, timeout: Duration) -> Poll<K> {
         let Some(Upcall { outcome, .. }) = &self.upcall else {
             return match self.submit(K::keyring(), timeout) {

@@ -125,7 +125,7 @@ impl Stream {
         usize::try_from(result).map_err(|_| Error::from_errno(result))
     }
 
-    /// Sends a few bytes if there is room. They are the connection's last, so nobody asks.
+    /// Sends a few bytes if there is room. They are the connection's last, so a failure is ignored.
     fn send_last(&mut self, bytes: &mut [u8], control: Option<&mut RecordType>) {
         let (mut message, mut vector, len) = (message(control), vector(bytes), bytes.len());
         // SAFETY: We own the socket, and the buffers, which are copied, outlive the call.

@@ -62,7 +62,7 @@ impl State {
 ///
 /// - The functions in `template` may be called with `raw` while a [`User`] exists, and while the
 ///   adapter is calling us.
-/// - Each entry of `rings` is an `ReceiveRing`, which outlives its removal by a grace period.
+/// - Each entry of `rings` is a `ReceiveRing`, which outlives its removal by a grace period.
 #[pin_data]
 pub(super) struct Adapter {
     #[pin]
@@ -250,7 +250,7 @@ impl TargetPort {
         self.0.names
     }
 
-    /// Has `waker` woken when a link service arrives, a host is lost or the port is leaving.
+    /// Sets the waker for when a link service arrives, a host is lost or the port is leaving.
     pub fn set_waker(&self, waker: Waker) {
         self.0.state.lock().waker = Some(waker);
     }

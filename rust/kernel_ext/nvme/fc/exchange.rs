@@ -18,7 +18,8 @@ use kernel::{
     time::{delay::fsleep, Delta},
 };
 
-/// Names an exchange from its [`Event::Command`] to its [`Event::Finished`]; below the depth.
+/// Names an exchange from its [`Event::Command`] to its [`Event::Finished`]. It is less than the
+/// depth of the connection.
 pub type Tag = u16;
 
 /// What an exchange needs next.
@@ -81,8 +82,7 @@ unsafe impl<T: Carrier> Send for Exchanges<T> {}
 impl Adapter {
     /// # Safety
     ///
-    /// The adapter may be called. `exchange` is lent to us, is in no receive ring and has no
-    /// operation.
+    /// The adapter may be called. `exchange` is lent to us, is in no ring and has no operation.
     #[inline]
     pub(super) unsafe fn give_back(&self, exchange: NonNull<RawExchange>, abort: bool) {
         // SAFETY: As the caller promises.
@@ -113,7 +113,7 @@ impl<T: Carrier> Exchanges<T> {
             responses: Mapped::for_sending(&user.device, len, GFP_KERNEL)?,
             hardware_queue: hardware_queue.unwrap_or(0) as u16,
         };
-        // SAFETY: Nothing fails after this, and `drop` retires the receive ring.
+        // SAFETY: Nothing fails after this, and `drop` retires the ring.
         let (ring, id) = unsafe { ReceiveRing::publish(&user, depth, waker) }?;
         Ok(Self {
             id,
@@ -139,7 +139,8 @@ impl<T: Carrier> Exchanges<T> {
         self.fault
     }
 
-    /// Moves the exchanges on, until one needs its owner. Once closing, none does.
+    /// Advances the exchanges until one needs the caller, and returns what it needs. A connection
+    /// that is closing has no events.
     ///
     /// Until this has returned `None`, further events may wake nobody.
     #[inline(always)]
@@ -147,12 +148,12 @@ impl<T: Carrier> Exchanges<T> {
         loop {
             if self.unread.is_empty() {
                 self.unread = self.ring.take_news();
-                // Afterwards, so that no fault is missed that came before the news.
+                // Read after the news, so that no fault that came before the news is missed.
                 if let Some(fault) = self.ring.fault() {
                     self.fail(fault);
                 }
             }
-            // SAFETY: It came from this receive ring.
+            // SAFETY: `unread` came from this ring.
             let tag = unsafe { self.ring.next_news(&mut self.unread) }?;
             let event = match self.slots.get(usize::from(tag))?.exchange {
                 None => self.arrived(tag),
@@ -178,8 +179,9 @@ impl<T: Carrier> Exchanges<T> {
         self.start(tag, Kind::Receive, carrier, None);
     }
 
-    /// Sends the data of `carrier`, which comes back here in place of [`Event::ResponseDue`] if
-    /// that would be at once.
+    /// Starts to send the data of `carrier`. [`Event::ResponseDue`] gives the carrier back. If
+    /// there is no data, or all of it can go with the response, the carrier is returned at once
+    /// instead.
     #[must_use]
     #[inline(always)]
     pub fn send(&mut self, tag: Tag, mut carrier: Owned<T>) -> Option<Owned<T>> {

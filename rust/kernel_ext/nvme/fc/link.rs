@@ -26,7 +26,7 @@ const MAX_REQUEST_LEN: usize = 2112;
 /// Bounds the memory that hosts can take with link services, for each port.
 const MAX_UNANSWERED: u32 = 1024;
 
-/// A place among the [`MAX_UNANSWERED`].
+/// Counts one link service against [`MAX_UNANSWERED`] until it is dropped.
 struct Ticket(User);
 
 impl Ticket {

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where an adapter's calls leave their news for one connection, in any context.
+//! The receive ring of a connection, where the adapter's calls record events in any context.
 //!
 //! A command takes one of a fixed number of cells. Its arrival, and then the end of each of its
-//! operations, puts that cell on a lock-free list, which the connection's task takes as a whole.
+//! operations, puts that cell on a lock-free list, the *news*, which the connection's task takes as
+//! a whole.
 
 use super::{adapter::Adapter, COMMAND_LEN};
 use crate::{
@@ -107,7 +108,7 @@ pub(super) struct Vacated {
 ///
 /// - A cell is on one list at most. The last of `cells` stands for all deferred exchanges.
 /// - An exchange's `nvmet_fc_private` comes to point to a cell, and ceases to, under the lock.
-/// - The receive ring is freed a grace period after the last of these, or later.
+/// - The ring is freed no sooner than a grace period after the last such pointer was cleared.
 #[pin_data]
 pub(super) struct ReceiveRing {
     #[pin]
@@ -123,8 +124,8 @@ pub(super) struct ReceiveRing {
     rcu: Opaque<bindings::callback_head>,
 }
 
-// SAFETY: The cells point to the receive ring itself, and pass `next` and `arrival` on through the
-// lock and `news`. `rcu` is used once, by its owner.
+// SAFETY: The cells point to their own ring, and pass `next` and `arrival` on through the lock and
+// `news`. `rcu` is used once, by its owner.
 unsafe impl Send for ReceiveRing {}
 // SAFETY: As above.
 unsafe impl Sync for ReceiveRing {}
@@ -201,12 +202,12 @@ impl ReceiveRing {
 
     /// # Safety
     ///
-    /// The arguments are those of [`Self::publish`] and its result. The receive ring is closed and
-    /// holds no exchange, and this is called once.
+    /// The arguments are those of [`Self::publish`] and its result. The ring is closed and holds no
+    /// exchange, and this is called once.
     pub(super) unsafe fn retire(self: Arc<Self>, adapter: &Adapter, id: u64) {
         /// # Safety
         ///
-        /// `head` is that of a receive ring whose reference `retire` gave up.
+        /// `head` is that of a ring whose reference `retire` gave up.
         unsafe extern "C" fn free(head: *mut bindings::callback_head) {
             // SAFETY: As the caller promises.
             drop(unsafe {
@@ -239,7 +240,7 @@ impl ReceiveRing {
         let admitted = payload.try_into().ok().and_then(|command| {
             let id = adapter.target().connection_id(command)?;
             let entry = adapter.rings.get((id & KEY_MASK) as u32);
-            // SAFETY: By the adapter's invariant, an entry is a receive ring that outlives `rcu`.
+            // SAFETY: By the adapter's invariant, an entry is a ring that outlives `rcu`.
             let ring = unsafe { entry.cast::<Self>().as_ref() };
             let ring = ring.filter(|ring| ring.secret == id & !KEY_MASK)?;
             // SAFETY: The exchange is lent, and so is the command if the adapter can defer.
@@ -249,7 +250,7 @@ impl ReceiveRing {
         admitted.unwrap_or_else(|| {
             // Returning an error would have the same effect on the wire, but then nvme-fcloop
             // completes the command twice if the host aborts it at that moment.
-            // SAFETY: The adapter is calling us, and the exchange is in no receive ring.
+            // SAFETY: The adapter is calling us, and the exchange is in no ring.
             unsafe { adapter.give_back(lent, true) };
             Ok(())
         })
@@ -297,8 +298,8 @@ impl ReceiveRing {
         may_defer: bool,
     ) -> Option<Result> {
         let (label, cells) = self.cells.split_last()?;
-        // A host may have seen the response in every cell before the adapter has told us that
-        // they were sent. More commands than that are more than the host may send.
+        // A host may receive the responses of all cells, and send as many new commands, before the
+        // adapter tells us that the responses were sent. Any more exceed the depth of its queue.
         if !may_defer || state.deferred.len >= cells.len() {
             self.fail(state, Fault::Overrun);
             return None;
@@ -343,7 +344,8 @@ impl ReceiveRing {
         self.post(cell)
     }
 
-    /// Adds a cell that is on no list to the news. Tells whether it is for the caller to wake.
+    /// Adds a cell that is on no list to the news. Returns `true` if there was no news before, in
+    /// which case the caller must wake the task.
     #[inline]
     fn post(&self, cell: &Cell) -> bool {
         let mut older = self.news.load(Relaxed);
@@ -367,14 +369,14 @@ impl ReceiveRing {
         self.cells.get(index as usize)
     }
 
-    /// Returns the cell of `exchange` and its receive ring, unless we do not have the exchange.
+    /// Returns the cell of `exchange` and its ring, or `None` if the exchange is not lent to us.
     ///
     /// # Safety
     ///
     /// `exchange` is valid, and its `nvmet_fc_private` was null before we first saw it.
     #[inline]
     unsafe fn find(exchange: *mut RawExchange, _rcu: &rcu::Guard) -> Option<(&Self, &Cell)> {
-        // SAFETY: By the invariants, a cell and its receive ring outlive the guard.
+        // SAFETY: By the invariants, a cell and its ring outlive the guard.
         unsafe {
             let cell = label_of(exchange).load(Acquire).cast::<Cell>().as_ref()?;
             Some((cell.ring.as_ref(), cell))
@@ -432,11 +434,12 @@ impl ReceiveRing {
         Unread(oldest)
     }
 
-    /// Returns the cell with the oldest news: the end of its operation, or else its arrival.
+    /// Returns the cell with the oldest news. If the cell has an operation under way, that has
+    /// ended. Otherwise a command has arrived in it.
     ///
     /// # Safety
     ///
-    /// `unread` is empty or came from this receive ring.
+    /// `unread` is empty or came from this ring.
     #[inline]
     pub(super) unsafe fn next_news(&self, unread: &mut Unread) -> Option<u16> {
         let cell = self.cell(unread.0)?;
@@ -450,7 +453,7 @@ impl ReceiveRing {
         self.news.load(Relaxed) != NONE
     }
 
-    /// Returns what has made the receive ring refuse commands, other than [`Self::close`].
+    /// Returns the fault that made the ring refuse commands. [`Self::close`] sets none.
     #[inline]
     pub(super) fn fault(&self) -> Option<Fault> {
         match self.fault.load(Relaxed) {

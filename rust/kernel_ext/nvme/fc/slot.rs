@@ -41,7 +41,7 @@ pub(super) struct Channel {
     pub(super) hardware_queue: u16,
 }
 
-/// A response: room for the longest, and how much of that counts.
+/// A buffer that holds a response, and the length of the response.
 pub(super) type Response<'a> = (&'a [u8; MAX_RESPONSE_LEN], usize);
 
 /// # Invariants
@@ -49,7 +49,7 @@ pub(super) type Response<'a> = (&'a [u8; MAX_RESPONSE_LEN], usize);
 /// While `operation` is `Some`, the adapter uses the carrier's data, `segments` and the slot's
 /// response. The borrow of the data lasts that long: nobody touches the carrier.
 pub(super) struct Slot<T: Carrier> {
-    /// The exchange in the receive ring's cell of the same index, once its arrival has been seen.
+    /// The exchange in the ring's cell with this slot's index, once its arrival has been seen.
     pub(super) exchange: Option<NonNull<RawExchange>>,
     operation: Option<(Kind, Owned<T>)>,
     /// We have asked the adapter to abort the exchange.
@@ -171,7 +171,8 @@ impl<T: Carrier> Slot<T> {
             return Err(EIO);
         }
         self.len = len;
-        // There is none to drop, but the compiler forgets that across the adapter's call.
+        // There is no earlier operation to drop, but the compiler cannot know that after the
+        // adapter's call.
         core::mem::forget(self.operation.replace((kind, carrier)));
         Ok(())
     }

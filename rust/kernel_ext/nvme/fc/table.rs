@@ -42,7 +42,8 @@ impl Table {
     }
 
     pub(super) fn remove(&self, key: u32) {
-        // First, since the key can be handed out again as soon as it is erased.
+        // The array is cleared first, since the key can be handed out again as soon as it is
+        // erased.
         if let Some(direct) = self.direct.get(key as usize) {
             direct.store(ptr::null_mut(), Release);
         }
