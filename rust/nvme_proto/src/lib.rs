@@ -32,6 +32,7 @@ pub mod identify;
 pub mod log;
 pub mod nqn;
 pub mod property;
+pub mod rate;
 pub mod rdma;
 pub mod reservation;
 pub mod setting;

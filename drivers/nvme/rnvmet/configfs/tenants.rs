@@ -7,15 +7,12 @@
 
 use super::value::{self, Value};
 use crate::{
-    model::{
-        limit::{Limiter, Rates},
-        subsystem::Mask,
-    },
+    model::{limit::Limiter, subsystem::Mask},
     refusal::{refuse, Refusal, Verdict},
 };
 use kernel::{fmt::Write, page::PAGE_SIZE, prelude::*, sync::Arc};
 use kernel_ext::configfs::Text;
-use nvme_proto::{nqn::Nqn, setting};
+use nvme_proto::{nqn::Nqn, rate::Rates, setting};
 
 type HostLimiters = KVVec<(Nqn, Arc<Limiter>)>;
 

@@ -5,7 +5,7 @@
 use super::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
     backend,
-    limit::{Limiter, Rates},
+    limit::Limiter,
     object_counts::{Counted, Kind},
     operation::Operation,
     port::DEFAULT_ANA_GROUP,
@@ -25,7 +25,7 @@ use kernel_ext::{
     util::{self, Escaped},
     wait_group::WaitGroup,
 };
-use nvme_proto::event::Event;
+use nvme_proto::{event::Event, rate::Rates};
 
 #[pin_data]
 pub(crate) struct Namespace {
