@@ -23,6 +23,7 @@ pub mod auth;
 pub mod capsule;
 pub mod command;
 pub mod connect;
+pub mod controller_id;
 pub mod discovery;
 pub mod event;
 pub mod fc;

@@ -91,7 +91,7 @@ impl SubsystemDirectory {
     fn store_cntlid_min(&self, value: Value<'_>) -> Verdict {
         let controllers = &mut self.subsystem().lock().controllers;
         match value.leading_decimal()? {
-            id if (1..=controllers.max_id).contains(&id) => set(&mut controllers.min_id, id),
+            id if (1..=controllers.ids.max).contains(&id) => set(&mut controllers.ids.min, id),
             _ => refuse(EINVAL, "not between 1 and attr_cntlid_max"),
         }
     }
@@ -99,7 +99,7 @@ impl SubsystemDirectory {
     fn store_cntlid_max(&self, value: Value<'_>) -> Verdict {
         let controllers = &mut self.subsystem().lock().controllers;
         match value.leading_decimal()? {
-            id if id >= controllers.min_id => set(&mut controllers.max_id, id),
+            id if id >= controllers.ids.min => set(&mut controllers.ids.max, id),
             _ => refuse(EINVAL, "less than attr_cntlid_min"),
         }
     }
@@ -180,12 +180,12 @@ impl Directory for SubsystemDirectory {
         ),
         attribute!(
             c"attr_cntlid_min",
-            |dir, page| page.line(dir.subsystem().lock().controllers.min_id),
+            |dir, page| page.line(dir.subsystem().lock().controllers.ids.min),
             Self::store_cntlid_min,
         ),
         attribute!(
             c"attr_cntlid_max",
-            |dir, page| page.line(dir.subsystem().lock().controllers.max_id),
+            |dir, page| page.line(dir.subsystem().lock().controllers.ids.max),
             Self::store_cntlid_max,
         ),
         attribute!(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The controllers of a subsystem, and how they get their identifiers (NVMe-oF §3.3, §4.2).
+//! The controllers of a subsystem, and what is kept of static ones between associations.
 
 use crate::{
     model::{
@@ -9,18 +9,13 @@ use crate::{
     },
     refusal::{refuse, Verdict},
 };
-use core::ops::{Range, RangeInclusive};
 use kernel::{
     debugfs::Dir,
     prelude::*,
     rbtree::{RBTree, RBTreeNodeReservation},
     sync::Arc,
 };
-use nvme_proto::{
-    connect::{self, HostIdentity, Parameter},
-    nqn::Nqn,
-    status::{Error, Status},
-};
+use nvme_proto::{connect::HostIdentity, controller_id::ControllerIds, nqn::Nqn, status::Error};
 
 /// The most I/O queues that a controller can have.
 pub(crate) const MAX_QID: u16 = 128;
@@ -39,8 +34,7 @@ struct Allocation {
 }
 
 pub(crate) struct Controllers {
-    pub(crate) min_id: u16,
-    pub(crate) max_id: u16,
+    pub(crate) ids: ControllerIds,
     pub(crate) max_qid: u16,
     /// Under the static model, the controllers that have been given to a host.
     allocations: Option<RBTree<u16, Allocation>>,
@@ -48,21 +42,17 @@ pub(crate) struct Controllers {
     present: RBTree<u16, Entry>,
     /// The barrier of each host that has controllers here, with their number.
     hosts: RBTree<Nqn, (Arc<WriteBarrier>, u32)>,
-    /// Every identifier in this range is in `present`, so that a search can skip it.
-    taken: Range<u16>,
     debugfs: Option<Dir>,
 }
 
 impl Controllers {
     pub(super) fn new(debugfs: Dir) -> Self {
         Self {
-            min_id: 1,
-            max_id: connect::MAX_CONTROLLER_ID,
+            ids: ControllerIds::default(),
             max_qid: MAX_QID,
             allocations: None,
             present: RBTree::new(),
             hosts: RBTree::new(),
-            taken: 0..0,
             debugfs: Some(debugfs),
         }
     }
@@ -91,43 +81,15 @@ impl Controllers {
         Ok(true)
     }
 
-    fn ids(&self) -> RangeInclusive<u16> {
-        self.min_id..=self.max_id.min(connect::MAX_CONTROLLER_ID)
-    }
-
-    /// Returns the identifiers from the lowest that no controller has.
-    fn ids_from_first_idle(&mut self) -> RangeInclusive<u16> {
-        if self.taken.start != self.min_id {
-            self.taken = self.min_id..self.min_id;
-        }
-        // No controller has the highest number, so this ends.
-        while self.present.get(&self.taken.end).is_some() {
-            self.taken.end = self.taken.end.saturating_add(1);
-        }
-        self.taken.end..=*self.ids().end()
-    }
-
     /// Chooses the identifier for a Connect that asked for `requested`.
     pub(crate) fn choose_id(&mut self, requested: u16, host: &HostIdentity) -> Result<u16, Error> {
-        let mut candidates = self.ids_from_first_idle();
-        let idle = |id: &u16| self.present.get(id).is_none();
-        let chosen = match (&self.allocations, requested) {
-            (None, connect::ANY_DYNAMIC_CONTROLLER) => candidates.next(),
-            (Some(allocations), connect::ANY_STATIC_CONTROLLER) => {
-                let own = allocations.iter().filter(|(_, a)| a.host == *host);
-                own.map(|(id, _)| *id)
-                    .find(|id| self.ids().contains(id) && idle(id))
-                    .or_else(|| candidates.find(|id| allocations.get(id).is_none() && idle(id)))
-            }
-            (Some(allocations), id) if self.ids().contains(&id) => {
-                if allocations.get(&id).is_some_and(|a| a.host != *host) {
-                    return Err(Status::CONNECT_INVALID_HOST.into());
-                }
-                Some(id).filter(idle)
-            }
-            _ => return Err(Parameter::Cntlid.into()),
+        let in_use = |id| self.present.get(&id).is_some();
+        let Some(allocations) = &self.allocations else {
+            return self.ids.choose_dynamic(requested, in_use);
         };
-        chosen.ok_or(Status::CONTROLLER_BUSY.into())
+        let all = allocations.iter().map(|(id, a)| (*id, &a.host));
+        let owner = |id| allocations.get(&id).map(|a| &a.host);
+        self.ids.choose_static(requested, host, in_use, all, owner)
     }
 
     /// Returns the events that a static controller had enabled when its last association ended.
@@ -174,9 +136,7 @@ impl Controllers {
             Some((_, count @ 2..)) => *count = count.saturating_sub(1),
             _ => drop(self.hosts.remove(&controller.host.nqn)),
         }
-        if self.taken.contains(&controller.id) {
-            self.taken.end = controller.id;
-        }
+        self.ids.release(controller.id);
         let mut allocations = self.allocations.as_mut();
         // A stranger who only claimed the host's name must not keep an identifier for good.
         if entry.is_some_and(|entry| entry.allocated) && controller.lock().unproven {
