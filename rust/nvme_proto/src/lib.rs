@@ -30,6 +30,7 @@ pub mod fc;
 pub mod flow;
 pub mod gate;
 pub mod identify;
+pub mod keep_alive;
 pub mod log;
 pub mod nqn;
 pub mod property;

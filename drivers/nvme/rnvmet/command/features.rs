@@ -4,7 +4,7 @@
 
 use super::{identify, reservation, Action, Context};
 use crate::model::{
-    controller::{round_kato, Controller},
+    controller::Controller,
     namespace_ref::{Denied, NamespaceRef},
     operation::Operation,
 };
@@ -13,6 +13,7 @@ use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     capsule::field,
     command::feature::{Feature, GetFeature, Select, SetFeature},
+    keep_alive::round_kato,
     status::{Error, Status},
 };
 

@@ -5,7 +5,7 @@
 use super::{nvm, reservation, window::Window};
 use crate::model::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
-    controller::{Controller, ERROR_LOG_ENTRIES, KATO_GRANULARITY, MAX_EVENT_REQUESTS},
+    controller::{Controller, ERROR_LOG_ENTRIES, MAX_EVENT_REQUESTS},
     port::MAX_ANA_GROUP,
     request::Slot,
     subsystem::{Presence, MAX_NAMESPACES},
@@ -15,6 +15,7 @@ use nvme_proto::{
     capsule::field,
     command::admin::Identify,
     identify::{self, controller::*, namespace::*},
+    keep_alive::KATO_GRANULARITY,
     log::AnaState,
     status::{Error, Status},
 };

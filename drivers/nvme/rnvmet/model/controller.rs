@@ -6,14 +6,12 @@ mod association;
 mod changed;
 mod debugfs;
 mod errors;
-mod keep_alive;
 mod members;
 mod unflushed;
 
 pub(crate) use association::Association;
 pub(crate) use debugfs::DebugDirectory;
 pub(crate) use errors::ERROR_LOG_ENTRIES;
-pub(crate) use keep_alive::{round_kato, KATO_GRANULARITY};
 pub(crate) use members::{ResetCount, Standing};
 
 use super::{
@@ -35,6 +33,7 @@ use kernel_ext::time::Instant;
 use members::Member;
 use nvme_proto::{
     event::{Event, Events},
+    keep_alive,
     property::{csts, Phase, Registers},
     reservation::notice::{self, Notice},
 };
@@ -60,14 +59,7 @@ pub(crate) struct Controller {
     _counted: Counted,
 }
 
-/// It only moves forward.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Liveness {
-    Alive,
-    /// The I/O queues have ended, and the admin queue does so at this time.
-    EndsAt(Instant),
-    Ended,
-}
+pub(crate) type Liveness = keep_alive::Liveness<Instant>;
 
 /// Where the host has got to in one generation of the discovery log.
 #[derive(Clone, Copy)]

@@ -9,7 +9,7 @@ use super::{
     Queue,
 };
 use crate::model::{
-    controller::{round_kato, Association, Controller, ResetCount},
+    controller::{Association, Controller, ResetCount},
     endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
     psk,
     subsystem::Subsystem,
@@ -21,6 +21,7 @@ use nvme_proto::{
     auth::CONNECT_RESULT_ATR,
     command::QueueKind,
     connect::{Connect, ConnectData, Parameter},
+    keep_alive::round_kato,
     nqn::Nqn,
     status::{Error, Outcome, Status},
 };

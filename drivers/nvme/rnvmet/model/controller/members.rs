@@ -9,21 +9,12 @@ use crate::model::{
     subsystem::MAX_QID,
 };
 use kernel::{prelude::*, sync::Arc};
-use kernel_ext::{
-    owned::List,
-    time::{Duration, Instant},
-};
+use kernel_ext::{owned::List, time::Instant};
 use nvme_proto::{
     connect::Parameter,
     property::Phase,
     status::{self, Status},
 };
-
-/// How long the admin queue outlives the loss of an I/O connection. That ends the association
-/// (NVMe-oF §1.5.2), but Linux closes its I/O queues first and shuts the controller down
-/// afterwards. Between these bounds, the keep alive timeout says how slow the host may be about it.
-const MIN_GRACE: Duration = Duration::from_secs(5);
-const MAX_GRACE: Duration = Duration::from_secs(60);
 
 /// How many queues a controller may have, with the deleted ones that are still connected or wait
 /// for a backend.
@@ -174,8 +165,7 @@ impl Controller {
             .filter(|q| Arc::ptr_eq(&q.notifier, notifier));
         own.for_each(|queue| queue.standing = Standing::Draining);
         if !self.queue_deletion && state.liveness == Liveness::Alive {
-            let grace = Duration::from_millis(state.kato.into()).clamp(MIN_GRACE, MAX_GRACE);
-            state.liveness = Liveness::EndsAt(Instant::now().saturating_add(grace));
+            state.liveness = Liveness::after_lost_queue(state.kato, Instant::now());
             self.stop_queues(&state, |qid| qid != 0);
             state.notify_all();
         } else if state.liveness == Liveness::Alive {
@@ -186,8 +176,8 @@ impl Controller {
     /// Returns CSTS for the host. One that waits for its shutdown keeps its admin queue meanwhile.
     pub(crate) fn report_status(&self) -> u32 {
         let mut state = self.lock();
-        if let (Liveness::EndsAt(end), true) = (state.liveness, state.is_shutting_down()) {
-            state.liveness = Liveness::EndsAt(end.max(Instant::now().saturating_add(MIN_GRACE)));
+        if state.is_shutting_down() {
+            state.liveness.extend_grace(Instant::now());
         }
         state.status()
     }
