@@ -8,7 +8,6 @@
 //! or when it fails.
 
 pub(crate) mod active_namespace;
-pub(crate) mod address;
 pub(crate) mod backend;
 pub(crate) mod barrier;
 pub(crate) mod controller;

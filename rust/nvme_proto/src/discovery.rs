@@ -2,6 +2,12 @@
 
 //! The discovery log (NVMe-oF §5.3).
 
+mod address;
+mod log;
+
+pub use address::Address;
+pub use log::{Bookmark, Log, Subsystem};
+
 use crate::wire::{wire_struct, U16, U64};
 
 /// The length of the header, and of each entry.

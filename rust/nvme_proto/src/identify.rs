@@ -2,6 +2,8 @@
 
 //! The structures that Identify returns, each as far as the last field that we fill.
 
+pub mod build;
+
 use crate::wire::{wire_struct, U16, U32, U64};
 
 /// The length of every structure, with the zeroes that follow what is defined here.

@@ -31,6 +31,7 @@ pub mod flow;
 pub mod gate;
 pub mod identify;
 pub mod keep_alive;
+pub mod limits;
 pub mod log;
 pub mod nqn;
 pub mod property;
@@ -43,6 +44,7 @@ pub mod status;
 pub mod tcp;
 pub mod text;
 pub mod time;
+pub mod window;
 
 #[cfg(in_kernel)]
 mod kernel_fmt;

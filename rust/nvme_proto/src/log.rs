@@ -2,6 +2,8 @@
 
 //! Log pages. Structures end at the last field that we fill.
 
+pub mod build;
+
 use crate::{
     capsule::{qword, Sqe},
     command::{admin, nvm, QueueKind},

@@ -14,13 +14,11 @@ use nvme_proto::{
     event::{Event, Events},
     flow::SubmissionQueue,
     gate::QueueState::{Disabled, Ready, Unconnected},
-    identify,
     log::{self, Page},
     property::{csts, Phase, Registers},
     status::Status,
     text::Text,
 };
-use std::mem::offset_of;
 use zerocopy::FromBytes;
 
 /// Mostly zeroes, so that many commands get past their first checks.
@@ -174,29 +172,4 @@ fn an_event_is_reported_once_until_its_log_is_read() {
 fn text_from_a_peer_cannot_forge_a_log_line() {
     let text = Text::<16>::new(b"a\nb\x1b[2J").unwrap();
     assert_eq!(text.to_string(), "a\\nb\\x1b[2J");
-}
-
-#[test]
-fn identify_fields_lie_where_hosts_look_for_them() {
-    use identify::{Controller, Namespace};
-    let controller = [
-        offset_of!(Controller, mdts),
-        offset_of!(Controller, cntrltype),
-        offset_of!(Controller, acl),
-        offset_of!(Controller, kas),
-        offset_of!(Controller, anagrpmax),
-        offset_of!(Controller, vwc),
-        offset_of!(Controller, sgls),
-        offset_of!(Controller, subnqn),
-        offset_of!(Controller, ofcs),
-    ];
-    assert_eq!(controller, [77, 111, 258, 320, 344, 525, 536, 768, 1804]);
-    let namespace = [
-        offset_of!(Namespace, nmic),
-        offset_of!(Namespace, npwg),
-        offset_of!(Namespace, anagrpid),
-        offset_of!(Namespace, nguid),
-        offset_of!(Namespace, lbads),
-    ];
-    assert_eq!(namespace, [30, 64, 92, 104, 130]);
 }

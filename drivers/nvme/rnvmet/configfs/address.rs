@@ -3,14 +3,11 @@
 //! The `addr_*` attributes that ports and referrals share.
 
 use super::value::{set, show_name, Names, Value};
-use crate::{
-    model::address::Address,
-    refusal::{refuse, Verdict},
-};
+use crate::refusal::{refuse, Verdict};
 use kernel::{fmt::Display, prelude::*};
 use kernel_ext::configfs::Attribute;
 use nvme_proto::{
-    discovery::{AddressFamily, SecureChannel, TransportType},
+    discovery::{Address, AddressFamily, SecureChannel, TransportType},
     text::Text,
 };
 

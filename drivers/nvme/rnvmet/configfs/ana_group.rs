@@ -8,12 +8,12 @@ use super::{
     value::{show_name, Names, Value},
 };
 use crate::{
-    model::port::{DEFAULT_ANA_GROUP, MAX_ANA_GROUP},
+    model::port::DEFAULT_ANA_GROUP,
     refusal::{refuse, Verdict},
 };
 use kernel::{fmt, prelude::*};
 use kernel_ext::configfs::{Attribute, Directory, Group};
-use nvme_proto::log::AnaState;
+use nvme_proto::{limits::MAX_ANA_GROUP, log::AnaState};
 
 const STATES: &Names<AnaState> = &[
     ("optimized", AnaState::Optimized),

@@ -9,7 +9,7 @@ use super::{
     value::{only_off, set, show_off, Value},
 };
 use crate::{
-    model::{namespace::Namespace, port::MAX_ANA_GROUP},
+    model::namespace::Namespace,
     refusal::{refuse, Verdict},
 };
 use kernel::{fmt, prelude::*, sync::Arc};
@@ -18,7 +18,7 @@ use kernel_ext::{
     deferred_drop,
     util::Uuid,
 };
-use nvme_proto::{command::ALL_NAMESPACES, rate::Rates};
+use nvme_proto::{command::ALL_NAMESPACES, limits::MAX_ANA_GROUP, rate::Rates};
 
 pub(super) struct Namespaces(pub(super) Parent);
 

@@ -10,12 +10,12 @@ use super::{
     value::{only_off, set, show_off, Value},
 };
 use crate::{
-    model::{address::Address, port::Port, psk::Psk, quota::Limits, Target},
+    model::{port::Port, psk::Psk, quota::Limits, Target},
     refusal::{refuse, Refusal, Verdict},
 };
 use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
-use nvme_proto::discovery::{SecureChannel, TransportType};
+use nvme_proto::discovery::{Address, SecureChannel, TransportType};
 
 pub(super) struct Ports(pub(super) Arc<Target>);
 

@@ -7,12 +7,10 @@ use super::{
     port::Parent,
     value::{set, Value},
 };
-use crate::{
-    model::{address::Address, referral::Referral},
-    refusal::Verdict,
-};
+use crate::{model::referral::Referral, refusal::Verdict};
 use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};
+use nvme_proto::discovery::Address;
 
 pub(super) struct Referrals(pub(super) Parent);
 

@@ -11,7 +11,6 @@ mod unflushed;
 
 pub(crate) use association::Association;
 pub(crate) use debugfs::DebugDirectory;
-pub(crate) use errors::ERROR_LOG_ENTRIES;
 pub(crate) use members::{ResetCount, Standing};
 
 use super::{
@@ -32,15 +31,13 @@ use kernel::{
 use kernel_ext::time::Instant;
 use members::Member;
 use nvme_proto::{
+    discovery::Bookmark,
     event::{Event, Events},
     keep_alive,
     property::{csts, Phase, Registers},
     reservation::notice::{self, Notice},
 };
 use unflushed::Unflushed;
-
-/// How many Asynchronous Event Requests may be outstanding.
-pub(crate) const MAX_EVENT_REQUESTS: u8 = 4;
 
 #[pin_data]
 pub(crate) struct Controller {
@@ -60,17 +57,6 @@ pub(crate) struct Controller {
 }
 
 pub(crate) type Liveness = keep_alive::Liveness<Instant>;
-
-/// Where the host has got to in one generation of the discovery log.
-#[derive(Clone, Copy)]
-pub(crate) struct Bookmark {
-    pub(crate) generation: u64,
-    /// How many of the port's subsystems the log lists.
-    pub(crate) admitted: usize,
-    /// This record is for the first subsystem that the log lists from the port's `member` on.
-    pub(crate) record: usize,
-    pub(crate) member: usize,
-}
 
 pub(crate) struct State {
     pub(crate) events: Events,

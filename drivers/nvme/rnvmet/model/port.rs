@@ -3,7 +3,6 @@
 //! A port, which listens while a subsystem is linked to it.
 
 use super::{
-    address::Address,
     endpoint::Endpoint,
     object_counts::{Counted, Kind},
     quota::Limits,
@@ -21,10 +20,13 @@ use kernel::{
     },
 };
 use kernel_ext::errno::EOPNOTSUPP;
-use nvme_proto::{discovery::SecureChannel, event::Event, log::AnaState};
+use nvme_proto::{
+    discovery::{Address, SecureChannel},
+    event::Event,
+    limits::MAX_ANA_GROUP,
+    log::AnaState,
+};
 
-/// ANA groups have the identifiers from 1 to this.
-pub(crate) const MAX_ANA_GROUP: u32 = 128;
 /// The ANA group that every port has, and that a namespace starts in.
 pub(crate) const DEFAULT_ANA_GROUP: u32 = 1;
 const ANA_SLOTS: usize = MAX_ANA_GROUP as usize + 1;

@@ -3,7 +3,6 @@
 //! An entry in a port's discovery log that points to another discovery service.
 
 use super::{
-    address::Address,
     object_counts::{Counted, Kind},
     port::Port,
     Target,
@@ -14,7 +13,7 @@ use kernel::{
     prelude::*,
     sync::{Arc, Mutex},
 };
-use nvme_proto::discovery::AddressFamily;
+use nvme_proto::discovery::{Address, AddressFamily};
 
 #[pin_data]
 pub(crate) struct Referral {

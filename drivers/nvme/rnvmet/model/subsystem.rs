@@ -9,7 +9,7 @@ mod namespaces;
 
 pub(crate) use controllers::MAX_QID;
 pub(crate) use identity::Identity;
-pub(crate) use namespaces::{Mask, Presence, MAX_NAMESPACES};
+pub(crate) use namespaces::{Mask, Presence};
 
 use super::{
     controller::Controller,

@@ -4,11 +4,11 @@
 
 use super::{state::State, Queue};
 use crate::model::{
-    controller::{Controller, MAX_EVENT_REQUESTS},
+    controller::Controller,
     request::{Request, Slot},
 };
 use kernel_ext::owned::List;
-use nvme_proto::status::Status;
+use nvme_proto::{limits::MAX_EVENT_REQUESTS, status::Status};
 
 #[derive(Default)]
 pub(super) struct EventRequests {

@@ -2,13 +2,13 @@
 
 //! Between the addresses of a port and those of sockets.
 
-use crate::{
-    model::address::Address,
-    refusal::{refuse, Refusal, Verdict},
-};
+use crate::refusal::{refuse, Refusal, Verdict};
 use kernel::{prelude::*, str::CString};
 use kernel_ext::net;
-use nvme_proto::{discovery::AddressFamily, text::Text};
+use nvme_proto::{
+    discovery::{Address, AddressFamily},
+    text::Text,
+};
 
 pub(super) fn socket_address(address: &Address) -> Verdict<net::Address> {
     let parse = match address.adrfam {

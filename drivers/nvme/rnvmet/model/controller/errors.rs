@@ -3,9 +3,9 @@
 //! A controller's error log.
 
 use kernel::prelude::*;
-use nvme_proto::{capsule::Sqe, command::QueueKind, log::ErrorEntry, status::Error};
-
-pub(crate) const ERROR_LOG_ENTRIES: usize = 128;
+use nvme_proto::{
+    capsule::Sqe, command::QueueKind, limits::ERROR_LOG_ENTRIES, log::ErrorEntry, status::Error,
+};
 
 #[derive(Default)]
 pub(crate) struct ErrorLog {

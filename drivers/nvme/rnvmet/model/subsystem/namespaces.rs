@@ -7,10 +7,7 @@ use crate::{
     refusal::{refuse, Verdict},
 };
 use kernel::{prelude::*, sync::Arc};
-use nvme_proto::nqn::Nqn;
-
-/// How many namespaces a subsystem can have. Their identifiers may be higher.
-pub(crate) const MAX_NAMESPACES: u32 = 1024;
+use nvme_proto::{limits::MAX_NAMESPACES, nqn::Nqn};
 
 /// What an identifier stands for.
 pub(crate) enum Presence {

@@ -2,27 +2,27 @@
 
 //! Where a port or another discovery service can be reached.
 
-use kernel::fmt;
-use nvme_proto::{
-    discovery::{AddressFamily, SecureChannel, TransportType},
-    text::Text,
-};
+use super::{AddressFamily, Entry, SecureChannel, TransportType};
+use crate::{fc, text::Text};
+use core::fmt;
 
 /// The fields of a discovery log entry that an administrator sets.
-#[derive(Clone, Copy)]
-pub(crate) struct Address {
-    pub(crate) trtype: Option<TransportType>,
-    pub(crate) adrfam: Option<AddressFamily>,
-    pub(crate) secure_channel: SecureChannel,
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Address {
+    pub trtype: Option<TransportType>,
+    pub adrfam: Option<AddressFamily>,
+    pub secure_channel: SecureChannel,
     /// Whether a TCP port has TLS 1.3. `secure_channel` then says whether it is required.
-    pub(crate) tls: bool,
-    pub(crate) portid: u16,
-    pub(crate) traddr: Text<256>,
-    pub(crate) trsvcid: Text<32>,
+    pub tls: bool,
+    pub portid: u16,
+    pub traddr: Text<256>,
+    pub trsvcid: Text<32>,
 }
 
 impl Address {
-    pub(crate) fn new(portid: u16) -> Self {
+    /// Returns an address with nothing set but the port identifier.
+    pub fn new(portid: u16) -> Self {
         Self {
             trtype: None,
             adrfam: None,
@@ -34,8 +34,22 @@ impl Address {
         }
     }
 
+    /// Sets these fields of `entry`.
+    pub(super) fn fill(&self, entry: &mut Entry) {
+        entry.trtype = self.trtype.map_or(u8::MAX, |trtype| trtype as u8);
+        entry.adrfam = self.adrfam.map_or(u8::MAX, |adrfam| adrfam as u8);
+        entry.treq = self.secure_channel as u8;
+        entry.portid = self.portid.into();
+        entry.trsvcid = self.trsvcid.padded(b' ');
+        entry.traddr = self.traddr.padded(b' ');
+        entry.tsas = self.tsas();
+        if self.trtype == Some(TransportType::Fc) {
+            fc::complete_discovery_entry(entry, self.traddr.as_bytes());
+        }
+    }
+
     /// Returns the start of the transport specific address subtype.
-    pub(crate) fn tsas(&self) -> [u8; 16] {
+    fn tsas(&self) -> [u8; 16] {
         /// Reliable connected, no particular provider, RDMA IP CM (NVMe-oF §7.3.6.1).
         const RDMA: [u8; 16] = [1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
         /// SECTYPE (NVMe/TCP 1.1 §3.6.1.1).
