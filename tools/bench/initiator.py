@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Runs a row with the initiator of initiator/."""
+"""Runs a row, or a step without I/O, with the initiator of initiator/."""
 
 import json
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rows import Row
@@ -35,3 +36,14 @@ def drive(
     if process.returncode != 0:
         raise BenchError(f"{row.name}: the initiator failed")
     return Sample(**json.loads(line))
+
+
+@contextmanager
+def step(name: str, address: str, *arguments: str) -> Iterator[None]:
+    """Enters once the step is done. Its connections stay until the block is left."""
+    command = [str(PROGRAM), name, "--address", address, *arguments]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout
+        if not process.stdout.readline():
+            raise BenchError(f"{name}: the initiator failed")
+        yield

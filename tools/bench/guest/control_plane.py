@@ -1,7 +1,7 @@
 #!/usr/bin/python3 -IS
 # SPDX-License-Identifier: GPL-2.0
-"""The guest's half of ../control_plane.py. One process does it all, since starting one costs more
-than a subsystem does.
+"""The guest's half of ../scaling/control_plane.py. One process does it all, since starting one
+costs more than a subsystem does.
 
     control_plane.py create|remove COUNT ADDRESS PORT HOST-NQN
     control_plane.py free FILE

@@ -9,7 +9,7 @@ import report
 from machine import Machine
 from sample import Effort
 
-from . import cores, fairness, growth, memory
+from . import control_plane, cores, fairness, growth, memory
 
 # Measures the loaded target, leaves it without a configuration, and returns figures by label.
 Part = Callable[[Machine, str, Effort], dict[str, float]]
@@ -18,10 +18,11 @@ Part = Callable[[Machine, str, Effort], dict[str, float]]
 PARTS: dict[str, tuple[Part, tuple[str, ...]]] = {
     "memory": (memory.footprint, machine.COUNTED),
     "associations": (memory.associations, machine.COUNTED),
+    "connections": (control_plane.connections, machine.COUNTED),
     "idle": (memory.idle_cost, machine.COUNTED),
     "namespaces": (growth.namespaces, machine.COUNTED),
     "queues": (growth.queues, machine.COUNTED),
-    "subsystems": (growth.subsystems, machine.COUNTED),
+    "subsystems": (control_plane.subsystems, machine.COUNTED),
     "fairness": (fairness.reader_beside_writer, machine.COUNTED),
     "cores": (cores.speed_up, cores.TWO_NODES),
     "numa": (cores.placement, cores.TWO_NODES),

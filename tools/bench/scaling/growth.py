@@ -1,10 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The cost of an I/O among many namespaces or busy queues, and that of many subsystems."""
+"""The cost of an I/O among many namespaces or busy queues."""
 
-import resource
 from statistics import median
 
-import control_plane
 import initiator
 from counting import NQN
 from machine import Machine
@@ -50,12 +48,3 @@ def queues(guest: Machine, _target: str, effort: Effort) -> dict[str, float]:
     with exported(guest):
         one, many = (_cost(guest, effort, "--queues", str(count)) for count in (1, QUEUES))
     return _compare("queue", QUEUES, one, many)
-
-
-def subsystems(guest: Machine, _target: str, _effort: Effort) -> dict[str, float]:
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # The first round pays for what happens only once.
-    control_plane.count_steps(guest, 10)
-    few, many = (control_plane.count_steps(guest, count) for count in (100, 1000))
-    return {f"Cost of 1,000 over 100, {step}": many[step] / few[step] for step in few}

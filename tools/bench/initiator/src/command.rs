@@ -4,6 +4,7 @@
 
 const OPCODE_WRITE: u8 = 0x01;
 const OPCODE_READ: u8 = 0x02;
+const OPCODE_GET_LOG_PAGE: u8 = 0x02;
 const OPCODE_IDENTIFY: u8 = 0x06;
 const OPCODE_SET_FEATURES: u8 = 0x09;
 const OPCODE_FABRICS: u8 = 0x7f;
@@ -36,6 +37,11 @@ impl Command {
             .with(44, &(entries - 1).to_le_bytes())
     }
 
+    /// Sets the Keep Alive Timeout of a Connect.
+    pub fn kato(self, milliseconds: u32) -> Self {
+        self.with(48, &milliseconds.to_le_bytes())
+    }
+
     /// Reads a property of four bytes.
     pub fn property_get(offset: u32) -> Self {
         Self::new(OPCODE_FABRICS)
@@ -55,6 +61,14 @@ impl Command {
         Self::new(OPCODE_IDENTIFY)
             .with(4, &nsid.to_le_bytes())
             .with(40, &[cns])
+    }
+
+    pub fn get_log_page(lid: u8, offset: usize, len: usize) -> Self {
+        Self::new(OPCODE_GET_LOG_PAGE)
+            .with(40, &[lid])
+            .with(42, &(len as u32 / 4 - 1).to_le_bytes())
+            .with(48, &(offset as u64).to_le_bytes())
+            .transport_data(len)
     }
 
     pub fn set_queue_count(queues: u16) -> Self {

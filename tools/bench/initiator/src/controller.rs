@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Connects to a controller, enables it and learns what the load needs to know.
+//! Connects to a controller, enables it and runs its admin commands.
 
 use crate::command::{le32, le64, Command};
 use crate::connection::{Connection, Digests, Pdu};
@@ -33,6 +33,16 @@ pub struct Endpoint {
     pub nqn: String,
     pub digests: Digests,
     pub psk: Option<Psk>,
+    /// In milliseconds, or 0 for none. No Keep Alive is ever sent.
+    pub kato: u32,
+}
+
+impl Endpoint {
+    /// Opens a connection that is ready for a Connect.
+    pub fn open(&self) -> Result<Connection> {
+        let stream = stream::open(&self.address, self.psk.as_ref())?;
+        Connection::initialize(stream, self.digests)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -86,6 +96,14 @@ impl Controller {
         })
     }
 
+    /// Reads up to 4 KiB of a log.
+    pub fn log_page(&mut self, lid: u8, offset: usize, len: usize) -> Result<Vec<u8>> {
+        let command = Command::get_log_page(lid, offset, len);
+        let (_, data) = execute(&mut self.admin, command, &[]).context("Get Log Page")?;
+        ensure!(data.len() == len, "short log page");
+        Ok(data)
+    }
+
     pub fn connect_io_queues(&mut self, count: u16, depth: u16) -> Result<Vec<Connection>> {
         execute(&mut self.admin, Command::set_queue_count(count), &[])
             .context("setting the number of queues")?;
@@ -123,9 +141,10 @@ fn connect_queue(
     data[256..][..endpoint.nqn.len()].copy_from_slice(endpoint.nqn.as_bytes());
     data[512..][..HOST_NQN.len()].copy_from_slice(HOST_NQN.as_bytes());
 
-    let stream = stream::open(&endpoint.address, endpoint.psk.as_ref())?;
-    let mut connection = Connection::initialize(stream, endpoint.digests)?;
-    let command = Command::connect(qid, entries).in_capsule_data(data.len());
+    let mut connection = endpoint.open()?;
+    let command = Command::connect(qid, entries)
+        .kato(if qid == 0 { endpoint.kato } else { 0 })
+        .in_capsule_data(data.len());
     let (result, _) = execute(&mut connection, command, &data)
         .with_context(|| format!("connecting queue {qid} of {}", endpoint.nqn))?;
     Ok((connection, result as u16))

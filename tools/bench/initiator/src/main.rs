@@ -8,6 +8,7 @@
 
 mod command;
 mod connection;
+mod control_plane;
 mod controller;
 mod load;
 mod stream;
@@ -23,6 +24,7 @@ use stream::{Psk, Stream};
 
 const USAGE: &str = "\
 Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
+       bench-initiator STEP --address HOST:PORT ...
 
   --nsid N          namespace (1)
   --namespaces N    use so many in turn, from that one on; all alike (1)
@@ -39,7 +41,13 @@ Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
   --pause           print \"ready\" before the measurement, and wait for a line of
                     input before and after it, so that the caller can read counters
 
-Prints the result as one line of JSON.";
+Prints the result as one line of JSON.
+
+A STEP does no I/O. It prints \"done\", and keeps its connections until its input ends.
+
+  discover NQN...              read the discovery log, which must have these subsystems
+  connect [--queues N] NQN...  make a controller for each, with N I/O queues (0)
+  half-open N                  open N connections, and send no Connect";
 
 struct Options {
     endpoint: Endpoint,
@@ -73,6 +81,7 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
                 }),
                 None => None,
             },
+            kato: 0,
         },
         nsid: arguments.opt_value_from_str("--nsid")?.unwrap_or(1),
         workload: Workload {
@@ -129,6 +138,9 @@ fn main() -> Result<()> {
     if arguments.contains(["-h", "--help"]) {
         println!("{USAGE}");
         return Ok(());
+    }
+    if let Some(step) = arguments.subcommand()? {
+        return control_plane::run(&step, arguments);
     }
     let options = parse_options(arguments).context("bad usage; see --help")?;
 
