@@ -24,7 +24,8 @@ pub use core::time::Duration;
 use core::ops::{Add, Sub};
 use kernel::sync::atomic::AtomicType;
 
-const NANOS_PER_SECOND: u64 = 1_000_000_000;
+const NANOS_PER_MILLI: u64 = 1_000_000;
+const NANOS_PER_SECOND: u64 = 1000 * NANOS_PER_MILLI;
 
 /// A reading of the monotonic clock. All of its arithmetic saturates, the operators too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,6 +64,14 @@ impl Instant {
     #[inline]
     pub fn saturating_sub(self, duration: Duration) -> Self {
         let nanos_since_boot = self.nanos_since_boot.saturating_sub(nanos(duration));
+        Self { nanos_since_boot }
+    }
+
+    /// Returns the start of the millisecond that it is in.
+    #[inline]
+    pub fn floor_to_millis(self) -> Self {
+        let nanos_since_boot =
+            (self.nanos_since_boot / NANOS_PER_MILLI).wrapping_mul(NANOS_PER_MILLI);
         Self { nanos_since_boot }
     }
 

@@ -5,7 +5,7 @@
 use super::{
     admission::Place,
     auth::Authentication,
-    state::{Joining, Membership, State},
+    state::{Joining, Membership, Remains, State},
     Queue,
 };
 use crate::model::{
@@ -100,10 +100,7 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
         Some(resets) => start_joining(queue, membership, resets),
         None => enter(queue, membership, (!must_authenticate).then_some(place)),
     };
-    if entered.is_err() {
-        queue.close();
-        return Err(Status::CONTROLLER_BUSY.into());
-    }
+    entered.map_err(|_| Status::CONTROLLER_BUSY)?;
     let authreq = if must_authenticate {
         CONNECT_RESULT_ATR
     } else {
@@ -121,34 +118,44 @@ fn expect_authentication(queue: &Queue, membership: &Membership) -> Result<KBox<
     )
 }
 
+/// Closes the queue if it fails.
 fn start_joining(queue: &mut Queue, wanted: Membership, resets: ResetCount) -> Result {
+    let authentication = expect_authentication(queue, &wanted).inspect_err(|_| queue.close())?;
+    let place = queue.state.take().into_remains().place;
     queue.state = State::Joining(Joining {
-        authentication: expect_authentication(queue, &wanted)?,
-        place: queue.state.take().into_remains().place,
         wanted,
         resets,
+        authentication,
+        place,
     });
     Ok(())
 }
 
 /// Makes it the queue that its controller now has. Without a new `place` it stays a pending one.
 ///
-/// After an error it has to be closed, which also tells the controller.
+/// Closes the queue if it fails.
 fn enter(queue: &mut Queue, membership: Membership, place: Option<Place>) -> Result {
     let has_key = membership.controller.has_key;
-    let expected = has_key
-        .then(|| expect_authentication(queue, &membership))
-        .transpose();
-    let (authentication, result) = match expected {
-        Ok(authentication) => (authentication, Ok(())),
-        Err(error) => (None, Err(error)),
+    let expected = has_key.then(|| expect_authentication(queue, &membership));
+    let pending = queue.state.take().into_remains().place;
+    let authentication = match expected.transpose() {
+        Ok(authentication) => authentication,
+        Err(error) => {
+            queue.close_with(Remains {
+                membership: Some(membership),
+                place: pending,
+            });
+            return Err(error);
+        }
     };
-    let place = place.unwrap_or(queue.state.take().into_remains().place);
     match membership.qid {
-        0 => queue.become_admin_queue(membership, authentication, place),
-        _ => queue.become_io_queue(membership, authentication),
+        0 => queue.become_admin_queue(membership, authentication, place.unwrap_or(pending)),
+        _ => {
+            drop(pending);
+            queue.become_io_queue(membership, authentication);
+        }
     }
-    result
+    Ok(())
 }
 
 fn find_subsystem(

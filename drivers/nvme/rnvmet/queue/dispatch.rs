@@ -109,6 +109,7 @@ impl Queue {
             Action::Offload(namespace, operation) => self.offload(request, namespace, operation),
             Action::AwaitTurn(namespace, turn) => {
                 if let Some(mut request) = self.await_turn(request, &namespace, &turn) {
+                    // It has had its turn, so this does not come here again.
                     let action = turn.proceed(namespace, &mut request);
                     self.carry_out_slowly(action, request);
                 }

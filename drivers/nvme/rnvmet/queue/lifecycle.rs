@@ -7,7 +7,7 @@ use super::{
     auth::Authentication,
     events::EventRequests,
     keep_alive::Timer,
-    state::{AdminQueue, IoQueue, Membership, State},
+    state::{AdminQueue, IoQueue, Membership, Remains, State},
     Queue,
 };
 use crate::model::{
@@ -41,11 +41,16 @@ impl Queue {
 
     /// Stops the queue for good, with what follows from that for its association.
     pub(crate) fn close(&mut self) {
-        if !self.is_open() {
-            return;
+        if self.is_open() {
+            // Whatever is dropped here and below comes back through the mailbox.
+            let remains = self.state.take().into_remains();
+            self.close_with(remains);
         }
-        // Whatever is dropped here comes back through the mailbox.
-        self.state = State::Closed(self.state.take().into_remains());
+    }
+
+    /// As [`Self::close`], for a queue whose state has been taken apart.
+    pub(super) fn close_with(&mut self, remains: Remains) {
+        self.state = State::Closed(remains);
         self.notifier.stop();
         match self.state.membership() {
             Some(Membership { controller, qid: 0 }) => controller.end(),

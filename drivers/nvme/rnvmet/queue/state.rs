@@ -127,6 +127,7 @@ impl State {
     #[inline]
     pub(super) fn gate(&self) -> Option<QueueState> {
         match self {
+            // A controller deletes its I/O queues when it stops being ready.
             Self::Io(io) => Some(gate_of(
                 QueueKind::Io,
                 io.standing == Standing::Live,

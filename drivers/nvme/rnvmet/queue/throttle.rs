@@ -57,7 +57,8 @@ impl Queue {
             });
         }
         let starts = request.bookings.iter().flatten().map(|b| b.start);
-        let due = starts.max().unwrap_or(Instant::BOOT);
+        // The commands of one millisecond are released together, in one pass over the list.
+        let due = starts.max().map_or(Instant::BOOT, Instant::floor_to_millis);
         request.due = Some(due);
         if due <= self.now {
             return Some(request);

@@ -167,20 +167,20 @@ impl Authentication {
     /// notices that the host is overdue.
     #[inline(never)]
     pub(super) fn poll(&mut self, now: Instant) -> Option<(Effect, List<Slot>)> {
-        let cut_off = self.cutoff.is_some_and(|due| now >= due);
-        if !cut_off {
-            if let Custody::Worker = self.custody {
-                let (transaction, request, progress) = self.home.collect()?;
-                return Some((
-                    self.conclude(transaction, request, progress, now),
-                    self.waiting.drain(),
-                ));
-            }
-            self.deadline.take_if(|due| now >= *due)?;
+        let must_close = if self.cutoff.take_if(|due| now >= *due).is_some() {
+            true
+        } else if let Custody::Worker = self.custody {
+            let (transaction, request, progress) = self.home.collect()?;
+            let effect = self.conclude(transaction, request, progress, now);
+            return Some((effect, self.waiting.drain()));
+        } else if self.deadline.take_if(|due| now >= *due).is_some() {
             (self.custody, self.overdue) = (Custody::Nobody, true);
-        }
+            self.bars_commands()
+        } else {
+            return None;
+        };
         host_warn!("{} did not finish authentication in time", self.queue);
-        (cut_off || self.bars_commands()).then(|| (Effect::Close, List::default()))
+        must_close.then(|| (Effect::Close, List::default()))
     }
 
     /// Decides on `request`, which has brought `transaction` to `progress`.
