@@ -41,7 +41,7 @@ pub(crate) struct Context<'a> {
 
 impl Context<'_> {
     /// Returns the queue's reference to a namespace.
-    #[inline(always)]
+    #[inline]
     fn namespace(&mut self, nsid: u32) -> Result<Arc<NamespaceRef>, Denied> {
         self.namespaces
             .get(nsid, self.controller, self.notifier)

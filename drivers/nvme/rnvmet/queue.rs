@@ -334,7 +334,7 @@ impl Queue {
 
     /// Returns what to tell the host, if anything. Completions must be sent in the order in which
     /// they were asked for.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn completion(&mut self, request: &mut Request) -> Option<Cqe> {
         let sqhd = match (&request.command, &request.outcome) {
             (Ok(Command::Fabrics(Fabrics::Connect(connect))), Ok(_)) => self
@@ -408,7 +408,7 @@ impl Queue {
     }
 
     /// Returns those of the controller and of the queue, or zeroes before Connect.
-    #[inline]
+    #[inline(always)]
     fn identifiers(&self) -> (u16, u16) {
         self.membership()
             .map_or((0, 0), |m| (m.controller.id, m.qid))

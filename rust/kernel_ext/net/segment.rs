@@ -72,7 +72,7 @@ impl Segment<'_> {
     }
 
     /// Moves bytes to `out` until either ends, and returns their number.
-    #[inline(always)]
+    #[inline]
     pub fn read(&mut self, out: &mut [u8]) -> usize {
         if out.len() > self.window_len {
             return self.read_across(out);
@@ -80,7 +80,7 @@ impl Segment<'_> {
         self.read_window(out)
     }
 
-    #[inline(always)]
+    #[inline]
     fn read_window(&mut self, out: &mut [u8]) -> usize {
         let len = out.len().min(self.window_len);
         // SAFETY: By the invariants the window has these bytes, and `out` has room for them.
@@ -130,7 +130,7 @@ impl Segment<'_> {
     /// if nothing is left.
     ///
     /// `None` means that the next bytes cannot be had on these terms, and have to be read.
-    #[inline(always)]
+    #[inline]
     pub fn lend(&mut self, len: usize, loan: &mut Loan, terms: &mut Terms<'_>) -> Option<&[u8]> {
         if self.window_len == 0 && !self.move_window() {
             return (self.remaining() == 0).then_some(&[]);
@@ -151,7 +151,7 @@ impl Segment<'_> {
     }
 
     /// Takes `len` bytes, which it has, from the start of the window.
-    #[inline(always)]
+    #[inline]
     fn advance(&mut self, len: usize) {
         self.window = self.window.wrapping_add(len);
         self.window_len = self.window_len.wrapping_sub(len);

@@ -92,7 +92,7 @@ impl SendQueue {
     }
 
     /// Makes room for one buffer of `buffer_len` bytes, with up to `bytes` more around it.
-    #[inline(always)]
+    #[inline]
     pub fn reserve(
         &mut self,
         bytes: usize,
@@ -130,7 +130,7 @@ impl SendQueue {
     }
 
     /// Appends a copy of `bytes`. Fails if no room was reserved for them.
-    #[inline(always)]
+    #[inline]
     pub fn push_bytes(&mut self, bytes: &[u8]) -> Result {
         if bytes.is_empty() {
             return Ok(());
@@ -146,7 +146,7 @@ impl SendQueue {
     }
 
     /// Makes a segment of the bytes that were appended last.
-    #[inline(always)]
+    #[inline]
     fn end_run(&mut self) -> Result {
         let len = self.run_len();
         if let Some(page) = self.scratch.as_ref().filter(|_| len != 0) {
@@ -163,7 +163,7 @@ impl SendQueue {
     }
 
     /// Appends the pages of `buffer`, which becomes empty. Fails if no room was reserved for them.
-    #[inline(always)]
+    #[inline]
     pub fn push_buffer(&mut self, buffer: &mut PageBuffer) -> Result {
         self.end_run()?;
         let count = buffer.segments().len();

@@ -142,7 +142,7 @@ impl PageBuffer {
     }
 
     /// Empties the buffer, handing each page with the length of its data to `each`, in order.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn drain(&mut self, mut each: impl FnMut(Page, u32)) {
         for segment in self.segments.iter() {
             // SAFETY: The segment owned the page, and goes below. The kernel does not unwind.

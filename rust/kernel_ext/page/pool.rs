@@ -41,7 +41,7 @@ impl PagePool {
     }
 
     /// Takes back the pages of `buffer`, which becomes empty.
-    #[inline(always)]
+    #[inline]
     pub fn reclaim(&mut self, buffer: &mut PageBuffer) {
         buffer.drain(|page, _| self.put(page));
     }

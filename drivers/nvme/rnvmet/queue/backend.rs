@@ -48,7 +48,7 @@ impl Queue {
         self.defer(request, &mut Batch::default());
     }
 
-    #[inline(always)]
+    #[inline]
     fn enter_backend(
         &mut self,
         request: &mut Slot,
@@ -61,7 +61,7 @@ impl Queue {
     }
 
     /// Goes on with a request that somebody has dropped.
-    #[inline(always)]
+    #[inline]
     pub(super) fn take_back(&mut self, mut request: Request, batch: &mut Batch) {
         match request.stage() {
             Stage::WouldBlock => return self.defer(request, batch),

@@ -47,7 +47,7 @@ pub(super) struct Buffers {
 }
 
 /// Returns what the buffer of `request` takes: whole pages, however large they are.
-#[inline(always)]
+#[inline]
 fn need_of(request: &Slot) -> usize {
     (request.data_len as usize).wrapping_add(PAGE_SIZE - 1) & !(PAGE_SIZE - 1)
 }
@@ -124,7 +124,7 @@ impl Buffers {
     }
 
     /// Tells whether a command with data in its capsule can have its buffer without more ado.
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_room_for(&mut self, request: &Slot) -> bool {
         self.capsule_need = 0;
         self.covers(need_of(request)) && self.starved.is_empty()
@@ -196,12 +196,12 @@ impl Buffers {
         first.filter(|request| self.is_within_budget(need_of(request)))
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_within_budget(&self, need: usize) -> bool {
         self.charged.wrapping_add(need) <= BUDGET
     }
 
-    #[inline(always)]
+    #[inline]
     fn covers(&self, need: usize) -> bool {
         self.charged.wrapping_add(need) <= self.allowance.fair_bytes()
     }

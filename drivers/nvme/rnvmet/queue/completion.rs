@@ -51,7 +51,7 @@ impl Queue {
         self.responses.push_back(request);
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_outcome(&self, request: &mut Request, outcome: Outcome) {
         let (cntlid, qid) = self.identifiers();
         let status = outcome.map_or_else(|error| error.status.code(), |_| 0);

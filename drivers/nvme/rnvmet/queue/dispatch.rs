@@ -59,6 +59,7 @@ impl Queue {
     }
 
     /// Spares the host sending data for a command that cannot succeed.
+    #[inline(never)]
     pub(super) fn check_before_fetch(&mut self, request: &Slot) -> Result<(), Error> {
         match (request.command, self.context()) {
             (Ok(Command::Nvm(command)), Some(context)) => {
@@ -69,7 +70,7 @@ impl Queue {
     }
 
     /// Calls a handler, which only a queue with a controller may do.
-    #[inline(always)]
+    #[inline]
     fn ask(&mut self, handler: impl FnOnce(Context<'_>) -> Action) -> Action {
         match self.context() {
             Some(context) => handler(context),

@@ -124,7 +124,7 @@ fn gate_of(kind: QueueKind, ready: bool, authentication: Option<&Authentication>
 
 impl State {
     /// Returns what commands are checked against, or `None` if the queue takes no more.
-    #[inline]
+    #[inline(always)]
     pub(super) fn gate(&self) -> Option<QueueState> {
         match self {
             // A controller deletes its I/O queues when it stops being ready.
@@ -154,7 +154,10 @@ impl State {
     /// Tells whether the host still gets completions.
     #[inline]
     pub(super) fn responds(&self) -> bool {
-        self.gate().is_some() || matches!(self, Self::Disconnecting { .. })
+        !matches!(
+            self,
+            Self::Disconnected { .. } | Self::Dismissed { .. } | Self::Closed(_)
+        )
     }
 
     #[inline]

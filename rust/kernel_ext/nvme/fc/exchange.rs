@@ -267,7 +267,7 @@ impl<T: Carrier> Exchanges<T> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn arrived(&mut self, tag: Tag) -> Option<Event<T>> {
         // SAFETY: The news of a vacant slot is an arrival.
         let exchange = unsafe { self.ring.arrival(tag) }?.exchange;

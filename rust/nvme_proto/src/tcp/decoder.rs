@@ -215,7 +215,7 @@ impl Decoder {
     }
 
     /// Reads a part of the header whose length is constant, which takes no call to `memcpy`.
-    #[inline(always)]
+    #[inline]
     fn fill_span<const START: usize, const END: usize>(&mut self, source: &mut impl Source) {
         let span = self.header.get_mut(START..END).unwrap_or_default();
         self.header_len = START.wrapping_add(source.read(span));

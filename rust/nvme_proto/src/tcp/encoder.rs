@@ -78,7 +78,7 @@ impl Encoder {
     }
 
     /// Returns CapsuleResp.
-    #[inline(always)]
+    #[inline]
     pub fn response(&self, cqe: Cqe) -> Header {
         let common = self.without_data(kind::CAPSULE_RESP);
         self.seal(zerocopy::transmute!(pdu::CapsuleResp { common, cqe }))
@@ -91,7 +91,7 @@ impl Encoder {
 
     /// Returns the header of a C2HData with all `len` bytes of command `cid`, and the padding that
     /// follows it. With `success`, it stands for the response too.
-    #[inline(always)]
+    #[inline]
     pub fn data(&self, cid: u16, len: u32, success: bool) -> (Header, &'static [u8]) {
         let success = if success { pdu::SUCCESS } else { 0 };
         let flags = self.header_flag() | self.data_flag() | pdu::LAST_PDU | success;
@@ -106,7 +106,7 @@ impl Encoder {
     }
 
     /// Returns the digest that follows the data in `chunks`, if there is to be one.
-    #[inline(always)]
+    #[inline]
     pub fn data_digest<'a>(&self, chunks: impl Iterator<Item = &'a [u8]>) -> Option<[u8; 4]> {
         let digest = || (!chunks.fold(!0, self.crc32c)).to_le_bytes();
         self.parameters.data_digest.then(digest)
@@ -141,7 +141,7 @@ impl Encoder {
         )
     }
 
-    #[inline(always)]
+    #[inline]
     fn seal(&self, bytes: [u8; HLEN]) -> Header {
         // By value, so that only a header with a digest has to be put in memory for it.
         let digest = move || (!(self.crc32c)(!0, &{ bytes })).to_le_bytes();

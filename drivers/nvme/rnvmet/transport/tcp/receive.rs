@@ -77,14 +77,14 @@ impl Input for Plaintext {}
 struct Wire<'a, 'b>(&'a mut Segment<'b>);
 
 impl Source for Wire<'_, '_> {
-    #[inline(always)]
+    #[inline]
     fn read(&mut self, out: &mut [u8]) -> usize {
         self.0.read(out)
     }
 }
 
 impl Input for Wire<'_, '_> {
-    #[inline(always)]
+    #[inline]
     fn lend(&mut self, len: usize, loan: &mut Loan, terms: &mut Terms<'_>) -> Option<&[u8]> {
         self.0.lend(len, loan, terms)
     }
@@ -268,7 +268,7 @@ impl Receiver {
     }
 
     /// Returns the number of bytes that were taken.
-    #[inline(always)]
+    #[inline]
     fn take_data(&mut self, wire: &mut impl Input, queue: &mut Queue) -> usize {
         let destination = match &mut self.current {
             Current::Capsule { request, offset } => Some((request, offset)),

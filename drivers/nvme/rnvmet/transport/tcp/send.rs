@@ -136,7 +136,7 @@ impl Sender {
         Ok(Progress::Idle)
     }
 
-    #[inline(always)]
+    #[inline]
     fn push_header(&mut self, header: Header) -> Result {
         self.out.push_bytes(&header.bytes)?;
         header
@@ -144,7 +144,7 @@ impl Sender {
             .map_or(Ok(()), |digest| self.out.push_bytes(&digest))
     }
 
-    #[inline(always)]
+    #[inline]
     fn respond(&mut self, queue: &mut Queue, request: &mut Request, with_data: bool) -> Result {
         let Some(cqe) = queue.completion(request) else {
             return Ok(());
