@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The parts of configfs_differential.py."""
+"""The parts of configfs_differential.py and configfs_differential_live.py."""

@@ -66,3 +66,19 @@ def refusal(op, before):
         if path.fullmatch(op.path) and value.fullmatch(op.value):
             return errno
     return None
+
+
+def check_refusals(steps):
+    """Yields what is wrong with rnvmet's steps, whatever nvmet does."""
+    for step in steps:
+        if step.refusal not in (None, "ok") and step.result == "ok":
+            yield f"{step.op}: rnvmet accepts it; see lib/differential/intended.py"
+        if (step.result != "ok" or step.refusal) and step.changes:
+            yield f"{step.op}: rnvmet refuses it, and yet changes {step.changes}"
+
+
+def with_own_mode(line):
+    """A line of nvmet's transcript, with the mode that rnvmet gives its attribute."""
+    heading, detail = line
+    name, _, rest = detail.partition(" ")
+    return (heading, f"{name} {MODES[name]}{rest.lstrip('01234567')}") if name in MODES else line

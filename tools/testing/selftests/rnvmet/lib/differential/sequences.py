@@ -2,9 +2,14 @@
 """The sequences of operations. None depends on how a target answers."""
 
 import random
+import re
 
 from .tree import DISCOVERY_NQN, Op
 from .values import DEVICE, VALUES
+
+SEEDS = ["1", "2", "3", "4", "5", "6"]
+# A transcript gives the other sequences as they differ from these two, which therefore always run.
+DEFAULTS, PREAMBLE = BASELINES = "new objects", "a live export"
 
 SUBSYSTEMS = ["subsystems/s1", "subsystems/s2"]
 PORTS = ["ports/1", "ports/2"]
@@ -154,7 +159,8 @@ def seeded(seeds, length=150):
         yield f"seed {seed}", [*start, *(random_op(rng) for _ in range(length))]
 
 
-def sequences(seeds):
+def sequences(seeds, pattern=""):
     """Maps a name to a list of operations that starts from the empty tree."""
-    fixed = [("the empty tree", []), ("new objects", NEW), ("a live export", LIVE)]
-    return dict([*fixed, *attributes(), *names(), *structure(), *enabling(), *seeded(seeds)])
+    fixed = [("the empty tree", []), (DEFAULTS, NEW), (PREAMBLE, LIVE)]
+    every = [*fixed, *attributes(), *names(), *structure(), *enabling(), *seeded(seeds)]
+    return {name: ops for name, ops in every if name in BASELINES or re.search(pattern, name)}

@@ -16,6 +16,8 @@ RANDOM = {
     "attr_serial": r"[0-9a-f]{20}\n",
     "device_uuid": r"[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}\n",
 }
+# The default of attr_firmware, which changes with the kernel.
+RELEASE = f"{os.uname().release[:8]}\n"
 SET_TOGETHER = ["addr_trtype", "addr_tsas", "addr_treq"]
 SET_BY_EXPORT = ["param_inline_data_size", "param_max_queue_size", "param_mdts"]
 DECIDE_EXPORT = ["addr_tsas", "addr_treq"]
@@ -137,4 +139,6 @@ class Tree:
             text = read(path)
         except OSError as error:
             return f"<{errno.errorcode[error.errno]}>"
+        if text == RELEASE:
+            return "<release>"
         return "<random>" if text in self._random_values else text
