@@ -292,6 +292,48 @@ mod tests {
         }
     }
 
+    /// In the words of the file `commands` of a release.
+    fn describe(argument: &clap::Arg) -> Vec<String> {
+        let takes_value = argument.get_action().takes_values();
+        let (name, form) = match (argument.get_long(), argument.get_index()) {
+            (Some(long), _) => (format!("--{long}"), takes_value.then_some(" VALUE")),
+            (None, index) => (
+                format!("argument {}", index.unwrap()),
+                (!argument.is_required_set()).then_some(" is optional"),
+            ),
+        };
+        let mut facts = vec![form.unwrap_or_default().to_owned()];
+        facts.extend(argument.get_short().map(|short| format!(" is -{short}")));
+        for value in argument.get_possible_values() {
+            facts.push(format!(" takes {}", value.get_name()));
+        }
+        for value in argument.get_default_values() {
+            facts.push(format!(" defaults to {}", value.to_string_lossy()));
+        }
+        // A default that depends on other options is only in the help.
+        let help = argument.get_help().map(ToString::to_string);
+        if let Some((_, value)) = help.as_deref().and_then(|h| h.split_once("[default: ")) {
+            facts.push(format!(" defaults to {}", value.trim_end_matches(']')));
+        }
+        facts.iter().map(|fact| format!("{name}{fact}")).collect()
+    }
+
+    #[test]
+    fn the_released_commands_and_options_are_kept() {
+        let mut cli = Cli::command();
+        cli.build();
+        let mut lines = Vec::new();
+        for command in cli.get_subcommands() {
+            let name = command.get_name();
+            let facts = command.get_arguments().flat_map(describe);
+            lines.extend(facts.map(|fact| format!("{name} {fact}")));
+            lines.push(name.to_owned());
+        }
+        for release in crate::releases::all() {
+            release.assert_kept("commands", lines.clone());
+        }
+    }
+
     #[test]
     fn nothing_is_exported_to_every_host_unasked() {
         for wrong in [

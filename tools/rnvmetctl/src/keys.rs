@@ -200,3 +200,21 @@ pub fn tlshd_runs() -> bool {
     let mut processes = fs::read_dir("/proc").into_iter().flatten().flatten();
     processes.any(|process| fs::read(process.path().join("comm")).is_ok_and(|n| n == b"tlshd\n"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::releases;
+
+    #[test]
+    fn released_keys_are_read_and_written_without_a_loss_and_are_still_needed() {
+        for release in releases::all() {
+            let keys: Vec<TlsKey> = serde_json::from_str(&release.read("tls-keys.json")).unwrap();
+            release.assert_json_kept("tls-keys.json", &serde_json::to_string(&keys).unwrap());
+            let config = release.config();
+            let needed = keys.iter().filter(|key| key.serves(&config));
+            let lines = needed.map(|key| format!("{} {}", key.identity, key.derived));
+            release.assert_kept("keyring", lines);
+        }
+    }
+}

@@ -18,6 +18,8 @@ mod output;
 mod plan;
 mod prerequisites;
 mod problem;
+#[cfg(test)]
+mod releases;
 mod restore;
 mod storage;
 mod target;

@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::{to_json, Document, Unknown, MAX_BYTES};
-use crate::model::{Kind, Node};
+use crate::{
+    model::{Kind, Node},
+    releases,
+};
 
 pub const SAMPLE: &str = include_str!("../../../../samples/tcp-export.json");
 
@@ -251,5 +254,14 @@ fn passthru_has_an_enable_key_only_when_it_is_on() {
             format!(r#""passthru": [{{"enable": {enable}, "device": {{"path": "/a"}}}}]"#);
         let text = to_json(&config(with_subsystem(&passthru)));
         assert_eq!(text.contains("enable"), enable);
+    }
+}
+
+#[test]
+fn a_released_file_is_read_without_a_warning_and_written_without_a_loss() {
+    for release in releases::all() {
+        let document = parse(release.read("config.json").as_bytes(), Unknown::Refuse).unwrap();
+        assert!(document.warnings.is_empty());
+        release.assert_json_kept("config.json", &to_json(&document.config));
     }
 }

@@ -1,7 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::{counters::Counters, metrics, status::Status, top, Controller, Snapshot};
-use crate::{file::tests::config, output::plain};
+use crate::{
+    file::tests::config,
+    output::plain,
+    releases::{self, Release},
+};
+use serde_json::Value;
 use std::fs;
 
 fn counters(reads: u64, slow: u64) -> Counters {
@@ -102,4 +107,44 @@ fn a_name_from_debugfs_is_made_plain() {
     fs::remove_dir_all(&debugfs).unwrap();
     assert_eq!((found[0].id, &*found[0].host), (7, r"a\x1b\xff\x0a"));
     assert!(super::controllers(&debugfs).is_none());
+}
+
+fn snapshot_of(release: &Release) -> Snapshot {
+    Snapshot {
+        config: release.config(),
+        ..snapshot(10, 4)
+    }
+}
+
+#[test]
+fn status_has_the_released_members_with_their_types() {
+    for release in releases::all() {
+        let json = serde_json::to_value(Status::of(&snapshot_of(&release))).unwrap();
+        let members = releases::members(&json, |_| "[]".into()).into_iter();
+        let lines = members.map(|(path, value)| match value {
+            Value::Null => format!("{path} null"),
+            Value::Bool(_) => format!("{path} boolean"),
+            Value::Number(_) => format!("{path} number"),
+            Value::String(_) => format!("{path} string"),
+            Value::Array(_) => format!("{path} array"),
+            Value::Object(_) => format!("{path} object"),
+        });
+        release.assert_kept("status", lines);
+    }
+}
+
+#[test]
+fn the_released_metrics_keep_their_types_and_labels() {
+    for release in releases::all() {
+        let page = metrics::exposition(&snapshot_of(&release)).replace("\\\"", "");
+        let lines = page.lines().map(|line| match line.strip_prefix("# TYPE ") {
+            Some(name_and_type) => name_and_type.to_owned(),
+            None => {
+                let series = line.rsplit_once(' ').unwrap().0;
+                let outside_quotes: String = series.split('"').step_by(2).collect();
+                outside_quotes.replace('=', "")
+            }
+        });
+        release.assert_kept("metrics", lines);
+    }
 }
