@@ -9,9 +9,7 @@ pub(crate) mod admin;
 pub(crate) mod nvm;
 
 mod discovery;
-mod features;
-mod identify;
-mod log;
+mod lookup;
 mod reservation;
 mod window;
 

@@ -40,11 +40,6 @@ TRANSPORT_MODULES = [
     "nvme_proto::rdma",
     "nvme_proto::tcp",
 ]
-# A module of the core, and the one of those that it may import all the same.
-EXCEPTIONS = [
-    # The discovery log lists the ports of all transports, and FC has its own rules for an entry.
-    ("crate::command::discovery", "nvme_proto::fc"),
-]
 
 # The modules of kernel_ext. Both groups may import `io`, which describes the memory of a transfer.
 STORAGE = {"block", "file", "io"}
@@ -72,8 +67,7 @@ def driver_rule(modules: Collection[RustPath], module: RustPath, path: RustPath)
         if own and other and other not in {own, *SHARED[layer]}:
             return f"{layer}::{own} may not import the {layer} {other}"
     if layer in CORE and any(within(path, name) for name in TRANSPORT_MODULES):
-        if not any(within(module, user) and within(path, used) for user, used in EXCEPTIONS):
-            return f"{layer} may not import a transport's module"
+        return f"{layer} may not import a transport's module"
     return None
 
 

@@ -178,8 +178,8 @@ class Driver(Case):
             self.expect(DRIVER + name, source)
         self.expect(DRIVER + "transport/tcp.rs", source.replace("// wrong", ""))
 
-    def test_the_discovery_log_may_import_fc_alone(self):
-        source = "use nvme_proto::fc;\nuse nvme_proto::tcp; // wrong"
+    def test_the_discovery_log_may_import_no_transport(self):
+        source = "use nvme_proto::fc; // wrong\nuse nvme_proto::tcp; // wrong"
         self.expect(DRIVER + "command/discovery.rs", source)
 
 

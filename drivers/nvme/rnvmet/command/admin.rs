@@ -2,7 +2,11 @@
 
 //! The admin command set.
 
-use super::{features, identify, log, Action, Context};
+mod features;
+mod identify;
+mod log;
+
+use super::{Action, Context};
 use crate::model::request::Slot;
 use nvme_proto::command::admin::Admin;
 

@@ -2,7 +2,7 @@
 
 //! The commands, features and log of reservations.
 
-use super::{identify, window::Window, Action};
+use super::{lookup, window::Window, Action};
 use crate::model::{
     active_namespace::ActiveNamespace,
     controller::Controller,
@@ -123,7 +123,7 @@ pub(super) fn mask(controller: &Controller, nsid: u32, select: Select) -> Result
 }
 
 fn find(controller: &Controller, nsid: u32) -> Result<Arc<Reservations>, Error> {
-    let namespace = identify::find(controller, nsid)?;
+    let namespace = lookup::find(controller, nsid)?;
     namespace.reservations.clone().ok_or(NO_SUCH_FEATURE)
 }
 

@@ -2,22 +2,22 @@
 
 //! Identify: gathers what [`build`] needs to know.
 
-use super::{nvm, reservation, window::Window};
-use crate::model::{
-    active_namespace::{ActiveNamespace, NamespaceGuard},
-    controller::Controller,
-    request::Slot,
-    subsystem::Presence,
+use crate::{
+    command::{
+        lookup::{find, find_active},
+        nvm, reservation,
+        window::Window,
+    },
+    model::{active_namespace::ActiveNamespace, controller::Controller, request::Slot},
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
-    capsule::field,
     command::admin::Identify,
     identify::{
         self,
         build::{self, ControllerFacts, NamespaceFacts},
     },
-    status::{Error, Status},
+    status::Error,
 };
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
@@ -69,21 +69,6 @@ pub(super) fn execute(
 fn view<T: FromBytes + IntoBytes + KnownLayout>(data: &mut PageBuffer) -> Result<&mut T, Error> {
     let view = T::mut_from_prefix(data.chunk_mut(0));
     view.map(|(view, _)| view).map_err(|_| Slot::UNDECIDED)
-}
-
-/// Returns `None` for an identifier that is valid, but not in use.
-fn find_active(controller: &Controller, nsid: u32) -> Result<Option<NamespaceGuard>, Error> {
-    let namespaces = &controller.subsystem.lock().namespaces;
-    match namespaces.find(nsid, &controller.host.nqn) {
-        Presence::Enabled(namespace) => Ok(Some(namespace)),
-        _ if (1..=namespaces.highest_id()).contains(&nsid) => Ok(None),
-        _ => Err(Status::INVALID_NAMESPACE.at(field::NSID)),
-    }
-}
-
-/// Finds the namespace of an admin command that needs an active one.
-pub(super) fn find(controller: &Controller, nsid: u32) -> Result<NamespaceGuard, Error> {
-    find_active(controller, nsid)?.ok_or(Status::INVALID_NAMESPACE.at(field::NSID))
 }
 
 fn describe_controller(controller: &Controller, id: &mut identify::Controller) {

@@ -2,11 +2,13 @@
 
 //! Get Features and Set Features.
 
-use super::{identify, reservation, Action, Context};
-use crate::model::{
-    controller::Controller,
-    namespace_ref::{Denied, NamespaceRef},
-    operation::Operation,
+use crate::{
+    command::{lookup, reservation, Action, Context},
+    model::{
+        controller::Controller,
+        namespace_ref::{Denied, NamespaceRef},
+        operation::Operation,
+    },
 };
 use kernel::sync::Arc;
 use kernel_ext::page::PageBuffer;
@@ -50,7 +52,7 @@ pub(super) fn get(
             reservation::persistence(controller, command.nsid, select)?
         }
         (Feature::WriteProtection, select) => {
-            let namespace = identify::find(controller, command.nsid)?;
+            let namespace = lookup::find(controller, command.nsid)?;
             (select == Select::Current && namespace.is_write_protected()).into()
         }
     })

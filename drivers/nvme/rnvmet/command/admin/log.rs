@@ -2,13 +2,15 @@
 
 //! Get Log Page: gathers what [`build`] needs to know, and holds the locks meanwhile.
 
-use super::{discovery, identify, reservation, window::Window};
-use crate::model::{
-    active_namespace::NamespaceGuard,
-    controller::Controller,
-    endpoint::Peer,
-    port::DEFAULT_ANA_GROUP,
-    traffic::{Counter, Traffic},
+use crate::{
+    command::{discovery, lookup, reservation, window::Window},
+    model::{
+        active_namespace::NamespaceGuard,
+        controller::Controller,
+        endpoint::Peer,
+        port::DEFAULT_ANA_GROUP,
+        traffic::{Counter, Traffic},
+    },
 };
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
@@ -73,7 +75,7 @@ fn smart(controller: &Controller, nsid: u32, log: &mut Window<'_>) -> Result<usi
         let each = namespaces.map(|namespace| namespace.traffic.total());
         each.fold(Traffic::default(), Traffic::plus)
     } else {
-        identify::find(controller, nsid)?.traffic.total()
+        lookup::find(controller, nsid)?.traffic.total()
     };
     let (io, errors) = (io_counts(&traffic), &controller.lock().errors);
     Ok(build::smart(
@@ -98,7 +100,7 @@ fn changed_namespaces(
 }
 
 fn find_group(controller: &Controller, group: u16) -> Result<NamespaceGuard, Error> {
-    let namespace = identify::find(controller, group.into()).ok();
+    let namespace = lookup::find(controller, group.into()).ok();
     let namespace = namespace.filter(|namespace| endurance_group(namespace.nsid) == group);
     namespace.ok_or(NO_SUCH_GROUP)
 }
