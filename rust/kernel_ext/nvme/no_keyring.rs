@@ -5,10 +5,11 @@
 #![expect(missing_docs, reason = "`keyring.rs` has them")]
 
 use crate::errno::EOPNOTSUPP;
+use core::convert::Infallible;
 use kernel::prelude::*;
 
 #[derive(Clone)]
-pub enum Psk {}
+pub struct Psk(Infallible);
 
 impl Psk {
     pub const SUPPORTED: bool = false;
@@ -18,18 +19,18 @@ impl Psk {
     }
 
     pub fn serial(&self) -> i32 {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn identity(&self) -> &[u8] {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn validate(&self) -> Result {
-        match *self {}
+        match self.0 {}
     }
 
     pub fn invalidate(&self) {
-        match *self {}
+        match self.0 {}
     }
 }
