@@ -20,9 +20,7 @@ SCSI_NO_CONNECTION='1 0 0 0 0'
 
 # use PATH [NAME=VALUE]...: udev's reads are over when this returns.
 use() {
-	export_disk "$@"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$@"
 	udevadm settle
 }
 

@@ -9,9 +9,7 @@
 
 # use_file BUFFERED [NAME=VALUE]...: exports the file DISK.
 use_file() {
-	export_disk "$DISK" "buffered_io=$1" "${@:2}"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK" "buffered_io=$1" "${@:2}"
 }
 
 cached_pages() {
@@ -82,8 +80,9 @@ check_durability() {
 	use_file "$1"
 	"${@:2}"
 	xfs_io -x -c shutdown "$SCRATCH/mnt"
-	disconnect_all
+	# In the other order, the host would wait five seconds for a shutdown whose flush has failed.
 	clear_target
+	disconnect_all
 	wait_until umount "$SCRATCH/mnt"
 	mount "$device" "$SCRATCH/mnt"
 	assert_holds "$DISK" 64

@@ -20,19 +20,13 @@ count_tags() {
 
 test_the_controller_outlasts_three_keep_alive_periods() {
 	local path writer
-	make_disk
-	make_mapped stuck "0 32768 linear $DISK 0"
-	add_subsystem "$NQN"
-	add_namespace "$NQN" 1 "$DISK"
-	add_port 1 param_max_queue_size=16
-	link_subsystem 1 "$NQN"
-	connect 1 "$NQN" --keep-alive-tmo $KEEP_ALIVE_SECONDS
-	wait_for_namespace 1
+	make_suspendable_disk
+	export_and_connect "$DISK" param_max_queue_size=16 --keep-alive-tmo $KEEP_ALIVE_SECONDS
 	path=$(echo /sys/class/nvme/"$CTRL"/nvme*c*n1)
 	echo 600000 >"$path/queue/io_timeout"
 	udevadm settle
 
-	dmsetup suspend stuck
+	suspend_disk "$DISK"
 	"${FIO[@]}" --filename="$DEV" --rw=randwrite --bs=4k --size=512k --iodepth=32 \
 		--name=first --cpus_allowed=0 --name=second --cpus_allowed=1 --offset=1m >"$SCRATCH/fio" &
 	writer=$!
@@ -41,7 +35,7 @@ test_the_controller_outlasts_three_keep_alive_periods() {
 	assert_undisturbed "$CTRL"
 	assert_eq "the subsystem" "$(query .subnqn id-ctrl "/dev/$CTRL")" "$NQN"
 
-	dmsetup resume stuck
+	resume_disk "$DISK"
 	wait $writer
 	assert_undisturbed "$CTRL"
 }

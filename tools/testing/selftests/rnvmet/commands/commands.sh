@@ -38,9 +38,7 @@ test_transfers_have_a_limit() {
 
 test_flush_fua_zeroes_and_deallocate() {
 	make_disk cache_size=8
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK"
 	write_blocks "$DEV" 0 256 --force-unit-access
 	nvme write-zeroes "$DEV" --start-block 8 --block-count 7
 	nvme dsm "$DEV" --ad --slbs 64,256,504 --blocks 16,128,8
@@ -64,19 +62,14 @@ test_failed_commands_leave_the_queue_working() {
 }
 
 test_no_data_in_capsules() {
-	make_disk
-	add_subsystem "$NQN"
-	add_namespace "$NQN" 1 "$DISK"
-	add_port 1 param_inline_data_size=0
-	link_subsystem 1 "$NQN"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect param_inline_data_size=0
 	assert_eq IOCCSZ "$(query .ioccsz id-ctrl "/dev/$CTRL")" 4
 	round_trip "$DEV" "$DISK" 4
 }
 
 test_only_allowed_hosts_connect() {
-	export_disk_to_nobody
+	make_disk
+	export_disk "$DISK" attr_allow_any_host=0
 	assert_fails . connect 1 "$NQN" "${HOST_A[@]}"
 	allow_host "$NQN" "${HOST_A[1]}"
 	assert_fails . connect 1 "$NQN" "${HOST_B[@]}"
@@ -86,12 +79,6 @@ test_only_allowed_hosts_connect() {
 	disconnect "$CTRL"
 	rm "$SUBSYSTEM/allowed_hosts/${HOST_A[1]}"
 	assert_fails . connect 1 "$NQN" "${HOST_A[@]}"
-}
-
-export_disk_to_nobody() {
-	make_disk
-	export_disk "$DISK"
-	set_attrs "$SUBSYSTEM" attr_allow_any_host=0
 }
 
 test_discovery_leads_to_the_subsystem() {

@@ -9,9 +9,7 @@
 
 verify_with_block_size() {
 	make_disk "blocksize=$1"
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK"
 	assert_eq "the block size" "$(<"$DEV_SYSFS/queue/logical_block_size")" "$1"
 	assert_eq "the size in sectors" "$(<"$DEV_SYSFS/size")" 32768
 	verify_mixed "$DEV" "$DISK" "$1"
@@ -30,9 +28,7 @@ test_mixed_io_on_4096_byte_blocks() {
 # The device takes two small requests at a time and completes them late, from a timer.
 test_mixed_io_on_a_device_with_a_short_queue() {
 	make_disk hw_queue_depth=2 max_sectors=64 irqmode=2 completion_nsec=200000
-	export_disk "$DISK"
-	connect 1 "$NQN" --queue-size 16
-	wait_for_namespace 1
+	export_and_connect "$DISK" --queue-size 16
 	verify_mixed "$DEV" "$DISK" 512
 }
 

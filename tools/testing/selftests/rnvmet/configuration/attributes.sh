@@ -18,9 +18,7 @@ refuses() {
 
 test_nguid_and_block_size_of_a_file() {
 	make_file 16M
-	export_disk "$DISK" device_uuid=$UUID device_nguid_from_uuid=1 device_block_size=1024
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK" device_uuid=$UUID device_nguid_from_uuid=1 device_block_size=1024
 	assert_eq "the NGUID" "$(<"$DEV_SYSFS/nguid")" $UUID
 	assert_eq "the block size" "$(<"$DEV_SYSFS/queue/logical_block_size")" 1024
 	round_trip "$DEV" "$DISK" 3

@@ -88,11 +88,9 @@ test_loading_nvmet_beside_it_fails_cleanly() {
 
 # What nvmetcli saves and restores, less the values that are the same in both by default.
 restore() {
-	add_subsystem "$NQN" attr_serial=0123456789abcdef
-	add_namespace "$NQN" 1 "$DISK" device_uuid=01234567-89ab-4def-8123-456789abcdef
-	# As the manual asks. Writeback may be under way, in commands of the size that nvmet took.
-	add_port 1 param_mdts=10
-	link_subsystem 1 "$NQN"
+	# param_mdts is as the manual asks. Writeback may be under way, in commands of nvmet's size.
+	export_disk "$DISK" param_mdts=10 attr_serial=0123456789abcdef \
+		device_uuid=01234567-89ab-4def-8123-456789abcdef
 }
 
 identity() {

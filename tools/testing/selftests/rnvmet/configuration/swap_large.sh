@@ -7,10 +7,7 @@
 
 # restore [PORT-ATTRIBUTE=VALUE]...
 restore() {
-	add_subsystem "$NQN" attr_serial=0123456789abcdef
-	add_namespace "$NQN" 1 "$DISK" device_uuid=01234567-89ab-4def-8123-456789abcdef
-	add_port 1 "$@"
-	link_subsystem 1 "$NQN"
+	export_disk "$DISK" attr_serial=0123456789abcdef device_uuid=01234567-89ab-4def-8123-456789abcdef "$@"
 }
 
 waits_for_io() {

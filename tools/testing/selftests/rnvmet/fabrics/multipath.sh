@@ -54,6 +54,26 @@ test_io_follows_the_states_and_survives_the_loss_of_a_port() {
 	finish_io
 }
 
+# Commands are in the disk when their path goes, and the host sends them again on the other.
+test_io_survives_the_loss_of_each_path_to_a_slow_disk() {
+	local port controller
+	make_disk irqmode=2 completion_nsec=20000000 hw_queue_depth=4
+	connect_both_paths
+	start_io "$DEV"
+	for port in 1 2; do
+		controller=${PATHS[port]%/*}
+		set_state $((3 - port)) non-optimized
+		set_state $port optimized
+		assert_io_takes_only $port
+		unlink_subsystem $port "$NQN"
+		wait_for_loss "${controller##*/}"
+		assert_io_takes_only $((3 - port))
+		link_subsystem $port "$NQN"
+		wait_for_state "${controller##*/}" live
+	done
+	finish_io
+}
+
 test_each_state_has_its_status_and_each_group_its_own_state() {
 	local state path_device
 	make_disk

@@ -10,9 +10,7 @@
 # Commands stay in the device long enough for teardown to find some there.
 start_load_on_a_slow_disk() {
 	make_disk irqmode=2 completion_nsec=20000000
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK"
 	start_io "$DEV"
 }
 

@@ -18,9 +18,7 @@ PAST_THE_END='(EIO|EREMOTEIO|ENOSPC|short| )+'
 
 # load_on PATH [NAME=VALUE]...: exports it, connects, and starts the load.
 load_on() {
-	export_disk "$@"
-	connect 1 "$NQN" --keep-alive-tmo 60
-	wait_for_namespace 1
+	export_and_connect "$@" --keep-alive-tmo 60
 	start_load "$DEV"
 	await_load successes 50
 }

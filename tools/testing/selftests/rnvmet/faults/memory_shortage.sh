@@ -31,9 +31,7 @@ test_io_is_delayed_and_never_fails() {
 	make_disk
 	# null_blk allocates a block when it is first written, and would fail the write itself.
 	dd if=/dev/zero of="$DISK" bs=1M count=2 oflag=direct status=none
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK"
 	fail_allocations 20
 	start_io "$DEV"
 	wait_until failures_reach 20

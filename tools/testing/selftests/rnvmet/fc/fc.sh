@@ -20,9 +20,7 @@ test_stock_drivers_load_rnvmet_and_bind_to_it() {
 
 start_io_on_a_slow_disk() {
 	make_disk irqmode=2 completion_nsec=20000000
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect "$DISK"
 	start_io "$DEV"
 }
 
@@ -72,23 +70,19 @@ has_one_controller() {
 }
 
 test_the_host_aborts_what_storage_holds_and_loses_nothing() {
-	local backing path
-	make_disk
-	backing=$DISK
-	make_mapped slow "0 32768 linear $backing 0"
-	export_disk "$DISK"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	local path
+	make_suspendable_disk
+	export_and_connect "$DISK"
 	path=$(echo /sys/class/nvme/"$CTRL"/nvme*c*n1)
 	udevadm settle
-	dmsetup suspend slow
+	suspend_disk "$DISK"
 	echo 1000 >"$path/queue/io_timeout"
 	write_random "$DEV" 512 &
 	wait_until host_has_timed_out
 	echo 30000 >"$path/queue/io_timeout"
-	dmsetup resume slow
+	resume_disk "$DISK"
 	wait $!
-	assert_holds "$backing" 512
+	assert_holds "$BACKING" 512
 	wait_until has_one_controller
 }
 

@@ -34,6 +34,23 @@ make_mapped() {
 	DISK=/dev/mapper/$1
 }
 
+# make_suspendable_disk: a device for suspend_disk, in front of the new disk BACKING.
+make_suspendable_disk() {
+	make_disk
+	BACKING=$DISK
+	make_mapped "suspendable-${BACKING##*/}" "0 32768 linear $BACKING 0"
+}
+
+# suspend_disk DISK: it holds all new I/O, until resume_disk or the end of the case.
+suspend_disk() {
+	dmsetup suspend --nolockfs --noflush "$1"
+	defer resume_disks
+}
+
+resume_disk() {
+	dmsetup resume "$1"
+}
+
 # make_array LEVEL DEVICE...: an md array. The devices hold zeroes, and so are in step already.
 make_array() {
 	DISK=/dev/md0
@@ -52,17 +69,10 @@ make_thin_volume() {
 	DISK=/dev/mapper/selftest-thin
 }
 
-mapped_disks() {
-	local name
-	for name in /sys/block/dm-*/dm/name; do
-		[[ ! -e $name ]] || echo "$(<"$name")"
-	done
-}
-
 resume_disks() {
-	local name
-	for name in $(mapped_disks); do
-		dmsetup resume "$name"
+	local disk
+	for disk in /sys/block/dm-*/dm; do
+		! file_is "$disk/suspended" 1 || resume_disk "$(<"$disk/name")"
 	done
 }
 
@@ -115,4 +125,6 @@ disk_is_closed() {
 # Drops what is in the write cache of a disk of make_disk. Those who had it open keep a dead disk.
 cut_power() {
 	set_attrs "$NULL_BLK/${1##*/}" power=0 power=1
+	# A host that disconnected first would wait five seconds for a shutdown whose flush has failed.
+	defer clear_target
 }

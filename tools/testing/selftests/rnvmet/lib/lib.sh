@@ -39,7 +39,7 @@ reset_state() {
 	remove_stacked_disks
 	unmount_scratch
 	remove_disks
-	rm -rf $SCRATCH
+	[[ ! -e $SCRATCH ]] || rm -rf $SCRATCH
 	target_is_as_booted || use-target "$RNVMET_TARGET"
 }
 
@@ -69,11 +69,22 @@ resizes_under_the_host() {
 	only_on stock "$@"
 }
 
-# Exports a new 16 MiB disk as namespace 1 of $NQN on port 1, and connects with the given options
-# of "nvme connect". Sets DISK, CTRL and DEV.
+# export_and_connect [PATH] [NAME=VALUE]... [OPTION]...: export_disk with the attributes, and connect
+# with the options. Sets CTRL and DEV. Without a path it makes a disk, and sets DISK too.
 export_and_connect() {
-	make_disk
-	export_disk "$DISK"
+	local path settings=()
+	if [[ ${1:-} == /* ]]; then
+		path=$1
+		shift
+	else
+		make_disk
+		path=$DISK
+	fi
+	while [[ ${1:-} == [a-z]*=* ]]; do
+		settings+=("$1")
+		shift
+	done
+	export_disk "$path" "${settings[@]}"
 	connect 1 "$NQN" "$@"
 	wait_for_namespace 1
 }

@@ -16,8 +16,7 @@ PATIENT=(--keep-alive-tmo $((60 * SLOWNESS)) --nr-io-queues 1)
 # export_to_host_a [NAME=VALUE]...: a new disk on port 1, for host A alone, with these attributes.
 export_to_host_a() {
 	make_disk
-	export_disk "$DISK"
-	set_attrs "$SUBSYSTEM" attr_allow_any_host=0
+	export_disk "$DISK" attr_allow_any_host=0
 	allow_host "$NQN" "${HOST_A[1]}"
 	set_attrs "$HOST_A_DIR" "$@"
 }

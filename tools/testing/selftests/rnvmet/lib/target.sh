@@ -59,16 +59,38 @@ allow_host() {
 	ln -s "$CONFIG/hosts/$2" "$CONFIG/subsystems/$1/allowed_hosts/$2"
 }
 
-# export_disk PATH [NAME=VALUE]...: as namespace 1 of $NQN, on port 1.
+# export_disk PATH [NAME=VALUE]...: as namespace 1 of $NQN, on port 1. An attribute goes to the
+# subsystem, the port or the namespace, whichever has it.
 export_disk() {
-	add_subsystem $NQN
-	add_namespace $NQN 1 "$@"
-	add_port 1
+	local setting of_subsystem=() of_port=() of_namespace=()
+	for setting in "${@:2}"; do
+		case $setting in
+		attr_*) of_subsystem+=("$setting") ;;
+		addr_* | param_*) of_port+=("$setting") ;;
+		*) of_namespace+=("$setting") ;;
+		esac
+	done
+	transport_add_port 1
+	# Nearly every case comes here, and a process is slow to start under emulation.
+	mkdir $SUBSYSTEM $SUBSYSTEM/namespaces/1 $CONFIG/ports/1
+	set_attrs $SUBSYSTEM attr_allow_any_host=1 "${of_subsystem[@]}"
+	set_attrs $SUBSYSTEM/namespaces/1 "device_path=$1" "${of_namespace[@]}" enable=1
+	# shellcheck disable=SC2046
+	set_attrs $CONFIG/ports/1 $(transport_address 1) "${of_port[@]}"
 	link_subsystem 1 $NQN
 }
 
+# What samples/clear.sh does, with two processes at most.
 clear_target() {
-	[[ ! -d $CONFIG ]] || "$CHECKOUT/samples/clear.sh"
+	local path links=() directories=()
+	for path in "$CONFIG"/{ports/*/subsystems,subsystems/*/allowed_hosts}/*; do
+		[[ ! -L $path ]] || links+=("$path")
+	done
+	for path in "$CONFIG"/{ports/*/{referrals,ana_groups},ports,subsystems/*/namespaces,subsystems,hosts}/*; do
+		[[ ! -d $path || $path == */ports/*/ana_groups/1 ]] || directories+=("$path")
+	done
+	((${#links[@]} == 0)) || rm "${links[@]}"
+	((${#directories[@]} == 0)) || rmdir "${directories[@]}"
 }
 
 OBJECTS=/sys/kernel/debug/rnvmet/objects
@@ -88,7 +110,8 @@ no_object_is_left() {
 
 # The configuration must be gone. Connections end in their own time.
 assert_no_leak() {
-	(WAIT_SECONDS=60 wait_until no_object_is_left) || fail "objects are left: $(grep -v ' 0$' $OBJECTS)"
+	no_object_is_left || (WAIT_SECONDS=60 wait_until no_object_is_left) ||
+		fail "objects are left: $(grep -v ' 0$' $OBJECTS)"
 }
 
 # swap_target rnvmet|nvmet|none: the configuration must be gone. The end of the case swaps back.

@@ -83,13 +83,7 @@ test_parameters_are_fitted_to_the_transport() {
 }
 
 test_mixed_io_through_a_small_shared_receive_queue() {
-	make_disk
-	add_subsystem "$NQN"
-	add_namespace "$NQN" 1 "$DISK"
-	add_port 1 param_srq_size=64 param_inline_data_size=16384
-	link_subsystem 1 "$NQN"
-	connect 1 "$NQN"
-	wait_for_namespace 1
+	export_and_connect param_srq_size=64 param_inline_data_size=16384
 	assert_that "$(owned srq) > 0"
 	verify_mixed "$DEV" "$DISK" 512
 	disconnect "$CTRL"
@@ -108,12 +102,7 @@ export_and_connect_by_cable() {
 		defer remove_adapter $end
 		add_address $end 203.0.113.$end/24
 	done
-	add_subsystem "$NQN"
-	add_namespace "$NQN" 1 "$DISK"
-	add_port 1 "$@"
-	link_subsystem 1 "$NQN"
-	connect 1 "$NQN" --traddr 203.0.113.2 --host-traddr 203.0.113.3
-	wait_for_namespace 1
+	export_and_connect "$DISK" "$@" --traddr 203.0.113.2 --host-traddr 203.0.113.3
 }
 
 remove_adapter_of_the_target() {
@@ -133,14 +122,12 @@ test_adapter_is_removed_under_io_and_returns() {
 }
 
 test_adapter_is_removed_while_the_disk_is_stuck() {
-	make_disk
-	make_mapped stuck "0 32768 linear $DISK 0"
+	make_suspendable_disk
 	export_and_connect_by_cable addr_traddr=0.0.0.0 param_srq_size=64
 	start_io "$DEV"
-	dmsetup suspend --nolockfs --noflush stuck
-	defer resume_disks
+	suspend_disk "$DISK"
 	remove_adapter_of_the_target
-	dmsetup resume stuck
+	resume_disk "$DISK"
 	add_adapter 2
 	finish_io
 }

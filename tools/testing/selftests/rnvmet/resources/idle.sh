@@ -15,9 +15,7 @@ QUIET_SECONDS=4
 # queue, and sends no Keep Alive meanwhile.
 connect_to_a_slow_disk() {
 	make_disk memory_backed=0 discard=0 irqmode=2 completion_nsec=100000000
-	export_disk "$DISK"
-	connect 1 "$NQN" --nr-io-queues 1 --keep-alive-tmo 3600
-	wait_for_namespace 1
+	export_and_connect "$DISK" --nr-io-queues 1 --keep-alive-tmo 3600
 	udevadm settle
 }
 

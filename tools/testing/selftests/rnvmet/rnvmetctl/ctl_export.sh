@@ -160,10 +160,11 @@ test_a_failed_export_leaves_nothing() {
 	assert_undisturbed "$CTRL"
 }
 
-test_fifty_exports_at_once_leave_fifty() {
+# check_exports_at_once COUNT
+check_exports_at_once() {
 	local number job jobs=()
-	truncate -s 1M "$SCRATCH"/file{1..50}
-	for number in {1..50}; do
+	seq -f "$SCRATCH/file%g" "$1" | xargs truncate -s 1M
+	for ((number = 1; number <= $1; number++)); do
 		rnvmetctl export "$SCRATCH/file$number" --host "host$number" &>"$SCRATCH/out$number" &
 		jobs+=($!)
 	done
@@ -171,11 +172,19 @@ test_fifty_exports_at_once_leave_fifty() {
 		wait "$job" || fail "$(cat "$SCRATCH"/out*)"
 	done
 	assert_eq "the saved counts" "$(jq -c '[.hosts, .subsystems, .ports, .ports[0].subsystems | length]' $SAVED)" \
-		"[50,50,1,50]"
-	assert_eq "the links" "$(find "$CONFIG/ports" -type l | wc -l)" 50
+		"[$1,$1,1,$1]"
+	assert_eq "the links" "$(find "$CONFIG/ports" -type l | wc -l)" "$1"
 	assert_eq "the steps to the saved file" "$(rnvmetctl restore --dry-run)" ""
 	rnvmetctl clear
 	assert_target_is_empty
+}
+
+test_ten_exports_at_once_leave_ten() {
+	check_exports_at_once 10
+}
+
+test_fifty_exports_at_once_leave_fifty() {
+	check_exports_at_once 50
 }
 
 test_status_top_and_metrics_show_what_a_host_does() {

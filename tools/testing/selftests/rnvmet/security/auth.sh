@@ -33,8 +33,9 @@ test_one_way_on_every_queue() {
 	round_trip "$DEV" "$DISK"
 }
 
-test_two_way_with_each_hash_group_and_transformation() {
-	local hashes=(256 384 512) groups=(null ffdhe{2048,3072,4096,6144,8192}) turn own its hash
+# check_two_way GROUP...: the hash and the transformations change with each.
+check_two_way() {
+	local hashes=(256 384 512) groups=("$@") turn own its hash
 	export_to_host_a
 	for turn in "${!groups[@]}"; do
 		own=${SECRETS[turn % 4]} its=${SECRETS[(turn + 1) % 4]} hash="hmac(sha${hashes[turn % 3]})"
@@ -47,6 +48,14 @@ test_two_way_with_each_hash_group_and_transformation() {
 		grep "qid 0: controller authenticated" "$SCRATCH/log"
 		disconnect "$CTRL"
 	done
+}
+
+test_two_way_with_each_hash_and_the_small_groups() {
+	check_two_way null ffdhe{2048,3072}
+}
+
+test_two_way_with_each_hash_group_and_transformation() {
+	check_two_way null ffdhe{2048,3072,4096,6144,8192}
 }
 
 test_strangers_are_refused() {

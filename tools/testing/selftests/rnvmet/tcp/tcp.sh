@@ -7,9 +7,7 @@
 
 verify_with() {
 	make_disk "blocksize=$1"
-	export_disk "$DISK"
-	connect 1 "$NQN" "${@:2}"
-	wait_for_namespace 1
+	export_and_connect "$DISK" "${@:2}"
 	verify_mixed "$DEV" "$DISK" "$1"
 }
 
@@ -33,10 +31,7 @@ test_both_digests_in_small_segments() {
 
 export_on() {
 	make_disk
-	add_subsystem "$NQN"
-	add_namespace "$NQN" 1 "$DISK"
-	add_port 1 "addr_adrfam=$1" "addr_traddr=$2"
-	link_subsystem 1 "$NQN"
+	export_disk "$DISK" "addr_adrfam=$1" "addr_traddr=$2"
 }
 
 reported_addresses() {
