@@ -5,8 +5,8 @@
 KDIR ?= /lib/modules/$(shell uname -r)/build
 SPHINXBUILD ?= tools/vm/enter sphinx-build
 
-.PHONY: modules modules_install clean check-kernel demo serve test test-long test-debug test-debug-long \
-	lint selftests bench setup deb test-deb fuzz remove-cache htmldocs mandocs help
+.PHONY: modules modules_install clean check-kernel demo serve test test-long test-debug test-debug-quick \
+	test-debug-long lint selftests bench setup deb test-deb fuzz remove-cache htmldocs mandocs help
 
 modules modules_install: check-kernel
 	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" $@
@@ -36,6 +36,9 @@ test-long:
 
 test-debug:
 	@tools/testing/selftests/rnvmet/run --debug $(TESTS)
+
+test-debug-quick:
+	@tools/testing/selftests/rnvmet/run --debug --quick $(TESTS)
 
 test-debug-long:
 	@tools/testing/selftests/rnvmet/run --debug --long
@@ -79,9 +82,10 @@ help:
 	@echo '  make demo              export a disk, keep a file system on it and check it'
 	@echo '  make serve DISK=IMAGE  export IMAGE on 127.0.0.1:4420 until interrupted'
 	@echo '  make test              run the linters, the native tests and the selftests'
-	@echo '  make test-long         run the selftests that make test has no time for'
-	@echo '  make test-debug [TESTS=NAMES]  run the selftests under KASAN, lockdep and kmemleak'
-	@echo '  make test-debug-long   run those of make test-long in the same way'
+	@echo '  make test-long         run the selftests that make test leaves out'
+	@echo '  make test-debug-quick  test teardown, faults and failover with KASAN, lockdep and kmemleak'
+	@echo '  make test-debug [TESTS=NAMES]  run the selftests of make test, or those named, likewise'
+	@echo '  make test-debug-long   run the selftests of make test-long likewise'
 	@echo '  make lint              run the linters alone'
 	@echo '  make selftests [TESTS=NAMES]  run the selftests of make test, or those named'
 	@echo '  make fuzz [FUZZ_SECONDS=N] [TESTS=NAMES]  run each fuzz target for ten minutes'

@@ -97,7 +97,7 @@ run_strictly() (
 cases_in_order() (
 	shopt -s extdebug
 	for name in $(compgen -A function test_); do
-		[[ ! $name =~ ${RNVMET_CASES:-.} ]] || declare -F "$name"
+		[[ ! $name =~ ${RNVMET_CASES:-.} || $name =~ ${RNVMET_EXCLUDED:-^$} ]] || declare -F "$name"
 	done | sort -k 2n | cut -d ' ' -f 1
 )
 

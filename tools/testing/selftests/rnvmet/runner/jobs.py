@@ -4,7 +4,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fnmatch import fnmatch
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +20,17 @@ DIRECTIVES = {
     "guest",
     "kernel",
 }
+# Every program gets these, unless it asks for a machine of its own.
+SHARED_KERNEL_ARGS = [
+    # Several programs ask for them, and would otherwise need guests of their own.
+    "init_on_alloc=0",
+    "swiotlb=force",
+    # They make processes, disks and controllers quicker to come and go under emulation.
+    "norandmaps",
+    "rcupdate.rcu_expedited=1",
+    "lsm=capability",
+    "audit=0",
+]
 
 
 class Boot(NamedTuple):
@@ -41,6 +52,9 @@ class Job:
     in_guest: bool
     kernels: tuple[str, ...]
     rdma_driver: str = "rxe"
+    # Regular expressions: a case runs if it matches the first, and not the second.
+    cases: str = ""
+    excluded: str = ""
 
 
 def directives(path: Path) -> dict[str, str]:
@@ -84,12 +98,14 @@ def jobs_of(program: Path) -> list[Job]:
         raise SystemExit(f"{program}: there is no kernel {unknown.pop()}")
 
     def job(name: str, transport: str, inherited: dict[str, str]) -> Job:
-        kernel_args = f"{inherited.get('kernel-args', '')} {own.get('kernel-args', '')}"
+        qemu_args = tuple(own.get("qemu-args", "").split())
+        kernel_args = [] if qemu_args else SHARED_KERNEL_ARGS.copy()
+        kernel_args += f"{inherited.get('kernel-args', '')} {own.get('kernel-args', '')}".split()
         return Job(
             name=name,
             program=program,
             transport=transport,
-            boot=Boot(kernel_args.strip(), tuple(own.get("qemu-args", "").split())),
+            boot=Boot(" ".join(dict.fromkeys(kernel_args)), qemu_args),
             timeout=int(own.get("timeout", default_timeout())),
             prepare=own.get("prepare", ""),
             module=own.get("module", ""),
@@ -110,27 +126,11 @@ def with_iwarp(jobs: list[Job]) -> Iterator[Job]:
             yield replace(job, name=f"{job.program.stem}:siw", rdma_driver="siw")
 
 
-def matches(job: Job, pattern: str) -> bool:
-    return any(fnmatch(name, pattern) for name in (job.name, job.program.stem, job.program.name))
-
-
-def is_long(job: Job) -> bool:
-    lines = (SUITE / "long").read_text().splitlines()
-    # A repeat over siw goes with the job that it repeats.
-    job = replace(job, name=job.name.replace(":siw", ":rdma"))
-    return any(matches(job, line) for line in lines if not line.startswith("#"))
-
-
-def select(patterns: list[str], long: bool, kernel: str) -> list[Job]:
-    """The jobs that match a pattern. Without any, the long ones or the others."""
+@cache
+def all_jobs(kernel: str) -> list[Job]:
     jobs = [job for program in programs() for job in jobs_of(program) if kernel in job.kernels]
     if kernel == "debug":
         jobs = list(with_iwarp(jobs))
     if len({job.name for job in jobs}) != len(jobs):
         raise SystemExit("two test programs differ only in their folder or suffix")
-    for pattern in patterns:
-        if not any(matches(job, pattern) for job in jobs):
-            raise SystemExit(f"no test matches {pattern}; try --list")
-    if not patterns:
-        return [job for job in jobs if is_long(job) == long]
-    return [job for job in jobs if any(matches(job, pattern) for pattern in patterns)]
+    return jobs

@@ -9,17 +9,43 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jobs import CHECKOUT, SUITE, Boot, Job, select
+from jobs import CHECKOUT, SUITE, Boot, Job
 from report import Report
+from selection import select
 
 BOOT_SECONDS = 300
 # By how much every deadline is stretched.
 SLOWNESS = {"stock": 1, "debug": 4}
 # Where in the checkout the modules of each kernel are built.
 BUILDS = {"stock": ".", "debug": "target/debug-kernel"}
+
+
+def environment(job: Job) -> list[str]:
+    return [
+        f"RNVMET_TRANSPORT={job.transport}",
+        f"RNVMET_RDMA_DRIVER={job.rdma_driver}",
+        f"RNVMET_CASES={job.cases}",
+        f"RNVMET_EXCLUDED={job.excluded}",
+    ]
+
+
+def in_order(jobs: list[Job]) -> list[Job]:
+    """What is likely to be short comes last, so that the guests end together.
+
+    A job that shares its boot with few others costs a boot more. Among the rest, the long ones have
+    asked for more time, or start many processes from the shell, or are large.
+    """
+    sharers = Counter(job.boot for job in jobs)
+
+    def rank(job: Job) -> tuple[int, ...]:
+        in_python, size = job.program.suffix == ".py", job.program.stat().st_size
+        return job.in_guest, sharers[job.boot], -job.timeout, in_python, -size
+
+    return sorted(jobs, key=rank)
 
 
 @dataclass
@@ -47,16 +73,14 @@ class Worker:
         self.job = job
         timeout = job.timeout * self.slowness if job else 0
         self.deadline = time.monotonic() + BOOT_SECONDS * self.slowness + timeout
-        line = ""
-        if job:
-            line = f"{job.program.relative_to(SUITE)} {job.transport} {job.rdma_driver} {timeout}"
-        self.path("new").write_text(line + "\n")
+        words = [str(timeout), *environment(job), str(job.program.relative_to(SUITE))] if job else []
+        self.path("new").write_text("".join(f"{word}\n" for word in words))
         self.path("new").rename(self.path("job"))
 
 
 class Run:
     def __init__(self, jobs: list[Job], options: argparse.Namespace, scratch: Path) -> None:
-        self.waiting = sorted(jobs, key=lambda job: (job.in_guest, job.boot))
+        self.waiting = in_order(jobs)
         self.options = options
         self.scratch = scratch
         self.workers: list[Worker] = []
@@ -65,7 +89,8 @@ class Run:
     def start_worker(self) -> None:
         job = self.waiting.pop(0)
         directory = Path(tempfile.mkdtemp(dir=self.scratch))
-        settings = [f"RNVMET_TARGET={self.options.target}", f"RNVMET_CASES={self.options.cases}"]
+        settings = [f"RNVMET_TARGET={self.options.target}"]
+        settings += [f"RNVMET_SAMPLE={'1' if self.options.quick else ''}"]
         kernel = self.options.kernel
         settings += [f"RNVMET_KERNEL={kernel}", f"RNVMET_SLOWNESS={SLOWNESS[kernel]}"]
         settings += [f"RNVMET_BUILD={BUILDS[kernel]}", f"RNVMET_SEED={self.options.seed}"]
@@ -77,7 +102,7 @@ class Run:
             command += [f"--qemu={argument}" for argument in job.boot.qemu_args]
             command += ["--", "env", *settings, str(SUITE.relative_to(CHECKOUT) / "runner/guest")]
         else:
-            command = ["env", *settings, str(job.program)]
+            command = ["env", *settings, *environment(job), str(job.program)]
         with (directory / ("guest.log" if job.in_guest else "1.log")).open("w") as log:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         worker = Worker(process, directory, job.boot if job.in_guest else None, SLOWNESS[kernel])
@@ -119,7 +144,7 @@ class Run:
             while self.waiting or self.workers:
                 while self.waiting and len(self.workers) < self.options.guests:
                     self.start_worker()
-                time.sleep(0.2)
+                time.sleep(0.05)
                 for worker in list(self.workers):
                     self.tend(worker)
         finally:
@@ -133,7 +158,9 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="run", description=__doc__)
     parser.add_argument("tests", nargs="*", help="PROGRAM or PROGRAM:TRANSPORT, with wildcards")
     parser.add_argument("--list", action="store_true", help="name the tests and run none")
-    parser.add_argument("--long", action="store_true", help="those named in the file long")
+    lists = parser.add_mutually_exclusive_group()
+    lists.add_argument("--long", action="store_true", help="those named in the file long")
+    lists.add_argument("--quick", action="store_true", help="with --debug: those in debug-quick")
     parser.add_argument(
         "--debug",
         action="store_const",
@@ -147,7 +174,10 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--target", choices=["rnvmet", "nvmet"], default="rnvmet")
     parser.add_argument("--guests", type=int, choices=range(1, 17), default=2, metavar="N")
     parser.add_argument("--no-build", action="store_true", help="take rnvmet.ko as it is")
-    return parser.parse_intermixed_args()
+    options = parser.parse_intermixed_args()
+    if options.quick and options.kernel != "debug":
+        parser.error("--quick needs --debug")
+    return options
 
 
 def build_command(kernel: str, module: str) -> str:
@@ -157,12 +187,15 @@ def build_command(kernel: str, module: str) -> str:
         return f"tools/vm/build-for-debug {directory if module else ''}"
     if module:
         return f'make -s -C "$KDIR" M="$PWD/{directory}" modules'
-    return f"make -s -j{os.cpu_count()}"
+    # The linters may be building it too.
+    return f"flock . make -s -j{os.cpu_count()}"
 
 
 def main() -> int:
     options = parse_options()
-    jobs = select(options.tests, options.long, options.kernel)
+    jobs = select(options.tests, options.kernel, options.long, options.quick)
+    if options.cases:
+        jobs = [replace(job, cases=options.cases, excluded="") for job in jobs]
     if options.list:
         print("\n".join(job.name for job in jobs))
         return 0

@@ -53,7 +53,8 @@ def select(names: list[str]) -> list[Case]:
         if name not in _cases:
             sys.exit(f"no case named {name}; --list shows them")
     pattern = os.environ.get("RNVMET_CASES", "")
-    names = names or [name for name in _cases if re.search(pattern, name)]
+    excluded = os.environ.get("RNVMET_EXCLUDED") or "^$"
+    names = names or [n for n in _cases if re.search(pattern, n) and not re.search(excluded, n)]
     return [_cases[name] for name in names]
 
 
