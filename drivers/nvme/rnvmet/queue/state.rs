@@ -112,8 +112,18 @@ impl fmt::Display for Membership {
 }
 
 #[inline]
-fn gate_of(kind: QueueKind, ready: bool, authentication: Option<&Authentication>) -> QueueState {
-    if authentication.is_some_and(Authentication::bars_commands) {
+fn is_barred(authentication: &Option<KBox<Authentication>>) -> bool {
+    authentication
+        .as_deref()
+        .is_some_and(Authentication::bars_commands)
+}
+
+fn gate_of(
+    kind: QueueKind,
+    ready: bool,
+    authentication: &Option<KBox<Authentication>>,
+) -> QueueState {
+    if is_barred(authentication) {
         QueueState::Unauthenticated
     } else if ready {
         QueueState::Ready(kind)
@@ -127,16 +137,27 @@ impl State {
     #[inline(always)]
     pub(super) fn gate(&self) -> Option<QueueState> {
         match self {
+            Self::Io(io) if io.standing == Standing::Live && !is_barred(&io.authentication) => {
+                Some(QueueState::Ready(QueueKind::Io))
+            }
+            _ => self.gate_slowly(),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn gate_slowly(&self) -> Option<QueueState> {
+        match self {
             // A controller deletes its I/O queues when it stops being ready.
             Self::Io(io) => Some(gate_of(
                 QueueKind::Io,
                 io.standing == Standing::Live,
-                io.authentication.as_deref(),
+                &io.authentication,
             )),
             Self::Admin(admin) => Some(gate_of(
                 admin.membership.kind(),
                 admin.enabled,
-                admin.authentication.as_deref(),
+                &admin.authentication,
             )),
             Self::Unconnected { .. } => Some(QueueState::Unconnected),
             Self::Joining(_) => Some(QueueState::Unauthenticated),
@@ -162,6 +183,15 @@ impl State {
 
     #[inline]
     pub(super) fn membership(&self) -> Option<&Membership> {
+        match self {
+            Self::Io(io) => Some(&io.membership),
+            _ => self.membership_slowly(),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn membership_slowly(&self) -> Option<&Membership> {
         match self {
             Self::Io(IoQueue { membership, .. })
             | Self::Admin(AdminQueue { membership, .. })
