@@ -103,5 +103,5 @@ def line_transfers(guest: Machine, target: str, effort: Effort) -> dict[str, flo
             print(report.table(lines), end="\n\n", file=sys.stderr)
     return {
         "I/Os": ios,
-        "Lines that the target's code found taken": own.total(),
+        "Cache line transfers": own.total(),
     }
