@@ -12,7 +12,6 @@ configfs_differential_live.py compares with that nvmet, and makes the record.
 import os
 import re
 import sys
-from pathlib import Path
 
 from lib.differential import intended, transcript
 from lib.differential.play import NVMET_ATTRIBUTES, backing_stores, play, shared_part, use_target
@@ -20,7 +19,7 @@ from lib.differential.report import report
 from lib.differential.sequences import NEW, SEEDS, sequences
 from lib.differential.tree import Op, Tree, read
 
-RECORD = Path(__file__).with_name("nvmet.transcript")
+RECORD = os.path.join(os.path.dirname(__file__), "nvmet.transcript")
 # nvmetcli saves and restores the writable attributes that have such a name.
 SAVED = r"(attr|device|param|addr|ana|resv|dhchap)_.*"
 
@@ -30,7 +29,7 @@ def check_additions(tree):
     for op in NEW:
         tree.apply(op)
     for path, entry in tree.listing().items():
-        name = Path(path).name
+        name = os.path.basename(path)
         if entry[0] in ("100644", "100600") and name not in NVMET_ATTRIBUTES:
             if not re.fullmatch(SAVED, name):
                 yield f"nvmetcli would not save {path}"
@@ -51,18 +50,20 @@ def check_corrections(tree):
 
 def cases(chosen):
     tree = Tree()
-    use_target("rnvmet")
+    if not os.path.isdir("/sys/module/rnvmet"):
+        use_target("rnvmet")
     yield "added attributes can be saved and restored", check_additions(tree)
     yield "nvmet's slips are corrected", check_corrections(tree)
     outcomes = {name: play(tree, ops) for name, ops in chosen.items()}
     ours = transcript.of({name: shared_part(outcome) for name, outcome in outcomes.items()})
-    theirs = transcript.from_text(RECORD.read_text())
+    with open(RECORD) as record:
+        theirs = transcript.from_text(record.read())
     for name, outcome in outcomes.items():
         complaints = list(intended.check_refusals(outcome.steps))
         if name in theirs:
             complaints += transcript.differences(ours[name], theirs[name])
         else:
-            complaints.append(f"{RECORD.name} lacks this sequence, and says how to record it")
+            complaints.append("nvmet.transcript lacks this sequence, and says how to record it")
         yield name, complaints
     print(f"# {sum(map(len, chosen.values()))} operations")
 

@@ -5,8 +5,8 @@ Each entry has regular expressions for a path and for values. rnvmet must refuse
 and nvmet is spared it.
 """
 
-import os
 import re
+from functools import cache
 
 ON = r"[1yYtT].*|[oO][nN].*"
 
@@ -48,12 +48,17 @@ RULES = [
 ]
 
 
+@cache
+def rules_for(path):
+    return [(value, errno) for pattern, value, errno in RULES if pattern.fullmatch(path)]
+
+
 def refusal(op, before):
     """The errno with which rnvmet alone refuses an operation, given the texts that it watches.
 
     "ok" stands for one that changes nothing on rnvmet, and would on nvmet.
     """
-    port = namespace = {os.path.basename(path): text for path, text in before.items()}
+    port = namespace = {path.rpartition("/")[2]: text for path, text in before.items()}
     # The nvmet of Linux 7.2 oopses when it enables that.
     if (namespace.get("device_path"), namespace.get("buffered_io")) == ("(null)\n", "1\n"):
         return "EINVAL" if re.fullmatch(ON, op.value, re.DOTALL) else None
@@ -62,8 +67,8 @@ def refusal(op, before):
     plain = (port.get("addr_tsas"), port.get("addr_treq")) == ("none\n", "not required\n")
     if plain and op.path.endswith("/addr_tsas") and op.value in ("none", "none\n"):
         return "ok"
-    for path, value, errno in RULES:
-        if path.fullmatch(op.path) and value.fullmatch(op.value):
+    for value, errno in rules_for(op.path):
+        if value.fullmatch(op.value):
             return errno
     return None
 

@@ -4,7 +4,6 @@
 import os
 import subprocess
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 from . import intended
@@ -45,7 +44,7 @@ def play(tree, ops, on_refusal=lambda before, changes: None):
             texts = tree.texts(watched)
         steps.append(Step(op, result, changes, intended.refusal(op, before)))
     listing = tree.listing()
-    tree.clear()
+    tree.clear(listing)
     return Outcome(steps, listing)
 
 
@@ -55,12 +54,12 @@ def shared_part(ours, left_out=()):
     steps = [
         step
         for step in ours.steps
-        if step.result != step.refusal and os.path.basename(step.op.path) not in left_out
+        if step.result != step.refusal and step.op.path.rpartition("/")[2] not in left_out
     ]
     listing = {
         path: entry
         for path, entry in ours.listing.items()
-        if not is_attribute(entry) or os.path.basename(path) in attributes
+        if not is_attribute(entry) or path.rpartition("/")[2] in attributes
     }
     return Outcome(steps, listing)
 
@@ -82,8 +81,9 @@ def use_target(name):
 @contextmanager
 def backing_stores():
     subprocess.run(["modprobe", "-a", "nvme-tcp", "loop"], check=True)
-    Path(FILE).parent.mkdir(exist_ok=True)
-    Path(FILE).write_bytes(bytes(1 << 20))
+    os.makedirs(os.path.dirname(FILE), exist_ok=True)
+    with open(FILE, "wb") as file:
+        file.write(bytes(1 << 20))
     subprocess.run(["losetup", DEVICE, FILE], check=True)
     try:
         yield

@@ -7,6 +7,7 @@ the attribute that is written, and a detail. Its file gives a heading only when 
 
 import itertools
 import re
+from functools import cache
 
 from . import intended
 from .sequences import BASELINES, DEFAULTS, PREAMBLE
@@ -23,6 +24,7 @@ NAME = re.compile(r"(hosts|subsystems|namespaces|ports|referrals|ana_groups)/[^/
 RUN = re.compile(r"(.)\1{15,}")
 
 
+@cache
 def _shorten(text):
     return RUN.sub(lambda run: f"{run[1]}{{{len(run[0])}}}", text) if len(text) > 15 else text
 
@@ -50,6 +52,7 @@ def _step_lines(steps, preamble):
     yield from map(_step_line, steps[same:])
 
 
+@cache
 def _kind(path):
     return NAME.sub(r"\1/*", path)
 

@@ -1,10 +1,12 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Operations on the configfs tree of whichever target is loaded, and what they leave behind."""
+"""Operations on the configfs tree of whichever target is loaded, and what they leave behind.
+
+Paths are plain strings, since pathlib and os.path would take much of the time under emulation.
+"""
 
 import errno
 import os
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 ROOT = "/sys/kernel/config/nvmet"
@@ -21,10 +23,8 @@ RELEASE = f"{os.uname().release[:8]}\n"
 SET_TOGETHER = ["addr_trtype", "addr_tsas", "addr_treq"]
 SET_BY_EXPORT = ["param_inline_data_size", "param_max_queue_size", "param_mdts"]
 DECIDE_EXPORT = ["addr_tsas", "addr_treq"]
-# Children before their parents, links before what they point to.
-LINKS = ["ports/*/subsystems/*", "subsystems/*/allowed_hosts/*"]
-OBJECTS = ["ports/*/referrals/*", "ports/*/ana_groups/*", "ports/*"]
-OBJECTS += ["subsystems/*/namespaces/*", "subsystems/*", "hosts/*"]
+# The path of an object that mkdir has made.
+OBJECT = re.compile(r"(.*/)?(hosts|subsystems|namespaces|ports|referrals|ana_groups)/[^/]+")
 
 
 class Op(NamedTuple):
@@ -40,9 +40,9 @@ class Op(NamedTuple):
 
     def watched(self):
         """The attributes that bear on it. Reading them all at every step takes too long."""
-        directory, name = os.path.split(self.path)
+        directory, _, name = self.path.rpartition("/")
         if self.verb == "link" and directory.endswith("/subsystems"):
-            port = os.path.dirname(directory)
+            port = directory.removesuffix("/subsystems")
             return [f"{port}/{name}" for name in (*SET_BY_EXPORT, *DECIDE_EXPORT)]
         if self.verb == "write" and name in SET_TOGETHER:
             return [f"{directory}/{name}" for name in SET_TOGETHER]
@@ -82,8 +82,8 @@ class Tree:
     def mkdir(self, path, _):
         os.mkdir(path)
         for name, form in RANDOM.items():
-            file = Path(path, name)
-            if file.exists() and re.fullmatch(form, value := file.read_text()):
+            file = f"{path.removeprefix(ROOT)}/{name}"
+            if re.fullmatch(form, value := self._text(file)):
                 self._random_values.add(value)
 
     def rmdir(self, path, _):
@@ -99,39 +99,39 @@ class Tree:
         """Lets the Linux host connect to a subsystem and leave again."""
         with open("/dev/nvme-fabrics", "r+b", buffering=0) as fabrics:
             fabrics.write(
-                f"transport=tcp,traddr=127.0.0.1,trsvcid={port},nqn={Path(subsystem).name},"
+                f"transport=tcp,traddr=127.0.0.1,trsvcid={port},nqn={os.path.basename(subsystem)},"
                 f"hostnqn=h1,hostid={HOST_ID},nr_io_queues=1".encode()
             )
             instance = re.match(rb"instance=(\d+)", fabrics.read(100))[1].decode()
-        Path(f"/sys/class/nvme/nvme{instance}/delete_controller").write_text("1")
+        self.write(f"/sys/class/nvme/nvme{instance}/delete_controller", "1")
 
     def texts(self, paths):
         return {path: self._text(path) for path in paths}
 
     def listing(self, directory=""):
-        """The type, mode and content of everything below a directory."""
+        """The type, mode and content of everything below a directory, parents first."""
         found = {}
         for entry in list(os.scandir(f"{ROOT}/{directory}")):
-            path = os.path.join(directory, entry.name)
+            path = directory + entry.name
+            mode = f"{entry.stat(follow_symlinks=False).st_mode:o}"
             if entry.is_symlink():
-                content = os.readlink(entry.path)
+                found[path] = (mode, os.readlink(entry.path))
             elif entry.is_dir():
-                content = ""
-                found |= self.listing(path)
+                found[path] = (mode, "")
+                found |= self.listing(f"{path}/")
             else:
-                content = self._text(path)
-            found[path] = (f"{entry.stat(follow_symlinks=False).st_mode:o}", content)
+                found[path] = (mode, self._text(path))
         return found
 
-    def clear(self):
-        root = Path(ROOT)
-        for pattern in LINKS:
-            for link in list(root.glob(pattern)):
-                link.unlink()
-        for pattern in OBJECTS:
-            for directory in list(root.glob(pattern)):
-                if not directory.match("ana_groups/1"):
-                    directory.rmdir()
+    def clear(self, listing=None):
+        """Empties the tree, whose present listing the caller may have."""
+        listing = listing or self.listing()
+        for path, (mode, _) in listing.items():
+            if mode.startswith("12"):
+                os.unlink(f"{ROOT}/{path}")
+        for path, (mode, _) in reversed(listing.items()):
+            if mode[0] == "4" and OBJECT.fullmatch(path) and not path.endswith("ana_groups/1"):
+                os.rmdir(f"{ROOT}/{path}")
         self.write(f"{ROOT}/discovery_nqn", DISCOVERY_NQN)
 
     def _text(self, path):
