@@ -20,7 +20,7 @@ CONFLICT=0x83
 assert_kept() {
 	"${@:2}" >"$SCRATCH/now"
 	[[ -s $1 ]] || fail "$1 is empty"
-	assert_eq "what is gone of ${1##*/}" "$(grep -vxFf "$SCRATCH/now" "$1")" ""
+	! grep -vxFf "$SCRATCH/now" "$1" || fail "the lines above, of ${1##*/}, are gone"
 }
 
 # check_release FOLDER
