@@ -17,10 +17,10 @@ from lib.initiator.codes import (
     Property,
     Status,
 )
-from lib.initiator.fixture import main, noise
+from lib.initiator.fixture import main, noise, waits
 from lib.initiator.system import NullDisk, wait_until
 from lib.initiator.tap import case, equal, trying
-from lib.stores import BLOCK, DISK_MIB, NSID, dmsetup, new_disk, new_store
+from lib.stores import BLOCK, DISK_MIB, NSID, new_disk, new_store
 from lib.write_log import read_after_power_cut, states_at_marks
 
 SHUTDOWN_OCCURRING = 1 << 2
@@ -51,7 +51,7 @@ def closing_the_queues_first(association, queue, _store):
     """The order in which the Linux host leaves."""
     other = association.io_queue(2)
     queue.close()
-    other.connection.wait_closed()
+    other.wait_closed()
     association.shut_down()
 
 
@@ -66,14 +66,14 @@ def disabling(_association, _queue, store):
 def check_power_cuts(t, kind):
     written = {}
     with new_disk("log") as log:
-        with new_store(t, kind, f"log-writes /dev/{stores.NAME} {log.path}") as store:
+        with new_store(t, kind, f"log-writes {{}} {log.path}") as store:
             ends = shutting_down, closing_the_queues_first, doing_nothing, disabling
             for lba, end in enumerate(ends):
                 association, data = t.new_host().associate(), noise(BLOCK)
                 queue = association.io_queue()
                 queue.ok(write(lba, data))
                 end(association, queue, store)
-                dmsetup("message", "0", "mark", end.__name__)
+                store.device.message(f"mark {end.__name__}")
                 written[end.__name__] = lba * BLOCK, data
         states = states_at_marks(log)
     lost = [
@@ -105,8 +105,7 @@ def writes_to_a_buffered_file_outlast_a_power_cut(t):
 
 
 def flushes(disk):
-    with open(f"/sys/block/{disk.path.removeprefix('/dev/')}/stat") as file:
-        return int(file.read().split()[15])
+    return disk.stat()[15]
 
 
 @case
@@ -150,18 +149,19 @@ def a_namespace_that_has_been_hidden_from_the_host_is_flushed_too(t):
 def cached_store(t, kind):
     """The block layer sends no flush to a disk without a write cache."""
     with (
-        closing(NullDisk("cached", size=DISK_MIB, **CACHED)) as disk,
+        closing(NullDisk(f"cached{t.suffix}", size=DISK_MIB, **CACHED)) as disk,
         new_store(t, kind, f"linear {disk.path} 0") as store,
     ):
         yield store, disk
 
 
+@waits
 @case
 def a_shutdown_is_occurring_until_its_flush_is_done(t):
     for kind in stores.BLOCK_DEVICE, stores.BUFFERED_FILE:
         with trying(kind), cached_store(t, kind) as (store, _):
             association = after(t, write(0, noise(BLOCK)))
-            with store.stalled():
+            with store.device.suspended():
                 association.configure(CC_ENABLE | CC_SHUTDOWN_NORMAL)
                 for _ in range(5):
                     time.sleep(0.1)
@@ -169,13 +169,14 @@ def a_shutdown_is_occurring_until_its_flush_is_done(t):
             wait_until(lambda a=association: progress(a) == CSTS_SHUTDOWN_COMPLETE, "the shutdown")
 
 
+@waits
 @case
 def a_host_that_has_closed_its_io_queues_can_wait_for_a_slow_flush(t):
     with cached_store(t, stores.BLOCK_DEVICE) as (store, _):
         association = t.host.associate(kato=5000)
         queue = association.io_queue()
         queue.ok(write(0, noise(BLOCK)))
-        with store.stalled():
+        with store.device.suspended():
             queue.close()
             association.configure(CC_ENABLE | CC_SHUTDOWN_NORMAL)
             # Longer than an admin queue otherwise outlives the others.
@@ -191,7 +192,7 @@ def a_reader_and_an_abrupt_shutdown_wait_for_no_flush(t):
         writer = after(t, write(0, noise(BLOCK)))
         read = command.read(0, BLOCK, nsid=NSID, block=BLOCK)
         reader = after(t, read, command.write(0, noise(512), nsid=1))
-        with store.stalled():
+        with store.device.suspended():
             reader.shut_down()
             writer.shut_down(CC_SHUTDOWN_ABRUPT)
 

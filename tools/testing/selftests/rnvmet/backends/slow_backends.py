@@ -11,7 +11,7 @@ from lib.gate import GATED, OPEN, gated_namespace
 from lib.initiator import command
 from lib.initiator.codes import Status
 from lib.initiator.counts import await_stats, stats
-from lib.initiator.fixture import main, noise
+from lib.initiator.fixture import main, noise, waits
 from lib.initiator.system import SLOWNESS, NullDisk, wait_until
 from lib.initiator.tap import case, equal, trying
 from lib.stores import BLOCK, NSID
@@ -40,14 +40,12 @@ def cached_disk(t):
 
 @contextmanager
 def remapped(store, disk):
-    """Puts `disk` under the store. udev would take a minute to read a slow one."""
-    stores.run("udevadm", "control", "--stop-exec-queue")
+    """Puts `disk` under the store."""
+    store.remap(f"linear {disk.path} 0")
     try:
-        store.remap(f"linear {disk.path} 0", "--noudevsync")
         yield
     finally:
-        store.remap("linear {}", "--noudevsync")
-        stores.run("udevadm", "control", "--start-exec-queue")
+        store.remap("linear {} 0")
 
 
 def drop_cache(path):
@@ -68,7 +66,7 @@ def reads_and_writes_pass_long_commands(t):
     ]
     with gated_namespace(t, cached_disk(t)) as gate:
         queue = t.host.associate().io_queue(sqsize=127)
-        with gate.shut():
+        with gate.half.suspended():
             held = queue.submit_all(kinds * 20)
             await_stats(gate.namespace, in_flight=len(held))
             round_trip(queue, OPEN, nsid=GATED)
@@ -86,10 +84,10 @@ def a_device_is_given_all_flushes_deallocations_and_zeroings_at_once(t):
             (command.deallocate(*ranges, nsid=GATED), len(ranges)),
         ):
             with trying(request.opcode):
-                with gate.shut():
+                with gate.half.suspended():
                     held = queue.submit_all([request] * 40)
                     expected = len(held) * bios
-                    wait_until(lambda n=expected: gate.held() == n, f"{expected} bios")
+                    wait_until(lambda n=expected: gate.whole.held() == n, f"{expected} bios")
                 finish(queue, held)
 
 
@@ -100,16 +98,14 @@ def reads_pass_the_writes_that_a_frozen_file_system_blocks(t):
             queue, data = t.new_host().associate().io_queue(sqsize=63), noise(BLOCK)
             queue.ok(command.write(0, data, **IN_STORE))
             drop_cache(store.path)
-            stores.run("fsfreeze", "--freeze", stores.MOUNT_POINT)
-            try:
+            with stores.frozen(store.path):
                 held = queue.submit_all([command.write(n, data, **IN_STORE) for n in range(1, 41)])
                 await_stats(store.namespace, in_flight=len(held))
                 equal(queue.ok(command.read(0, BLOCK, **IN_STORE)).data, data)
-            finally:
-                stores.run("fsfreeze", "--unfreeze", stores.MOUNT_POINT)
             finish(queue, held)
 
 
+@waits
 @case
 def hosts_take_turns_at_long_commands(t):
     disk = t.new_disk(2, size=32, memory_backed=1, irqmode=2, completion_nsec=100 * MILLISECOND)
@@ -145,38 +141,47 @@ def writes_that_a_worker_submits_are_merged(t):
     blocks = [noise(512) for _ in range(24)]
     queue = t.host.associate().io_queue()
     finish(queue, queue.submit_all([command.write(*each, nsid=2) for each in enumerate(blocks)]))
-    with open("/sys/block/wire2/stat") as file:
-        requests = int(file.read().split()[4])
+    requests = disk.stat()[4]
     assert requests <= len(blocks) // 4, f"the disk got {requests} requests"
     equal(disk.read(0, 512 * len(blocks)), b"".join(blocks))
 
 
-@case
-def a_queue_goes_on_while_the_disk_of_a_file_is_out_of_tags(t):
+def check_file_out_of_tags(t, kind):
     delay = 600 * MILLISECOND * SLOWNESS
     settings = {"size": stores.DISK_MIB, "blocksize": BLOCK, "completion_nsec": delay, **ONE_TAG}
     blocks = range(100, 500, 100)
-    for kind in stores.DIRECT_FILE, stores.BUFFERED_FILE:
-        slow = NullDisk("slow", **settings)
-        with trying(kind), closing(slow), stores.new_store(t, kind) as store:
-            queue = t.new_host().associate().io_queue()
-            for block in blocks:
-                queue.ok(command.write(block, noise(BLOCK), **IN_STORE))
-            drop_cache(store.path)
-            # The file system knows where the blocks are, and what they hold does not matter.
-            with remapped(store, slow):
-                reads = queue.submit_all([command.read(n, BLOCK, **IN_STORE) for n in blocks])
-                round_trip(queue, 0)
-                done = stats(store.namespace)["read_commands"]
-                finish(queue, reads)
-            assert done < 2, f"another namespace had to wait for {done} reads"
+    slow = NullDisk(f"slow{t.suffix}", **settings)
+    with closing(slow), stores.new_store(t, kind) as store:
+        queue = t.host.associate().io_queue()
+        for block in blocks:
+            queue.ok(command.write(block, noise(BLOCK), **IN_STORE))
+        drop_cache(store.path)
+        # The file system knows where the blocks are, and what they hold does not matter.
+        with remapped(store, slow):
+            reads = queue.submit_all([command.read(n, BLOCK, **IN_STORE) for n in blocks])
+            round_trip(queue, 0)
+            done = stats(store.namespace)["read_commands"]
+            finish(queue, reads)
+        assert done < 2, f"another namespace had to wait for {done} reads"
+
+
+@waits
+@case
+def a_queue_goes_on_while_the_disk_of_a_direct_file_is_out_of_tags(t):
+    check_file_out_of_tags(t, stores.DIRECT_FILE)
+
+
+@waits
+@case
+def a_queue_goes_on_while_the_disk_of_a_buffered_file_is_out_of_tags(t):
+    check_file_out_of_tags(t, stores.BUFFERED_FILE)
 
 
 @case
 def a_change_of_the_rules_reaches_the_writes_that_wait_for_a_worker(t):
     with stores.new_store(t, stores.BUFFERED_FILE) as store:
         queue = t.host.associate().io_queue(sqsize=63)
-        with store.stalled():
+        with store.device.suspended():
             writes = queue.submit_all([command.write(n, noise(BLOCK), **IN_STORE) for n in range(24)])
             await_stats(store.namespace, in_flight=len(writes))
             store.namespace.set(device_hosts="-")

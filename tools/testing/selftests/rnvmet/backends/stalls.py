@@ -3,65 +3,26 @@
 """A stuck disk or host holds up nothing else. stalled_disk.sh has the Linux host."""
 
 import os
-import subprocess
-import threading
 import time
-from contextlib import contextmanager
 
 from lib.initiator import command
 from lib.initiator.codes import Cns, Feature, Log, Status
 from lib.initiator.counts import await_stats, objects, stats
 from lib.initiator.fixture import DISK_BLOCKS, main, noise
-from lib.initiator.system import PATIENCE, wait_until
+from lib.initiator.system import SLOWNESS, Background, wait_until
 from lib.initiator.tap import case, equal
 
 KIB = 1024
 STUCK = 2
-KATO_SECONDS = 5
+KATO_SECONDS = 3 if SLOWNESS == 1 else 5
 # The stuck namespace is the second half of the disk, and the cases use the first of namespace 1.
 STUCK_START = DISK_BLOCKS // 2
 
 
-def dmsetup(*arguments):
-    subprocess.run(["dmsetup", *arguments], check=True)
-
-
-@contextmanager
 def stuck_namespace(target):
-    """A namespace whose device holds all I/O until the block ends, or it is resumed."""
-    table = f"0 {STUCK_START} linear {target.disk.path} {STUCK_START}"
-    dmsetup("create", "stuck", "--table", table)
-    namespace = target.tree.namespace(target.subsystem, STUCK, "/dev/mapper/stuck")
-    dmsetup("suspend", "stuck")
-    try:
-        yield namespace
-    finally:
-        dmsetup("resume", "stuck")
-        if namespace.path in target.tree.made:
-            namespace.remove()
-        dmsetup("remove", "--retry", "stuck")
-
-
-class Background(threading.Thread):
-    """An action that may block."""
-
-    def __init__(self, action):
-        super().__init__(daemon=True)
-        self.action, self.error = action, None
-        self.start()
-
-    def run(self):
-        try:
-            self.action()
-        except Exception as error:
-            self.error = error
-
-    def finish(self):
-        self.join(PATIENCE)
-        if self.is_alive():
-            raise TimeoutError(f"{self.action.__name__} is blocked")
-        if self.error:
-            raise self.error
+    """Returns a namespace, and the device to suspend under it."""
+    device = target.mapped_disk(STUCK_START)
+    return target.tree.namespace(target.subsystem, STUCK, device.path), device
 
 
 def round_trip(queue, nsid=1):
@@ -80,7 +41,7 @@ def change_everything_else(target):
     sibling = tree.namespace(subsystem, 3, target.disk.path)
     host = tree.make("hosts/other")
     other = tree.subsystem("other", attr_allow_any_host=0)
-    port = tree.tcp_port(9, ("127.0.0.1", 4479))
+    port = tree.make("ports/9", **target.transport.port_attributes(target.address(9)))
     made = [sibling, host, other, port, other.link("allowed_hosts", host)]
     made += [tree.namespace(other, 1, target.disk.path), target.port.link("subsystems", other)]
     made += [port.link("subsystems", subsystem), target.port.make("referrals/other", enable=1)]
@@ -91,7 +52,8 @@ def change_everything_else(target):
 
 @case
 def keep_alive_is_answered_while_every_queue_is_full(target):
-    with stuck_namespace(target) as namespace:
+    namespace, device = stuck_namespace(target)
+    with device.suspended():
         association = target.host.associate()
         queues = [association.io_queue(qid, sqsize=31) for qid in (1, 2, 3, 4)]
         data = noise(4 * KIB)
@@ -119,16 +81,16 @@ def keep_alive_is_answered_while_every_queue_is_full(target):
         association.admin.ok(command.identify(Cns.NAMESPACE, STUCK))
         association.log(Log.SMART, 512)
         round_trip(bystander)
-        equal([queue.connection.has_input(0.01) for queue in queues], [False] * len(queues))
+        equal([queue.has_input(0.01) for queue in queues], [False] * len(queues))
         equal((association.has_failed(), objects()["controllers"]), (False, 2))
-        dmsetup("resume", "stuck")
-        for queue, request in held:
-            queue.wait(request).expect(Status.SUCCESS)
-        equal(target.disk.read(STUCK_START * 512, len(data)), data)
+    for queue, request in held:
+        queue.wait(request).expect(Status.SUCCESS)
+    equal(target.disk.read(STUCK_START * 512, len(data)), data)
 
 
 def assert_only_it_waits(target, withdraw):
-    with stuck_namespace(target) as namespace:
+    namespace, device = stuck_namespace(target)
+    with device.suspended():
         association = target.host.associate()
         queue, data = association.io_queue(), noise(4 * KIB)
         write = queue.submit(command.write(0, data, nsid=STUCK))
@@ -147,11 +109,10 @@ def assert_only_it_waits(target, withdraw):
         equal(len(target.host.discover().discovery_log().entries()), 1)
 
         equal(withdrawing.is_alive(), True)
-        dmsetup("resume", "stuck")
-        withdrawing.finish()
-        equal(objects()["backends"], 1)
-        queue.wait(write).expect(Status.SUCCESS)
-        equal(target.disk.read(STUCK_START * 512, len(data)), data)
+    withdrawing.finish()
+    equal(objects()["backends"], 1)
+    queue.wait(write).expect(Status.SUCCESS)
+    equal(target.disk.read(STUCK_START * 512, len(data)), data)
 
 
 @case
@@ -166,7 +127,8 @@ def removing_a_stuck_namespace_blocks_nothing_else(target):
 
 @case
 def a_port_stops_and_starts_while_its_host_is_stuck(target):
-    with stuck_namespace(target) as namespace:
+    namespace, device = stuck_namespace(target)
+    with device.suspended():
         association = target.host.associate()
         association.io_queue().submit(command.read(0, 512, nsid=STUCK))
         await_stats(namespace, in_flight=1)

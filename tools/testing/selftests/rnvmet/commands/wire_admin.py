@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """Identify, features and asynchronous events."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 from lib.initiator import command
 from lib.initiator.codes import (
     ALL_NAMESPACES,
@@ -14,13 +18,15 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.command import Command
-from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, main, noise
+from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, TRANSPORT, main, noise
 from lib.initiator.structures import AnaLog, namespace_descriptors, namespace_list
 from lib.initiator.tap import case, equal, trying
 
 # Dword 0 of a notice: log page, event information, event type.
 NAMESPACE_CHANGED = Log.CHANGED_NAMESPACES << 16 | 0x00 << 8 | 2
 ANA_CHANGED = Log.ANA << 16 | 0x03 << 8 | 2
+# Bits of SGLS.
+KEYS, OFFSETS, TRANSPORT_BLOCKS = 1 << 2, 1 << 20, 1 << 21
 
 
 def listening(host, notices):
@@ -57,11 +63,16 @@ def identify_controller(t):
 def identify_fabrics_fields(t):
     c = t.host.associate().identify()
     assert c.ioccsz >= 4 and c.maxcmd and c.kas
-    equal((c.iorcsz, c.icdoff, c.fcatt, c.ofcs), (1, 0, 0, 1))
-    equal(c.msdbd, 1)
+    equal((c.iorcsz, c.icdoff, c.fcatt), (1, 0, 0))
     equal(c.raw[1806:2048], bytes(242))
-    # SGLs, with offsets and transport descriptors, and without keys or bit buckets.
-    equal(c.sgls & (0b111 | 1 << 16 | 3 << 20), 1 | 3 << 20)
+    # No transport has SGLs with bit buckets.
+    sgls = c.sgls & (0b111 | 1 << 16 | OFFSETS | TRANSPORT_BLOCKS)
+    expected = {
+        "tcp": (1, 1, 1 | OFFSETS | TRANSPORT_BLOCKS),
+        "rdma": (1, 16, 1 | OFFSETS | KEYS),
+        "fc": (0, 1, 1 | TRANSPORT_BLOCKS),
+    }
+    equal((c.ofcs, c.msdbd, sgls), expected[TRANSPORT])
 
 
 @case

@@ -2,28 +2,26 @@
 # SPDX-License-Identifier: GPL-2.0
 """Fused Compare and Write, and Abort: what the Linux host cannot send."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import tempfile
 
 from lib.initiator import command
 from lib.initiator.codes import Status
-from lib.initiator.fixture import main, noise
+from lib.initiator.counts import stats
+from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case, waits
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 
 WON = Status.SUCCESS, Status.SUCCESS
 LOST = Status.COMPARE_FAILURE, Status.FAILED_FUSED_COMMAND
 MISSING = Status.MISSING_FUSED_COMMAND
-SLOW = {"blocksize": 512, "memory_backed": 1, "irqmode": 2, "completion_nsec": 200_000_000}
 
 
 def io_queue(t):
     return t.new_host().associate().io_queue()
-
-
-def send(queue, halves, **how):
-    requests = [queue.prepare(half, **how) for half in halves]
-    queue.connection.send(*(request.capsule for request in requests))
-    return requests
 
 
 def statuses(queue, requests):
@@ -32,7 +30,7 @@ def statuses(queue, requests):
 
 def swap(queue, *arguments, in_capsule=None, **options):
     halves = command.compare_and_write(*arguments, **options)
-    return statuses(queue, send(queue, halves, in_capsule=in_capsule))
+    return statuses(queue, queue.submit_all(halves, in_capsule=in_capsule))
 
 
 def contents(queue, lba, length, nsid=1):
@@ -44,7 +42,7 @@ def answer(queue, request):
 
 
 def in_flight(namespace):
-    return int(dict(line.split() for line in namespace.get("stats").splitlines())["in_flight"])
+    return stats(namespace)["in_flight"]
 
 
 @case
@@ -70,13 +68,13 @@ def a_match_writes_and_a_mismatch_does_not(t):
 
 @case
 def of_racing_hosts_exactly_one_wins(t):
-    t.new_disk(2, **{**SLOW, "completion_nsec": 10_000_000})
+    t.new_disk(2, blocksize=512, memory_backed=1, irqmode=2, completion_nsec=10_000_000)
     queues, held = [io_queue(t) for _ in range(4)], bytes(512)
     queues[0].ok(command.write(0, held, nsid=2))
     for _ in range(10):
         offers = [noise(512) for _ in queues]
         sent = [
-            send(queue, command.compare_and_write(0, held, offer, nsid=2))
+            queue.submit_all(command.compare_and_write(0, held, offer, nsid=2))
             for queue, offer in zip(queues, offers, strict=True)
         ]
         results = [statuses(*pair) for pair in zip(queues, sent, strict=True)]
@@ -85,9 +83,10 @@ def of_racing_hosts_exactly_one_wins(t):
         equal(contents(queues[0], 0, 512, 2), held)
 
 
+@waits
 @case
 def no_write_comes_between_compare_and_write(t):
-    t.new_disk(2, **SLOW)
+    t.new_delayed_disk(2, 200)
     namespace = t.subsystem.child("namespaces/2")
     locker, writer = io_queue(t), io_queue(t)
     old, new, other = noise(512), noise(512), noise(1024)
@@ -98,7 +97,7 @@ def no_write_comes_between_compare_and_write(t):
         (command.write_zeroes(1, 1, nsid=2), bytes(512)),
     ):
         locker.ok(command.write(1, old, nsid=2))
-        pair = send(locker, command.compare_and_write(1, old, new, nsid=2))
+        pair = locker.submit_all(command.compare_and_write(1, old, new, nsid=2))
         # Whichever is first, the plain write is what stays: it follows the pair, or defeats it.
         locker.stays_pending(pair[0], 0.1)
         writer.ok(intruder)
@@ -107,22 +106,23 @@ def no_write_comes_between_compare_and_write(t):
     equal(in_flight(namespace), 0)
 
 
+@waits
 @case
 def the_first_pair_waits_for_writes_in_flight(t):
-    t.new_disk(2, **{**SLOW, "completion_nsec": 1_000_000_000})
+    t.new_delayed_disk(2, 1000)
     locker, writer = io_queue(t), io_queue(t)
-    assert not writer.connection.has_input(0)
+    assert not writer.has_input(0)
     written = writer.submit(command.write(0, noise(512), nsid=2))
     wait_until(
-        lambda: in_flight(t.subsystem.child("namespaces/2")) or writer.connection.has_input(0),
+        lambda: in_flight(t.subsystem.child("namespaces/2")) or writer.has_input(0),
         "the write to start",
     )
-    pair = send(locker, command.compare_and_write(0, bytes(512), noise(512), nsid=2))
+    pair = locker.submit_all(command.compare_and_write(0, bytes(512), noise(512), nsid=2))
     equal(statuses(locker, pair), LOST)
     writer.wait(written).expect(Status.SUCCESS)
 
 
-@case
+@tcp_case
 def halves_pair_by_their_capsules_whatever_their_data_does(t):
     queue, old = io_queue(t), noise(1024)
     for order in (0, 1, 2, 3, 4), (4, 3, 2, 1, 0), (1, 2, 4, 0, 3), (3, 0, 2, 4, 1):
@@ -134,7 +134,7 @@ def halves_pair_by_their_capsules_whatever_their_data_does(t):
                 command.write(2, new[1024:]),
                 *command.compare_and_write(1, old[512:], new[512:1024]),
             ]
-            requests = send(queue, commands, in_capsule=False, hold=True)
+            requests = queue.submit_all(commands, in_capsule=False, hold=True)
             for index in order:
                 answer(queue, requests[index])
             equal(set(statuses(queue, requests)), {Status.SUCCESS})
@@ -152,17 +152,18 @@ def a_half_beside_another_command_fails_at_once(t):
         ([first, flush], (MISSING, done)),
         ([first, flush, second], (MISSING, done, MISSING)),
     ):
-        equal(statuses(queue, send(queue, commands)), expected)
-    # Also one that has been asked for its data, which the host may still send.
-    waiting = queue.submit(first, in_capsule=False, hold=True)
-    late = queue.data_pdus(queue.next_r2t(waiting))
-    queue.ok(flush)
-    queue.wait(waiting).expect(MISSING)
-    queue.connection.send(*late)
+        equal(statuses(queue, queue.submit_all(commands)), expected)
+    if TRANSPORT == "tcp":
+        # Also one that has been asked for its data, which the host may still send.
+        waiting, send_data = queue.withhold(first)
+        queue.ok(flush)
+        queue.wait(waiting).expect(MISSING)
+        send_data()
     equal(contents(queue, 0, 512), old)
-    equal(statuses(queue, send(queue, [first, first, second])), (MISSING, *WON))
+    equal(statuses(queue, queue.submit_all([first, first, second])), (MISSING, *WON))
 
 
+@waits
 @case
 def a_first_half_that_nothing_follows_times_out(t):
     queue, old = io_queue(t), noise(512)
@@ -188,7 +189,7 @@ def a_bad_half_takes_the_other_with_it(t):
         ([first, not_write], (failed, invalid)),
         ([first._replace(nsid=9), second._replace(nsid=9)], (Status.INVALID_NAMESPACE, failed)),
     ):
-        equal(statuses(queue, send(queue, commands)), expected)
+        equal(statuses(queue, queue.submit_all(commands)), expected)
     equal(t.disk.read(0, 1024), old * 2)
 
 
@@ -202,10 +203,11 @@ def abort_stops_a_command_that_waits(t):
         equal(association.admin.ok(command.abort(qid, request.cid)).result & 1, 0)
         on.wait(request).expect(Status.ABORT_REQUESTED)
 
-    for_data = queue.submit(command.write(0, noise(512)), in_capsule=False, hold=True)
-    late = queue.data_pdus(queue.next_r2t(for_data))
-    aborts(queue, for_data)
-    queue.connection.send(*late)
+    # Only TCP can respond while a transfer is under way.
+    if TRANSPORT == "tcp":
+        for_data, send_data = queue.withhold(command.write(0, noise(512)))
+        aborts(queue, for_data)
+        send_data()
 
     t.namespace.set(device_bps_limit=1)
     queue.ok(command.read(0, 512))
@@ -218,9 +220,10 @@ def abort_stops_a_command_that_waits(t):
     equal(contents(queue, 0, 512), old)
 
 
+@waits
 @case
 def abort_admits_that_a_command_has_reached_the_backend(t):
-    disk = t.new_disk(2, **{**SLOW, "completion_nsec": 1_000_000_000})
+    disk = t.new_delayed_disk(2, 3000)
     association, data = t.host.associate(), noise(512)
     queue = association.io_queue()
     running = queue.submit(command.write(0, data, nsid=2))

@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """The log pages of an I/O controller."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import struct
 
 from lib.initiator import command

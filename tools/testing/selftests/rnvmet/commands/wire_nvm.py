@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """NVM commands: their data descriptors, namespaces and block ranges."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 from lib.initiator import command
 from lib.initiator.codes import (
     ALL_NAMESPACES,
@@ -14,7 +18,7 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.command import Command, Sgl
-from lib.initiator.fixture import DISK_BLOCKS, main, noise
+from lib.initiator.fixture import DISK_BLOCKS, TRANSPORT, main, noise, tcp_case
 from lib.initiator.tap import case, equal, trying
 
 LAST_LBA = (1 << 64) - 1
@@ -59,7 +63,7 @@ def commands_reach_the_disk(t):
     equal(queue.ok(command.read(0, len(data))).data, on_disk)
 
 
-@case
+@tcp_case
 def sgl_descriptor_type(t):
     association = t.host.associate()
     queue = association.io_queue()
@@ -90,7 +94,7 @@ def prps_are_refused(t):
     )
 
 
-@case
+@tcp_case
 def sgl_offset(t):
     queue = io_queue(t)
     for offset in 4, 512, 16384, 1 << 32, (1 << 64) - 256:
@@ -112,7 +116,7 @@ def sgl_length(t):
     refuses(t, queue, ranges._replace(data=ranges.data[:16]), wrong)
 
 
-@case
+@tcp_case
 def sgl_disagrees_with_the_capsule(t):
     queue, wrong = io_queue(t), Status.DATA_SGL_LENGTH_INVALID
     write = command.write(0, bytes(1024))
@@ -131,8 +135,10 @@ def transfer_above_mdts(t):
     refuses(t, queue, command.read(0, length), Status.INVALID_FIELD)
     write = command.write(0, bytes(length))
     equal(refuses(t, queue, write, Status.INVALID_FIELD).solicited, 0)
-    huge = command.write(0, bytes(512))._replace(sgl=Sgl(SGL_TRANSPORT, 0xFFFFFFFC))
-    refuses(t, queue, huge, Status.INVALID_FIELD, Status.DATA_SGL_LENGTH_INVALID, in_capsule=False)
+    if TRANSPORT == "tcp":
+        huge = command.write(0, bytes(512))._replace(sgl=Sgl(SGL_TRANSPORT, 0xFFFFFFFC))
+        wrong = Status.INVALID_FIELD, Status.DATA_SGL_LENGTH_INVALID
+        refuses(t, queue, huge, *wrong, in_capsule=False)
 
 
 @case
@@ -195,15 +201,15 @@ def fused_commands_are_as_advertised(t):
     equal(association.identify().fuses, 1)  # Compare and Write, and nothing else
     queue = association.io_queue()
     write, read = command.write(0, noise(512)), command.read(0, 512)
-    for sent, fuse in (write, 1), (write, 3), (read, 1), (read, 3), (read, 2):
+    # Fibre Channel keeps a half from the queue until it has the other.
+    halves = [] if TRANSPORT == "fc" else [(write, 1), (read, 1), (read, 2)]
+    for sent, fuse in (write, 3), (read, 3), *halves:
         refuses(t, queue, sent._replace(flags=sent.flags | fuse), Status.INVALID_FIELD)
 
 
-@case
+@tcp_case
 def fabrics_commands_may_carry_more_than_ioccsz(t):
-    address = "127.0.0.1", 4471
-    t.new_port(address, param_inline_data_size=0)
-    queue = t.new_host(address=address).associate().io_queue()
+    queue = t.host_of_new_port(1, param_inline_data_size=0).associate().io_queue()
     sent = command.fabrics(Fabrics.AUTHENTICATION_SEND, data=noise(8192))
     assert queue.execute(sent, in_capsule=True).status != Status.SUCCESS
     queue.ok(command.read(0, 512))
@@ -247,7 +253,7 @@ def reads_show_nothing_of_other_hosts(t):
         queue.execute_all([command.read(0, length) for length in lengths])
         if leaves_first:
             writer.admin.close()
-            queue.connection.wait_closed()
+            queue.wait_closed()
         association = t.new_host().associate()
         reader, own = association.io_queue(), association.connect_command().data
         for completion in reader.execute_all([command.read(0, n, nsid=2) for n in lengths]):

@@ -2,17 +2,22 @@
 # SPDX-License-Identifier: GPL-2.0
 """Reservations between hosts: rights, fencing, notices and the state file."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import errno
 import os
 import struct
-import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from lib import stores
 from lib.initiator import command
 from lib.initiator.codes import ALL_NAMESPACES, Cns, Feature, Log, Status
-from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, main, noise
+from lib.initiator.counts import await_stats
+from lib.initiator.fixture import SUBNQN, TRANSPORT, main, noise
 from lib.initiator.reservation import (
     FORGET,
     IGNORE_KEY,
@@ -74,10 +79,6 @@ def members(t, *keys):
     return [Member(t.new_host(), key) for key in keys]
 
 
-def run(*arguments):
-    subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL)
-
-
 @contextmanager
 def scratch(t):
     with TemporaryDirectory() as directory:
@@ -89,30 +90,12 @@ def scratch(t):
 
 @contextmanager
 def file_system(t):
-    """An ext4 of its own, which may be frozen."""
-    with TemporaryDirectory() as directory:
-        image, root = Path(directory, "image"), Path(directory, "root")
-        root.mkdir()
-        run("mkfs.ext4", "-q", "-b", "1024", "-O", "^has_journal", image, "4M")
-        run("mount", "-o", "loop", image, root)
+    """Gives the root of an ext4 of its own, and the device whose suspension freezes it."""
+    with stores.mapped_store(t) as (_, device), stores.new_file_system(device) as root:
         try:
-            yield root
+            yield Path(root), device
         finally:
             t.namespace.set(enable=0)
-            run("umount", "--lazy", root)
-
-
-@contextmanager
-def between(start, end):
-    run(*start)
-    try:
-        yield
-    finally:
-        run(*end)
-
-
-def frozen(root):
-    return between(("fsfreeze", "--freeze", root), ("fsfreeze", "--unfreeze", root))
 
 
 def refused(change, code):
@@ -189,17 +172,23 @@ def bad_commands_change_nothing(t):
         equal(a.ok(report(length)).data, whole[:length])
 
 
-def check_fence(t, block, stalled, read_media):
+def check_fence(t, block, device, read_media):
     """Writes are in the backend, and one awaits its data, when their host is preempted."""
     victim, winner = members(t, 1, 2)
     victim.ok(acquire(1, Type.WRITE_EXCLUSIVE))
     data = [noise(4096) for _ in range(4)]
-    late = victim.queue.submit(command.write(0, noise(4096), block=block), in_capsule=False, hold=True)
-    r2t = victim.queue.next_r2t(late)
-    with stalled:
-        writes = [victim.queue.submit(command.write(n * 4096 // block, data[n], block=block)) for n in range(4)]
-        # It is behind the writes in the queue, so they have been admitted when it completes.
+    # The target fetches an RDMA host's data without asking.
+    withholds = TRANSPORT != "rdma"
+    if withholds:
+        late, send_data = victim.queue.withhold(command.write(0, noise(4096), block=block))
+    with device.suspended():
+        writes = [
+            victim.queue.submit(command.write(n * 4096 // block, data[n], block=block))
+            for n in range(4)
+        ]
+        # Reservations go on meanwhile.
         victim.report()
+        await_stats(t.namespace, in_flight=len(writes))
         fence = winner.queue.submit(preempt(2, 1, Type.WRITE_EXCLUSIVE, abort=True))
         wait_until(lambda: winner.report().registrants == [(winner.id, 2, True)], "preemption")
         assert winner.queue.stays_pending(fence)
@@ -207,8 +196,9 @@ def check_fence(t, block, stalled, read_media):
     winner.queue.wait(fence).expect(Status.SUCCESS)
     at_the_fence = read_media()
 
-    victim.queue.connection.send(*victim.queue.data_pdus(r2t))
-    victim.queue.wait(late).expect(CONFLICT)
+    if withholds:
+        send_data()
+        victim.queue.wait(late).expect(CONFLICT)
     victim.queue.wait(writes[0]).expect(Status.SUCCESS)
     # One that was still waiting for a worker has been judged by the new rights.
     statuses = [victim.queue.wait(write).expect(Status.SUCCESS, CONFLICT).status for write in writes]
@@ -219,21 +209,17 @@ def check_fence(t, block, stalled, read_media):
 
 @case
 def preempt_and_abort_fences_a_device(t):
-    table = f"0 {DISK_BLOCKS} linear {t.disk.path} 0"
-    t.namespace.set(enable=0)
-    create = "dmsetup", "create", "fenced", "--table", table
-    with between(create, ("dmsetup", "remove", "--retry", "fenced")), scratch(t):
-        restart(t, device_path="/dev/mapper/fenced")
-        stalled = between(("dmsetup", "suspend", "fenced"), ("dmsetup", "resume", "fenced"))
-        check_fence(t, 512, stalled, lambda: t.disk.read(0, 16384))
+    device = t.mapped_disk()
+    restart(t, device_path=device.path)
+    check_fence(t, 512, device, lambda: t.disk.read(0, 16384))
 
 
 @case
 def preempt_and_abort_fences_a_file(t):
-    with file_system(t) as root:
+    with file_system(t) as (root, device):
         (root / "disk").write_bytes(bytes(16384))
         restart(t, device_path=root / "disk")
-        check_fence(t, 1024, frozen(root), (root / "disk").read_bytes)
+        check_fence(t, stores.BLOCK, device, (root / "disk").read_bytes)
 
 
 @case
@@ -409,7 +395,7 @@ def the_name_of_the_file_is_checked(t):
 
 @case
 def an_update_takes_effect_only_once_it_is_saved(t):
-    with file_system(t) as root:
+    with file_system(t) as (root, device):
         restart(t, resv_state_file=root / "state")
         a, b = members(t, None, None)
         a.ok(register(1, PERSIST))
@@ -417,7 +403,7 @@ def an_update_takes_effect_only_once_it_is_saved(t):
         (root / "state.new").mkdir()
         a.fails(acquire(1, Type.EXCLUSIVE_ACCESS), Status.INTERNAL_ERROR)
         (root / "state.new").rmdir()
-        with frozen(root):
+        with device.suspended():
             update = a.queue.submit(acquire(1, Type.EXCLUSIVE_ACCESS))
             assert a.queue.stays_pending(update)
             equal((a.report(), b.rights()), (before, "rw"))

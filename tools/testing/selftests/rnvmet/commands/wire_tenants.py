@@ -2,23 +2,24 @@
 # SPDX-License-Identifier: GPL-2.0
 """Copy, masking, eviction and rate limits, as far as they need exact control of the wire."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import time
 
 from lib.initiator import command
 from lib.initiator.codes import Cns, Feature, Log, Status
-from lib.initiator.fixture import DISK_BLOCKS, main, noise
+from lib.initiator.counts import stats
+from lib.initiator.fixture import DISK_BLOCKS, main, noise, waits
 from lib.initiator.structures import AnaLog, dwords, namespace_list
-from lib.initiator.system import SLOWNESS, wait_until
+from lib.initiator.system import SLOWNESS, Background, wait_until
 from lib.initiator.tap import case, equal, trying
 
 NAMESPACE_NOTICES = 1 << 8
 SIZE_LIMIT_EXCEEDED = 0x183
 # Unused time of up to 50 ms is made up for, and the clock's millisecond is rounded.
 BURST = 0.052
-
-
-def stats(namespace):
-    return {k: int(v) for k, v in map(str.split, namespace.get("stats").splitlines())}
 
 
 @case
@@ -87,20 +88,27 @@ def a_hidden_namespace_shows_nowhere(t):
     queue.ok(command.flush(2))
 
 
+@waits
 @case
 def eviction_returns_when_nothing_is_in_flight(t):
-    t.new_disk(2, memory_backed=1, blocksize=512, irqmode=2, completion_nsec=1_000_000_000)
+    t.new_delayed_disk(2, 1000)
     slow = t.subsystem.child("namespaces/2")
     evicted = [t.host.associate().io_queue() for _ in range(2)]
     bystander = t.new_host().associate().io_queue()
     for queue in evicted:
         queue.submit(command.write(0, noise(512), nsid=2))
         queue.ok(command.read(0, 512))
-    t.subsystem.set(evict_host=t.host.nqn)
-    counted = stats(slow)
-    equal((counted["in_flight"], counted["write_commands"]), (0, 2))
+
+    def evict():
+        t.subsystem.set(evict_host=t.host.nqn)
+        counted = stats(slow)
+        equal((counted["in_flight"], counted["write_commands"]), (0, 2))
+
+    # Meanwhile a Fibre Channel host has to let go of its exchanges.
+    eviction = Background(evict)
     for queue in evicted:
         queue.wait_ended()
+    eviction.finish()
     bystander.ok(command.flush())
 
 
@@ -114,6 +122,7 @@ def takes_at_least(seconds, queues, commands):
     assert elapsed >= seconds * (len(sent) - 1) / len(sent) - BURST, elapsed
 
 
+@waits
 @case
 def limits_delay_and_never_fail(t):
     t.new_disk(2, memory_backed=1, blocksize=512)
@@ -148,8 +157,7 @@ def a_limit_holds_up_nothing_else_and_can_be_lifted(t):
 def delay_reads(t, count):
     """Returns a queue and its reads of a block each, once the target has seen them."""
     queue = t.host.associate().io_queue()
-    reads = [queue.prepare(command.read(0, 512)) for _ in range(count)]
-    queue.connection.send(*(read.capsule for read in reads))
+    reads = queue.submit_all([command.read(0, 512)] * count)
     queue.wait(reads[0])
     return queue, reads
 
@@ -198,6 +206,7 @@ def a_limit_is_not_upset_by_its_own_value(t):
         node.set(**{attribute: none})
 
 
+@waits
 @case
 def a_new_limit_applies_to_commands_that_wait(t):
     for limit in (
@@ -218,9 +227,10 @@ def a_new_limit_applies_to_commands_that_wait(t):
             queue.wait(read).expect(Status.SUCCESS)
 
 
+@waits
 @case
 def counters_show_what_is_in_flight(t):
-    t.new_disk(2, blocksize=512, irqmode=2, completion_nsec=2_000_000_000)
+    t.new_delayed_disk(2, 3000)
     slow, queue = t.subsystem.child("namespaces/2"), t.host.associate().io_queue()
     request = queue.submit(command.read(0, 512, nsid=2))
     wait_until(lambda: stats(slow)["in_flight"] == 1, "a read in flight")

@@ -2,22 +2,37 @@
 # SPDX-License-Identifier: GPL-2.0
 """How queues and associations end (NVMe-oF 1.1a §1.5.2, §1.5.9, §3.4, §4.5, §7.1.2)."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import time
 
 from lib.initiator import command
 from lib.initiator.codes import CATTR_QUEUE_DELETION, Feature, Status
-from lib.initiator.fixture import main, noise
+from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case, transport_case, waits
+from lib.initiator.queue import Rejected
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal
 
 READ = command.read(0, 512)
+FC_UNKNOWN_ASSOCIATION = b"\x40\0"
+# On Fibre Channel an association ends at once with any of its connections; fc_link.py has that.
+queue_case = transport_case("tcp", "rdma")
+
+
+def takes_no_queue(association):
+    try:
+        refusal = association.host.open().execute(association.connect_command(9))
+    except Rejected as rejected:
+        equal((TRANSPORT, rejected.args[0]), ("fc", FC_UNKNOWN_ASSOCIATION))
+    else:
+        refusal.expect(Status.CONNECT_INVALID_PARAMETERS)
 
 
 def is_gone(association):
-    """The controller takes no new queue. Its admin connection has ended."""
     association.admin.wait_ended()
-    queue = association.host.open()
-    queue.fails(association.connect_command(9), Status.CONNECT_INVALID_PARAMETERS)
+    takes_no_queue(association)
 
 
 def set_timeout(association, milliseconds):
@@ -26,7 +41,7 @@ def set_timeout(association, milliseconds):
 
 def let_expire(host, milliseconds):
     """Returns once a timer of this length, started now, has been seen to expire."""
-    host.associate(enable=False, kato=milliseconds).admin.connection.wait_closed()
+    host.associate(enable=False, kato=milliseconds).admin.wait_closed()
 
 
 @case
@@ -36,45 +51,47 @@ def admin_connection_lost(t):
     queues = [association.io_queue(qid) for qid in (1, 2)]
     association.admin.close()
     for queue in queues:
-        queue.connection.wait_closed()
-    t.host.open().fails(association.connect_command(3), Status.CONNECT_INVALID_PARAMETERS)
+        queue.wait_closed()
+    takes_no_queue(association)
     bystander.ok(READ)
 
 
+@waits
 @case
 def io_connection_lost_ends_the_association(t):
     association = t.host.associate()
     lost, other = association.io_queue(1), association.io_queue(2, cattr=CATTR_QUEUE_DELETION)
-    lost.connection.reset()
-    other.connection.wait_closed()
+    lost.reset()
+    other.wait_closed()
     is_gone(association)
 
 
-@case
+@queue_case
 def shutdown_after_closing_io_queues(t):
     """The order in which the Linux host leaves."""
     association = t.host.associate()
     first, second = association.io_queue(1), association.io_queue(2)
     first.close()
-    second.connection.wait_closed()
+    second.wait_closed()
     association.shut_down()
 
 
-@case
+@waits
+@queue_case
 def a_slow_host_has_its_keep_alive_timeout_to_shut_down(t):
     association = t.host.associate(kato=60_000)
     first, second = association.io_queue(1), association.io_queue(2)
     first.close()
-    second.connection.wait_closed()
+    second.wait_closed()
     let_expire(t.host, 6000)
     association.shut_down()
 
 
-@case
+@queue_case
 def io_connection_lost_ends_only_its_queue(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     lost, other = association.io_queue(1), association.io_queue(2)
-    lost.connection.reset()
+    lost.reset()
     again = t.host.open()
 
     def reconnects():
@@ -87,7 +104,7 @@ def io_connection_lost_ends_only_its_queue(t):
     assert not association.has_failed()
 
 
-@case
+@tcp_case
 def unfinished_write_dies_with_its_connection(t):
     before = t.disk.read(0, 8192)
     association = t.host.associate()
@@ -95,11 +112,11 @@ def unfinished_write_dies_with_its_connection(t):
     request = queue.submit(command.write(0, noise(8192)), in_capsule=False, hold=True)
     queue.connection.send(bytes(queue.data_pdus(queue.next_r2t(request))[0])[:-4])
     queue.close()
-    other.connection.wait_closed()
+    other.wait_closed()
     equal(t.disk.read(0, 8192), before)
 
 
-@case
+@queue_case
 def disconnect_deletes_one_queue(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     equal(association.identify().ofcs & 1, 1)
@@ -112,41 +129,39 @@ def disconnect_deletes_one_queue(t):
     # The old connection's end must not take the new queue of the same ID with it.
     replacement = association.io_queue(1)
     queue.close()
-    assert not replacement.connection.has_input(0.5)
+    assert not replacement.has_input(0.5)
     replacement.ok(READ)
     other.ok(READ)
     assert not association.has_failed()
 
 
-@case
+@waits
+@queue_case
 def disconnect_completes_last(t):
     t.new_disk(2, irqmode=2, completion_nsec=200_000_000)
     queue = t.host.associate(cattr=CATTR_QUEUE_DELETION).io_queue()
-    unfinished = queue.submit(command.write(0, noise(4096)), in_capsule=False, hold=True)
-    queue.next_r2t(unfinished)
-    earlier = [queue.prepare(command.read(lba, 512, nsid=2)) for lba in range(4)]
-    disconnect = queue.prepare(command.disconnect())
-    queue.connection.send(*(request.capsule for request in [*earlier, disconnect]))
+    withheld = [queue.withhold(command.write(0, noise(4096)))[0]] if TRANSPORT == "tcp" else []
+    reads = [command.read(lba, 512, nsid=2) for lba in range(4)]
+    *earlier, disconnect = queue.submit_all([*reads, command.disconnect()])
     queue.wait(disconnect).expect(Status.SUCCESS)
     for request in earlier:
         if request.completion:
             request.completion.expect(Status.SUCCESS, Status.ABORTED_SQ_DELETION)
-    if unfinished.completion:
-        unfinished.completion.expect(Status.ABORTED_SQ_DELETION)
-    if queue.connection.has_input(0.6):
-        queue.connection.wait_closed()
+    for request in withheld:
+        if request.completion:
+            request.completion.expect(Status.ABORTED_SQ_DELETION)
+    if queue.has_input(0.6):
+        queue.wait_closed()
 
 
-@case
+@queue_case
 def nothing_runs_after_disconnect(t):
     before = t.disk.read(0, 4096)
     queue = t.host.associate(cattr=CATTR_QUEUE_DELETION).io_queue()
-    disconnect = queue.prepare(command.disconnect())
-    late = queue.prepare(command.write(0, noise(4096)))
-    queue.connection.send(disconnect.capsule, late.capsule)
+    disconnect, _ = queue.submit_all([command.disconnect(), command.write(0, noise(4096))])
     queue.wait(disconnect).expect(Status.SUCCESS)
-    if queue.connection.has_input(0.5):
-        queue.connection.wait_closed()
+    if queue.has_input(0.5):
+        queue.wait_closed()
     equal(t.disk.read(0, 4096), before)
 
 
@@ -159,12 +174,13 @@ def disconnect_refused(t):
     queue.ok(READ)
 
 
+@waits
 @case
 def disconnect_without_host_support(t):
     association = t.host.associate()
     queue, other = association.io_queue(1), association.io_queue(2)
     queue.ok(command.disconnect())
-    other.connection.wait_closed()
+    other.wait_closed()
     is_gone(association)
 
 
@@ -175,21 +191,23 @@ def keep_alive_timer_runs_from_connect(t):
     assert time.monotonic() - start > 0.99
 
 
+@waits
 @case
 def keep_alive_expiry_ends_the_association(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION, kato=600_000)
     queue = association.io_queue()
     set_timeout(association, 1000)
-    queue.connection.wait_closed()
+    queue.wait_closed()
     is_gone(association)
     t.host.associate().io_queue().ok(READ)
 
 
+@waits
 @case
 def keep_alive_restarts_the_timer(t):
     association = t.host.associate(kato=600_000)
     set_timeout(association, 4000)
-    silent = t.host.associate(enable=False, kato=5000).admin.connection
+    silent = t.host.associate(enable=False, kato=5000).admin
 
     def silent_host_is_dropped():
         association.admin.ok(command.keep_alive())
@@ -211,7 +229,8 @@ def keep_alive_timeout_feature(t):
     assert association.feature(Feature.KEEP_ALIVE_TIMER) > 0xFFFFFFFF - granularity
 
 
-@case
+@waits
+@queue_case
 def keep_alive_timer_stops(t):
     """When it is set to 0, at shutdown and at reset."""
     cleared, shut_down, reset = (t.host.associate(kato=600_000) for _ in range(3))
@@ -226,7 +245,8 @@ def keep_alive_timer_stops(t):
     equal([each.has_failed() for each in (cleared, shut_down, reset)], [False] * 3)
 
 
-@case
+@waits
+@queue_case
 def keep_alive_timer_resumes_after_reset(t):
     association = t.host.associate(kato=3000)
     association.reset()

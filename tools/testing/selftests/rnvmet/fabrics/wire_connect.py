@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """The Connect command and the controller models (NVMe-oF 1.1a §3.3, §4.2)."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import time
 
 from lib.initiator import command
@@ -17,7 +21,7 @@ from lib.initiator.codes import (
     Property,
     Status,
 )
-from lib.initiator.fixture import SUBNQN, main, noise
+from lib.initiator.fixture import SUBNQN, TRANSPORT, main, noise, tcp_case, transport_case, waits
 from lib.initiator.host import Association
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
@@ -26,6 +30,10 @@ from lib.initiator.tap import case, equal, trying
 IN_DATA = 1 << 16
 QID, SQSIZE = 42, 44
 HOSTID, CNTLID, SUBNQN_FIELD, HOSTNQN = (IN_DATA | offset for offset in (0, 16, 256, 512))
+
+# On Fibre Channel a link service meets a wrong parameter before Connect does; fc_link.py has that.
+parameter_case = transport_case("tcp", "rdma")
+RESERVED_IDS = [] if TRANSPORT == "fc" else [0xFFF0]
 
 
 def invalid(host, connect, parameter):
@@ -73,7 +81,7 @@ def record_format(t):
     refused(t.host, connect, Status.INCOMPATIBLE_FORMAT)
 
 
-@case
+@parameter_case
 def admin_queue_size(t):
     largest = t.host.discover().discovery_log().entries()[0].asqsz
     assert largest >= 32
@@ -82,7 +90,7 @@ def admin_queue_size(t):
         invalid(t.host, t.host.connect_command(sqsize=sqsize), SQSIZE)
 
 
-@case
+@parameter_case
 def io_queue_size(t):
     association = t.host.associate()
     mqes = association.get(Property.CAP) & 0xFFFF
@@ -92,36 +100,39 @@ def io_queue_size(t):
     association.io_queue(2, sqsize=1).ok(command.flush())
 
 
-@case
+@parameter_case
 def queue_id(t):
     t.subsystem.set(attr_qid_max=4)
     association = t.host.associate()
-    for qid in 5, 0xFFFE, 0xFFFF:
+    # RDMA rejects the connection for one that no subsystem can have.
+    for qid in (5, 0xFFFE, 0xFFFF) if TRANSPORT == "tcp" else (5,):
         invalid(t.host, association.connect_command(qid), QID)
     association.io_queue(4).ok(command.flush())
 
 
-@case
+@parameter_case
 def discovery_has_no_io_queues(t):
     invalid(t.host, t.host.discover().connect_command(1), QID)
 
 
-@case
+@parameter_case
 def host_identifier(t):
     invalid(t.host, command.connect(SUBNQN, t.host.nqn, bytes(16)), HOSTID)
     get = command.get_feature(Feature.HOST_IDENTIFIER, 1, length=16)
     equal(t.host.associate().admin.ok(get).data, t.host.hostid)
 
 
-@case
+@waits
+@parameter_case
 def subsystem_name(t):
-    elsewhere = t.tree.subsystem(SUBNQN + "-elsewhere")
-    for name in "", "x" * 256, SUBNQN[:-1], SUBNQN + "x", SUBNQN.upper(), elsewhere.name:
+    own = t.subsystem.name
+    elsewhere = t.tree.subsystem(own + "-elsewhere")
+    for name in "", "x" * 256, own[:-1], own + "x", own.upper(), elsewhere.name:
         with trying(name):
             invalid(t.host, command.connect(name, t.host.nqn, t.host.hostid), SUBNQN_FIELD)
 
 
-@case
+@parameter_case
 def host_name(t):
     for name in "", "x" * 256:
         invalid(t.host, command.connect(SUBNQN, name, t.host.hostid), HOSTNQN)
@@ -134,6 +145,7 @@ def names_need_not_be_nqns(t):
         t.host.open().ok(command.connect("testnqn", hostnqn, t.host.hostid))
 
 
+@waits
 @case
 def host_not_allowed(t):
     t.subsystem.set(attr_allow_any_host=0)
@@ -164,6 +176,7 @@ def connect_to_a_new_port(t, host, finish_configuration):
     wait_until(attempt, "a configuration that is quick enough")
 
 
+@waits
 @case
 def a_new_port_waits_for_the_host_to_be_allowed(t):
     t.subsystem.set(attr_allow_any_host=0)
@@ -171,9 +184,10 @@ def a_new_port_waits_for_the_host_to_be_allowed(t):
     connect_to_a_new_port(t, t.host, lambda: t.subsystem.link("allowed_hosts", entry))
 
 
+@waits
 @case
 def a_new_port_waits_for_its_other_subsystems(t):
-    other = t.tree.subsystem(SUBNQN + "-other")
+    other = t.tree.subsystem(t.subsystem.name + "-other")
     connect_to_a_new_port(t, t.new_host(other.name), lambda: t.port.link("subsystems", other))
 
 
@@ -186,15 +200,17 @@ def no_controller_left(t):
     equal(associate_when_free(t.new_host(), ANY_DYNAMIC_CONTROLLER).cntlid, 7)
 
 
-@case
+@waits
+@parameter_case
 def io_queue_identity(t):
-    other = t.tree.subsystem(SUBNQN + "-other")
+    own = t.subsystem.name
+    other = t.tree.subsystem(own + "-other")
     t.port.link("subsystems", other)
     association, host = t.host.associate(), t.host
     fields = {"qid": 1, "cntlid": association.cntlid}
-    invalid(host, command.connect(SUBNQN, host.nqn, noise(16), **fields), HOSTID)
-    invalid(host, command.connect(SUBNQN, host.nqn + "x", host.hostid, **fields), HOSTNQN)
-    invalid(host, command.connect(SUBNQN + "x", host.nqn, host.hostid, **fields), SUBNQN_FIELD)
+    invalid(host, command.connect(own, host.nqn, noise(16), **fields), HOSTID)
+    invalid(host, command.connect(own, host.nqn + "x", host.hostid, **fields), HOSTNQN)
+    invalid(host, command.connect(own + "x", host.nqn, host.hostid, **fields), SUBNQN_FIELD)
     invalid(host, command.connect(other.name, host.nqn, host.hostid, **fields), CNTLID)
     for cntlid in association.cntlid + 1, ANY_STATIC_CONTROLLER, ANY_DYNAMIC_CONTROLLER:
         invalid(host, association.connect_command(cntlid=cntlid), CNTLID)
@@ -203,14 +219,12 @@ def io_queue_identity(t):
     queue.ok(command.flush())
 
 
-@case
+@parameter_case
 def io_queue_through_another_port(t):
-    address = ("127.0.0.1", 4471)
-    t.new_port(address)
-    invalid(t.new_host(address=address), t.host.associate().connect_command(), CNTLID)
+    invalid(t.host_of_new_port(1), t.host.associate().connect_command(), CNTLID)
 
 
-@case
+@parameter_case
 def io_queue_needs_a_ready_controller(t):
     association = t.host.associate(enable=False)
     t.host.open().fails(association.connect_command(), Status.CONNECT_INVALID_PARAMETERS)
@@ -222,7 +236,7 @@ def io_queue_needs_a_ready_controller(t):
     t.host.open().fails(association.connect_command(), Status.CONNECT_INVALID_PARAMETERS)
 
 
-@case
+@parameter_case
 def queue_exists_already(t):
     association = t.host.associate()
     queue = association.io_queue(1)
@@ -250,7 +264,7 @@ def connect_comes_first(t):
     queue.ok(t.host.connect_command())
 
 
-@case
+@parameter_case
 def retry_after_failure(t):
     queue = t.host.open()
     queue.fails(t.host.connect_command(sqsize=0), Status.CONNECT_INVALID_PARAMETERS)
@@ -259,7 +273,7 @@ def retry_after_failure(t):
     queue.ok(command.property_get(Property.CSTS))
 
 
-@case
+@tcp_case
 def data_descriptor(t):
     connect = t.host.connect_command()
     for data in b"", connect.data[:512], connect.data + bytes(4):
@@ -273,7 +287,7 @@ def data_descriptor(t):
     t.host.open().fails(odd, Status.SGL_DESCRIPTOR_TYPE_INVALID)
 
 
-@case
+@tcp_case
 def data_by_r2t(t):
     t.host.open().ok(t.host.connect_command(), in_capsule=False)
     queue = t.host.open(digests=3)
@@ -291,11 +305,11 @@ def unused_fields_are_ignored(t):
     association = t.host.associate()
     queue = association.io_queue(cattr=3, kato=1)
     equal(association.feature(Feature.KEEP_ALIVE_TIMER), 0)
-    assert not queue.connection.has_input(0.3)
+    assert not queue.has_input(0.3)
     queue.ok(command.flush())
 
 
-@case
+@parameter_case
 def failures_stay_out_of_the_error_log(t):
     association = t.host.associate()
     association.io_queue(1)
@@ -308,7 +322,7 @@ def failures_stay_out_of_the_error_log(t):
 @case
 def dynamic_controller_id(t):
     existing = t.host.associate().cntlid
-    for cntlid in 0, existing, existing + 1, 0xFFF0, ANY_STATIC_CONTROLLER:
+    for cntlid in 0, existing, existing + 1, *RESERVED_IDS, ANY_STATIC_CONTROLLER:
         invalid(t.host, t.host.connect_command(cntlid=cntlid), CNTLID)
 
 
@@ -343,7 +357,7 @@ def static_model_is_announced(t):
 @case
 def static_controller_id(t):
     make_static(t)
-    for cntlid in ANY_DYNAMIC_CONTROLLER, 0xFFF0, 9, 13:
+    for cntlid in ANY_DYNAMIC_CONTROLLER, *RESERVED_IDS, 9, 13:
         invalid(t.host, t.host.connect_command(cntlid=cntlid), CNTLID)
     association = t.host.associate(cntlid=11)
     equal((association.cntlid, association.identify().cntlid), (11, 11))

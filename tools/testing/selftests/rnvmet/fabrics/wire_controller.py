@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """Properties, and which command is valid when and where (NVMe-oF 1.1a §3.5, §3.6, §4)."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 from lib.initiator import command
 from lib.initiator.codes import (
     CC_ENABLE,
@@ -19,8 +23,8 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.command import Command
-from lib.initiator.connection import Closed
-from lib.initiator.fixture import main, noise
+from lib.initiator.fixture import TRANSPORT, main, noise, transport_case
+from lib.initiator.queue import Closed
 from lib.initiator.tap import case, equal, trying
 
 ADMIN_COMMANDS = [
@@ -33,6 +37,9 @@ ADMIN_COMMANDS = [
 ]
 RESERVED_PROPERTIES = [(offset, 0) for offset in (0x0C, 0x10, 0x18, 0x24, 0x38, 0x3C, 0x40)]
 RESERVED_PROPERTIES += [(0x28, 1), (0x30, 1), (0x800, 0), (0xF00, 0), (0x1000, 0), (0x12FC, 0)]
+
+# On Fibre Channel a reset ends the association.
+reenabling_case = transport_case("tcp", "rdma")
 
 
 def all_fail(queue, commands, *statuses):
@@ -66,7 +73,7 @@ def capabilities(t):
 def enable_and_reset(t):
     association = t.host.associate(enable=False)
     equal((association.get(Property.CC), association.get(Property.CSTS)), (0, 0))
-    for _ in range(2):
+    for _ in range(1 if TRANSPORT == "fc" else 2):
         association.enable()
         equal(association.get(Property.CC), CC_ENTRY_SIZES | CC_ENABLE)
         equal(association.get(Property.CSTS), CSTS_READY)
@@ -205,7 +212,7 @@ def io_stops_while_disabled(t):
     equal(t.disk.read(0, 4096), before)
 
 
-@case
+@reenabling_case
 def reset_deletes_io_queues(t):
     association = t.host.associate()
     old = association.io_queue(1)
@@ -217,12 +224,12 @@ def reset_deletes_io_queues(t):
     except Closed:
         pass
     old.close()
-    assert not new.connection.has_input(0.5)
+    assert not new.has_input(0.5)
     new.ok(command.read(0, 512))
     association.identify()
 
 
-@case
+@reenabling_case
 def reset_forgets_features_and_event_requests(t):
     association = t.host.associate(sqsize=15)
     admin, limit = association.admin, association.identify().aerl + 1
@@ -248,7 +255,7 @@ def shutdown_leaves_only_fabrics_commands(t):
         association.get(Property.CAP)
 
 
-@case
+@reenabling_case
 def only_a_reset_ends_a_shutdown(t):
     association = t.host.associate()
     association.shut_down()

@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """The discovery service (NVMe-oF 1.1a §5)."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 from lib.initiator import command
 from lib.initiator.codes import (
     ANY_DYNAMIC_CONTROLLER,
@@ -19,7 +23,7 @@ from lib.initiator.codes import (
 )
 from lib.initiator.command import Command
 from lib.initiator.counts import objects
-from lib.initiator.fixture import ADDRESS, PORTID, SUBNQN, main
+from lib.initiator.fixture import PORTID, SUBNQN, TRANSPORT, main, tcp_case
 from lib.initiator.structures import DiscoveryEntry, DiscoveryLog
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
@@ -107,7 +111,7 @@ def features(t):
         admin.fails(command.get_feature(fid, nsid=1), Status.INVALID_FIELD)
         admin.fails(command.set_feature(fid, 0, nsid=1), Status.INVALID_FIELD)
     admin.ok(command.set_feature(Feature.KEEP_ALIVE_TIMER, 1000))
-    admin.connection.wait_closed()
+    admin.wait_closed()
 
 
 @case
@@ -126,14 +130,21 @@ def log_entries(t):
     equal((log.numrec, log.recfmt, log.raw[18:1024]), (2, 0, bytes(1006)))
     (subsystem,), (itself,) = log.entries(), log.entries(DiscoveryEntry.CURRENT_DISCOVERY)
     equal((subsystem.subnqn, itself.subnqn), (SUBNQN, DISCOVERY_NQN))
+    traddr, service = t.address()
+    trtype, adrfam, trsvcid, tsas = {
+        "tcp": (3, 1, str(service), b""),
+        "rdma": (1, 1, str(service), b"\1\1\1"),
+        "fc": (2, 4, "none", b""),
+    }[TRANSPORT]
     for e in subsystem, itself:
-        equal((e.trtype, e.adrfam, e.traddr, e.trsvcid), (3, 1, ADDRESS[0], str(ADDRESS[1])))
-        equal((e.portid, e.cntlid, e.sectype, e.treq & 3), (PORTID, ANY_DYNAMIC_CONTROLLER, 0, 0))
+        equal((e.trtype, e.adrfam, e.traddr, e.trsvcid), (trtype, adrfam, traddr, trsvcid))
+        equal((e.portid, e.cntlid, e.treq & 3), (PORTID, ANY_DYNAMIC_CONTROLLER, 0))
         assert e.asqsz >= 32
-        equal(e.raw[12:32] + e.raw[64:256] + e.raw[769:], bytes(20 + 192 + 255))
+        equal(e.raw[12:32] + e.raw[64:256], bytes(20 + 192))
+        equal(e.raw[768:], tsas.ljust(256, b"\0"))
 
 
-@case
+@tcp_case
 def wildcard_port_reports_the_address_in_use(t):
     t.new_port(("0.0.0.0", 4471))
     for address in "127.0.0.1", "127.0.0.9":

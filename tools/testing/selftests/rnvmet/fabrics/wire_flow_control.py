@@ -34,7 +34,7 @@ def overrun(t, cattr):
     queue.wait_ended()
     equal(len(queue.completed), 1)
     wait_until(association.has_failed, "a fatal status")
-    other.connection.wait_closed()
+    other.wait_closed()
     association.admin.wait_ended()
     bystander.ok(READ)
 
@@ -161,7 +161,7 @@ def overrun_of_the_admin_queue(t):
     assert association.identify().aerl >= 2
     admin.connection.send(*(admin.prepare(command.async_event_request()).capsule for _ in range(3)))
     admin.wait_ended()
-    queue.connection.wait_closed()
+    queue.wait_closed()
 
 
 if __name__ == "__main__":

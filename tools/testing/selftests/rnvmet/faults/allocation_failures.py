@@ -18,60 +18,97 @@ import os
 import tempfile
 from contextlib import closing, contextmanager
 
-from lib.any_transport import TRANSPORT, Refused, Session, main
 from lib.initiator import command, faults, reservation
 from lib.initiator.codes import Cns, Log, Status
 from lib.initiator.configfs import Tree
 from lib.initiator.counts import census
 from lib.initiator.dhchap import Secret
 from lib.initiator.faults import each_allocation
-from lib.initiator.fixture import noise
+from lib.initiator.fc_host import INSUFFICIENT_RESOURCES
+from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case
+from lib.initiator.queue import Closed, Rejected, WrongStatus
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, one_of, trying
 
 OTHER_NQN = "nqn.2026-01.org.example:other"
 WITNESS_LBA = 8192
 IWARP = os.environ.get("RNVMET_RDMA_DRIVER") == "siw"
+# Small queues have few buffers.
+SQSIZE = 3
 
 
-def tcp_case(function):
-    """For what does not depend on the transport, or exists only on TCP."""
-    return case(function) if TRANSPORT == "tcp" else function
+class Refused(Exception):
+    """The target has turned a connection away or ended it, and the host may try again."""
+
+
+@contextmanager
+def refusable(statuses=True):
+    """With `statuses`, a command may also fail without Do Not Retry."""
+    try:
+        yield
+    except WrongStatus as error:
+        if error.completion.do_not_retry or not statuses:
+            raise
+        raise Refused from error
+    except Closed as error:
+        if isinstance(error, Rejected) and TRANSPORT == "fc":
+            equal(error.args[0], INSUFFICIENT_RESOURCES)
+        raise Refused from error
+
+
+class Session:
+    """An association of the target's host, with one I/O queue."""
+
+    def __init__(self, host):
+        self.host = host
+        self.admin = self.io = None
+
+    def start(self):
+        with refusable():
+            association = self.host.associate(enable=False)
+        with refusable(statuses=False):
+            association.enable()
+        with refusable():
+            self.admin, self.io = association.admin, association.io_queue(sqsize=SQSIZE)
+        return self
+
+    def close(self):
+        self.host.close()
 
 
 def round_trip(session, length=512, lba=0, nsid=1):
     data = noise(length)
-    session.ok(1, command.write(lba, data, nsid=nsid))
-    equal(session.ok(1, command.read(lba, length, nsid=nsid)).data, data)
+    session.io.ok(command.write(lba, data, nsid=nsid))
+    equal(session.io.ok(command.read(lba, length, nsid=nsid)).data, data)
 
 
 def turns(target, what):
     """`each_allocation`. No turn may leave an association behind, or harm the witness."""
     # null_blk allocates a block when it is first written, and would fail the write itself.
     target.disk.write(0, bytes(260 << 10))
-    with closing(Session(target).start()) as witness:
+    with closing(Session(target.same_host()).start()) as witness:
         idle = census()
         for fault in each_allocation(what):
             data = noise(512)
-            witness.ok(1, command.write(WITNESS_LBA, data))
+            witness.io.ok(command.write(WITNESS_LBA, data))
             yield fault
             with trying(fault):
                 wait_until(lambda: census() == idle, "the turn's association to go")
-                equal(witness.ok(1, command.read(WITNESS_LBA, 512)).data, data)
+                equal(witness.io.ok(command.read(WITNESS_LBA, 512)).data, data)
     wait_until(lambda: not any(census()), "the witness to go")
 
 
 def sweep_commands(target, what, commands):
     """Each turn has a new association, which has nothing in its pools yet."""
     for fault in turns(target, what):
-        with closing(Session(target).start()) as session, fault:
+        with closing(Session(target.host).start()) as session, fault:
             commands(session)
 
 
 @case
 def connecting(target):
     for fault in turns(target, "connecting"):
-        with closing(Session(target)) as session, trying(fault):
+        with closing(Session(target.host)) as session, trying(fault):
             try:
                 with fault:
                     session.start()
@@ -88,12 +125,12 @@ def admin_commands(target):
     expected = []
 
     def commands(session):
-        answers = [session.ok(0, request).data for request in requests]
+        answers = [session.admin.ok(request).data for request in requests]
         expected[:] = expected or answers
         equal(answers, expected)
-        session.execute(0, command.identify(0x7F)).expect(Status.INVALID_FIELD)
-        session.ok(0, command.get_log(Log.ERROR, 64))
-        session.ok(0, command.keep_alive())
+        session.admin.execute(command.identify(0x7F)).expect(Status.INVALID_FIELD)
+        session.admin.ok(command.get_log(Log.ERROR, 64))
+        session.admin.ok(command.keep_alive())
 
     sweep_commands(target, "admin commands", commands)
 
@@ -103,7 +140,7 @@ def reads_and_writes(target):
     def commands(session):
         round_trip(session, 512)
         round_trip(session, 20 << 10)
-        session.ok(1, command.flush())
+        session.io.ok(command.flush())
 
     sweep_commands(target, "reads and writes", commands)
 
@@ -112,12 +149,12 @@ def other_commands(session, nsid):
     data = noise(1024)
     # In two pages, so that the page cache can fail part of the way.
     round_trip(session, 1024, lba=511, nsid=nsid)
-    session.ok(1, command.write(0, data, nsid=nsid, fua=True))
-    session.ok(1, command.copy(8, (0, 2), nsid=nsid))
-    session.ok(1, command.write_zeroes(0, 1, nsid=nsid))
-    session.ok(1, command.deallocate((1024, 8), nsid=nsid))
-    equal(session.ok(1, command.read(0, 1024, nsid=nsid)).data, bytes(512) + data[512:])
-    equal(session.ok(1, command.read(8, 1024, nsid=nsid)).data, data)
+    session.io.ok(command.write(0, data, nsid=nsid, fua=True))
+    session.io.ok(command.copy(8, (0, 2), nsid=nsid))
+    session.io.ok(command.write_zeroes(0, 1, nsid=nsid))
+    session.io.ok(command.deallocate((1024, 8), nsid=nsid))
+    equal(session.io.ok(command.read(0, 1024, nsid=nsid)).data, bytes(512) + data[512:])
+    equal(session.io.ok(command.read(8, 1024, nsid=nsid)).data, data)
 
 
 @contextmanager
@@ -158,7 +195,7 @@ def commands_on_a_buffered_file(target):
 def fused_commands(target):
     def commands(session):
         before, after = target.disk.read(0, 512), noise(512)
-        for completion in session.queues[1].execute_all(command.compare_and_write(0, before, after)):
+        for completion in session.io.execute_all(command.compare_and_write(0, before, after)):
             completion.expect(Status.SUCCESS)
         equal(target.disk.read(0, 512), after)
 
@@ -168,10 +205,10 @@ def fused_commands(target):
 @tcp_case
 def reservations(target):
     def commands(session):
-        session.ok(1, reservation.register(7, nsid=2))
-        session.ok(1, reservation.acquire(7, reservation.Type.WRITE_EXCLUSIVE, nsid=2))
-        session.ok(1, reservation.report(nsid=2))
-        session.ok(1, reservation.clear(7, nsid=2))
+        session.io.ok(reservation.register(7, nsid=2))
+        session.io.ok(reservation.acquire(7, reservation.Type.WRITE_EXCLUSIVE, nsid=2))
+        session.io.ok(reservation.report(nsid=2))
+        session.io.ok(reservation.clear(7, nsid=2))
 
     target.tree.namespace(target.subsystem, 2, target.disk.path, resv_enable=1)
     sweep_commands(target, "reservations", commands)
@@ -197,14 +234,14 @@ def make(parent, path, **attributes):
 @case
 def starting_a_port(target):
     """A witness would lose its port, so there is none here."""
-    link = next(path for path in target.tree.made if os.path.islink(path))
+    link = target.export.path
     # iw_cm and siw each allocate the listener's backlog of 1,024, one entry at a time.
     for fault in each_allocation("starting a port", step=128 if IWARP else 1):
         with trying(fault):
             with fault:
                 os.unlink(link)
                 persistently(lambda: os.symlink(target.subsystem.path, link))
-            with closing(Session(target).start()) as session:
+            with closing(Session(target.host).start()) as session:
                 round_trip(session)
 
 
@@ -232,9 +269,9 @@ def configuring_namespaces(target):
                 first = make(target.subsystem, "namespaces/2", **on_file, enable=1)
                 second = make(target.subsystem, "namespaces/3", device_path=target.disk.path, enable=1)
                 persistently(lambda second=second: second.set(enable=0))
-            with closing(Session(target).start()) as session, trying(fault):
+            with closing(Session(target.host).start()) as session, trying(fault):
                 round_trip(session, nsid=2)
-                session.execute(1, command.read(0, 512, nsid=3)).expect(Status.INTERNAL_PATH_ERROR)
+                session.io.execute(command.read(0, 512, nsid=3)).expect(Status.INTERNAL_PATH_ERROR)
             first.remove()
             second.remove()
 

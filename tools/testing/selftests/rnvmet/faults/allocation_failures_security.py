@@ -9,12 +9,11 @@ import ssl
 from contextlib import closing
 
 from lib.initiator import command, dhchap, faults, tls
-from lib.initiator.connection import Closed
 from lib.initiator.counts import census
 from lib.initiator.faults import each_allocation
 from lib.initiator.fixture import SUBNQN, main, noise
 from lib.initiator.member import Member
-from lib.initiator.queue import WrongStatus
+from lib.initiator.queue import Closed, WrongStatus
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 

@@ -16,16 +16,16 @@ from lib.bystander import assert_nothing_is_left, bystander
 from lib.initiator import command
 from lib.initiator.codes import Status
 from lib.initiator.configfs import ROOT
-from lib.initiator.connection import Closed
-from lib.initiator.fixture import ADDRESS, SUBNQN, main, noise
-from lib.initiator.host import Association, Host
+from lib.initiator.fixture import SUBNQN, main, noise
+from lib.initiator.host import Association
+from lib.initiator.queue import Closed
 from lib.initiator.system import write_file
 from lib.initiator.tap import case, equal, trying
+from lib.initiator.tcp import TcpHost
 
 ROUNDS = int(os.environ.get("RNVMET_ROUNDS", "1000"))
 CHANGERS = 4
 HOSTNQN = "nqn.2026-01.org.example:churn"
-SECOND_ADDRESS = ADDRESS[0], ADDRESS[1] + 1
 
 SUBSYSTEM = f"{ROOT}/subsystems/{SUBNQN}"
 SPARE = f"{ROOT}/subsystems/{SUBNQN}-spare"
@@ -58,8 +58,7 @@ def changes(target):
     """Lists of steps. The processes share the objects, so they also get in each other's way."""
     first_port = target.port.path
     export, unexport = link(SUBSYSTEM, f"{PORT}/subsystems")
-    address = {"addr_trtype": "tcp", "addr_adrfam": "ipv4", "addr_traddr": ADDRESS[0]}
-    address["addr_trsvcid"] = SECOND_ADDRESS[1]
+    address = target.transport.port_attributes(target.address(1))
     port = [(os.mkdir, PORT), *settings(PORT, **address), export]
     namespace = [(os.mkdir, NAMESPACE), *settings(NAMESPACE, device_path=target.disk.path)]
     referral, group = f"{first_port}/referrals/other", f"{first_port}/ana_groups/2"
@@ -129,7 +128,8 @@ def changing_configuration(target):
 class Rounds:
     """Namespace 1 stays, and namespace 2 comes and goes. Both are the same disk."""
 
-    def __init__(self):
+    def __init__(self, addresses):
+        self.addresses = addresses
         self.generator = random.Random(0)
         self.counts = Counter()
         self.acknowledged = {}
@@ -163,14 +163,14 @@ class Rounds:
         return association, queue
 
     def run_one(self):
-        address = self.generator.choice([ADDRESS, SECOND_ADDRESS])
-        with closing(Host(HOSTNQN, b"c" * 16, SUBNQN, address)) as host:
+        address = self.generator.choice(self.addresses)
+        with closing(TcpHost(HOSTNQN, b"c" * 16, SUBNQN, address)) as host:
             try:
                 association, queue = self.associate(host)
                 for nsid in 1, 2:
                     self.write_and_read(queue, nsid)
                 queue.submit(command.read(0, 65536, nsid=2))
-                self.generator.choice([association.shut_down, queue.connection.reset, host.close])()
+                self.generator.choice([association.shut_down, queue.reset, host.close])()
                 self.counts["completed"] += 1
             except (Closed, ConnectionError):
                 self.counts["ended or refused by a change"] += 1
@@ -178,7 +178,7 @@ class Rounds:
 
 @case
 def connect_and_disconnect_while_the_configuration_changes(t):
-    rounds = Rounds()
+    rounds = Rounds([t.address(), t.address(1)])
     with bystander(t.port), changing_configuration(t) as changes_made:
         for attempt in range(3 * ROUNDS):
             with trying(f"round {attempt}"):

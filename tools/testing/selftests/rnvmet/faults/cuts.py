@@ -15,11 +15,11 @@ from lib.bystander import assert_nothing_is_left, bystander
 from lib.initiator import command, pdu, tls
 from lib.initiator.codes import Status
 from lib.initiator.connection import Connection
-from lib.initiator.fixture import ADDRESS, SUBNQN, main, noise
-from lib.initiator.host import Host
+from lib.initiator.fixture import SUBNQN, main, noise
 from lib.initiator.member import Member
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, one_of, trying
+from lib.initiator.tcp import TcpHost
 
 PLACES = (lambda n: 0), (lambda n: 5), (lambda n: n // 2), (lambda n: n - 1), (lambda n: n)
 LENGTH = 4096
@@ -51,7 +51,7 @@ class Scissors:
         return connection
 
 
-class CutHost(Host):
+class CutHost(TcpHost):
     scissors = None
 
     def dial(self):
@@ -129,13 +129,13 @@ def cut_everywhere(target, host, session, least_messages):
     assert_nothing_is_left(target)
 
 
-def new_host(address=ADDRESS):
+def new_host(address):
     return CutHost("nqn.2026-01.org.example:cut", noise(16), SUBNQN, address)
 
 
 @case
 def from_connect_to_shutdown(t):
-    host = new_host()
+    host = new_host(t.address())
 
     def session(writes):
         association = host.associate()
@@ -155,7 +155,7 @@ def from_connect_to_shutdown(t):
 
 @case
 def with_digests(t):
-    host = new_host()
+    host = new_host(t.address())
 
     def session(writes):
         write_both_ways(host.associate().io_queue(digests=pdu.BOTH_DIGESTS), writes)
@@ -166,7 +166,7 @@ def with_digests(t):
 @case
 def during_authentication(t):
     member = Member(t, two_way=True)
-    member.host = CutHost(member.host.nqn, member.host.hostid, SUBNQN, ADDRESS)
+    member.host = CutHost(member.host.nqn, member.host.hostid, SUBNQN, t.address())
 
     def session(_):
         member.io_queue(member.associate())
@@ -176,7 +176,7 @@ def during_authentication(t):
 
 @case
 def during_and_under_tls(t):
-    address = ADDRESS[0], ADDRESS[1] + 1
+    address = t.address(1)
     t.new_port(address, addr_tsas="tls1.3", addr_treq="required")
     host = new_host(address)
     psk = tls.Psk.derive("R", host.nqn, SUBNQN, noise(32)).retain()

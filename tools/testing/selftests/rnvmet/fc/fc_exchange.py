@@ -11,8 +11,7 @@ from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, SGL_IN_CAPSULE, SGL_TRANS
 from lib.initiator.command import PSDT_SGL, Sgl
 from lib.initiator.fc import READ_FLAG, WRITE_FLAG, Association, Connection, extended, status
 from lib.initiator.fc_adapter import Exchange, Op
-from lib.initiator.fc_fixture import Target, main
-from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, noise
+from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, Target, main, noise, waits
 from lib.initiator.tap import case, equal, trying
 
 KIB = 1024
@@ -24,19 +23,19 @@ def bursts(exchange: Exchange) -> list[tuple[Op, int, int]]:
 
 @case
 def what_is_no_command_of_a_connection_is_aborted(target: Target):
-    association = target.associate()
+    association = target.transport.associate(SUBNQN)
     unit = association.admin.unit(command.keep_alive())
     damaged = [unit[:at] + bytes([unit[at] ^ 1]) + unit[at + 1 :] for at in (0, 1, 2, 3, 8, 13, 15)]
     for payload in (b"", unit[:4], unit[:92], unit + bytes(4), *damaged):
         with trying(payload.hex()):
-            exchange = target.port.send_command(payload).wait()
+            exchange = target.transport.adapter.send_command(payload).wait()
             equal((exchange.aborted, exchange.operations), (True, []))
     association.expect_alive()
 
 
 @case
 def invalid_fields_of_the_unit_get_that_result(target: Target):
-    association = target.associate()
+    association = target.transport.associate(SUBNQN)
     queue, before = association.queue(), target.disk.read(0, 4096)
     read, write = command.read(0, 512), command.write(0, noise(512))
     for connection, request, fields in (
@@ -63,7 +62,7 @@ def invalid_fields_of_the_unit_get_that_result(target: Target):
 
 @case
 def bad_descriptors_and_lengths_move_no_data(target: Target):
-    queue = target.associate().queue()
+    queue = target.transport.associate(SUBNQN).queue()
     huge = Sgl(SGL_TRANSPORT, 0xFFFFFE00)
     for request in (command.read(0, 512), command.write(0, noise(512))):
         for sgl, length, expected in (
@@ -82,7 +81,7 @@ def bad_descriptors_and_lengths_move_no_data(target: Target):
 
 @case
 def extended_responses_follow_the_ratio_and_count_from_zero(target: Target):
-    connection = target.associate().create_connection(ratio=4)
+    connection = target.transport.associate(SUBNQN).create_connection(ratio=4)
     first = extended(connection.send(connection.connect_command()))
     equal((first.rsn, first.transferred, first.sqhd), (0, 1024, 1))
     responses = [extended(connection.run(command.read(0, 512))) for _ in range(12)]
@@ -93,7 +92,7 @@ def extended_responses_follow_the_ratio_and_count_from_zero(target: Target):
 
 @case
 def a_ratio_of_zero_means_one(target: Target):
-    queue = target.associate().queue(ratio=0)
+    queue = target.transport.associate(SUBNQN).queue(ratio=0)
     assert all(extended(queue.run(command.flush())) for _ in range(3))
 
 
@@ -105,7 +104,7 @@ def fill(queue: Connection, count: int) -> list[Exchange]:
 
 @case
 def a_nearly_full_queue_gets_extended_responses(target: Target):
-    queue = target.associate().queue(sqsize=20, ratio=19)
+    queue = target.transport.associate(SUBNQN).queue(sqsize=20, ratio=19)
     fill(queue, 16)
     equal(extended(queue.run(command.flush())), None)
     fill(queue, 1)
@@ -114,7 +113,8 @@ def a_nearly_full_queue_gets_extended_responses(target: Target):
 
 @case
 def without_flow_control_plain_successes_are_never_extended(target: Target):
-    association = Association(target.attach(), SUBNQN).connect(cattr=CATTR_NO_FLOW_CONTROL).enable()
+    association = Association(target.transport.attach(), SUBNQN)
+    association.connect(cattr=CATTR_NO_FLOW_CONTROL).enable()
     queue = association.queue(sqsize=10, ratio=1, cattr=CATTR_NO_FLOW_CONTROL)
     fill(queue, 9)
     assert not any(extended(queue.run(command.flush())) for _ in range(3))
@@ -122,7 +122,7 @@ def without_flow_control_plain_successes_are_never_extended(target: Target):
 
 @case
 def errors_and_results_get_extended_responses(target: Target):
-    association = target.associate(join=True)
+    association = target.transport.associate(SUBNQN, join=True)
     read = association.queue(ratio=30).send(command.read(DISK_BLOCKS, 512))
     equal((status(read), extended(read).transferred), (Status.LBA_OUT_OF_RANGE, 0))
     equal(bursts(read), [(Op.RESPOND, 0, 0)])
@@ -131,7 +131,7 @@ def errors_and_results_get_extended_responses(target: Target):
 
 @case
 def sequence_numbers_of_other_commands_do_not_matter(target: Target):
-    queue = target.associate().queue()
+    queue = target.transport.associate(SUBNQN).queue()
     for csn in (7, 7, 3, 0xFFFFFFFF, 0, 1 << 31):
         equal(status(queue.send(command.flush(), csn=csn)), 0)
 
@@ -142,7 +142,7 @@ def half(which: int) -> command.Command:
 
 @case
 def a_half_next_to_another_command_is_missing_its_partner(target: Target):
-    queue = target.associate().queue(ratio=30)
+    queue = target.transport.associate(SUBNQN).queue(ratio=30)
     first = queue.send(half(1), csn=10)
     equal(status(queue.send(command.flush(), csn=20)), 0)
     assert not first.operations
@@ -152,9 +152,10 @@ def a_half_next_to_another_command_is_missing_its_partner(target: Target):
         equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
 
 
+@waits
 @case
 def halves_that_are_not_adjacent_time_out(target: Target):
-    queue = target.associate().queue(ratio=30)
+    queue = target.transport.associate(target.subsystem.name).queue(ratio=30)
     for exchange in [queue.send(half(1), csn=10), queue.send(half(2), csn=12)]:
         equal(status(exchange), Status.MISSING_FUSED_COMMAND)
 
@@ -162,7 +163,7 @@ def halves_that_are_not_adjacent_time_out(target: Target):
 @case
 def adjacent_halves_reach_the_queue_in_their_order(target: Target):
     """The first half is no Compare, so the pair fails, but not for want of a half."""
-    queue = target.associate().queue(ratio=30)
+    queue = target.transport.associate(SUBNQN).queue(ratio=30)
     second = queue.send(half(2), csn=0)
     equal(status(queue.send(command.flush(), csn=5)), 0)
     first = queue.send(half(1), csn=0xFFFFFFFF)
@@ -173,7 +174,7 @@ def adjacent_halves_reach_the_queue_in_their_order(target: Target):
 
 @case
 def compare_and_write_pairs_by_sequence_number(target: Target):
-    queue, old, new = target.associate().queue(ratio=30), noise(KIB), noise(KIB)
+    queue, old, new = target.transport.associate(SUBNQN).queue(ratio=30), noise(KIB), noise(KIB)
     queue.run(command.write(0, old))
     lost = [Status.COMPARE_FAILURE, Status.FAILED_FUSED_COMMAND]
     for csn, data, expected in (20, new, [0, 0]), (30, noise(KIB), lost):
@@ -186,9 +187,9 @@ def compare_and_write_pairs_by_sequence_number(target: Target):
 
 @case
 def abort_stops_a_delayed_command(target: Target):
-    association, old = target.associate(), noise(KIB)
+    association, old = target.transport.associate(SUBNQN), noise(KIB)
     queue = association.queue()
-    target.subsystem.child("namespaces/1").set(device_bps_limit=1)
+    target.namespace.set(device_bps_limit=1)
     queue.run(command.write(0, old))
     delayed = queue.send(command.write(0, noise(KIB)), csn=40)
     queue.run(command.flush())
@@ -199,7 +200,7 @@ def abort_stops_a_delayed_command(target: Target):
 
 @case
 def data_moves_within_the_segment_limit(target: Target):
-    queue = target.associate(segments=3).queue()
+    queue = target.transport.associate(SUBNQN, segments=3).queue()
     data = noise(29 * KIB)
     parts = [(0, 12 * KIB), (12 * KIB, 12 * KIB), (24 * KIB, 5 * KIB)]
     write = queue.run(command.write(8, data))
@@ -212,7 +213,7 @@ def data_moves_within_the_segment_limit(target: Target):
 
 @case
 def the_last_read_data_is_joined_with_the_response(target: Target):
-    queue = target.associate(join=True).queue(ratio=2)
+    queue = target.transport.associate(SUBNQN, join=True).queue(ratio=2)
     data = noise(600 * KIB)
     queue.run(command.write(0, data))
     long = queue.run(command.read(0, len(data)))
@@ -226,7 +227,7 @@ def the_last_read_data_is_joined_with_the_response(target: Target):
 
 @case
 def connections_are_spread_over_the_adapters_queues(target: Target):
-    association = target.associate()
+    association = target.transport.associate(SUBNQN)
     queues = [association.admin] + [association.queue(qid) for qid in range(1, 5)]
     used = [queue.send(command.Command(0xFC)).wait().operations[0].hwqid for queue in queues]
     equal(used, [0, 0, 1, 2, 0])
@@ -240,7 +241,7 @@ def answer_unconfirmed(queue: Connection, count: int) -> list[Exchange]:
 
 @case
 def commands_are_deferred_until_there_is_room(target: Target):
-    queue = target.associate(defer=True).queue(sqsize=3, ratio=1)
+    queue = target.transport.associate(SUBNQN, defer=True).queue(sqsize=3, ratio=1)
     answered = answer_unconfirmed(queue, 4)
     data = [noise(4096) for _ in range(3)]
     writes = [queue.send(command.write(8 * i, block)) for i, block in enumerate(data)]
@@ -253,7 +254,7 @@ def commands_are_deferred_until_there_is_room(target: Target):
 
 @case
 def deferred_commands_are_returned_when_the_association_ends(target: Target):
-    association = target.associate(defer=True)
+    association = target.transport.associate(SUBNQN, defer=True)
     queue = association.queue(sqsize=3, ratio=1)
     answered = answer_unconfirmed(queue, 4)
     deferred = [queue.send(command.write(0, noise(512))) for _ in range(3)]
@@ -269,7 +270,7 @@ def deferred_commands_are_returned_when_the_association_ends(target: Target):
 @case
 def a_command_without_room_terminates_the_association(target: Target):
     for defer in (False, True):
-        association = target.associate(defer=defer)
+        association = target.transport.associate(SUBNQN, defer=defer)
         queue = association.queue(sqsize=3, ratio=1)
         answered = answer_unconfirmed(queue, 4)
         excess = [queue.send(command.flush()) for _ in range(5 if defer else 1)]
@@ -278,17 +279,17 @@ def a_command_without_room_terminates_the_association(target: Target):
             exchange.complete()
         association.expect_termination()
         assert all(exchange.released and exchange.aborted for exchange in excess)
-        target.port.unregister()
+        target.transport.adapter.unregister()
 
 
 @case
 def overrunning_the_queue_terminates_the_association(target: Target):
-    association = target.associate()
+    association = target.transport.associate(SUBNQN)
     queue = association.queue(sqsize=3, ratio=1)
     writes = fill(queue, 3)
     assert queue.send(command.flush()).wait().aborted
     for write in writes:
-        target.port.wait(lambda write=write: write.aborted, "the abort")
+        target.transport.adapter.wait(lambda write=write: write.aborted, "the abort")
         write.complete(error=1)
     association.expect_termination()
 
@@ -306,7 +307,7 @@ def stages() -> list[tuple[command.Command, Op]]:
 
 @case
 def the_hosts_abort_during_an_operation_terminates_the_association(target: Target):
-    port, before = target.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
+    port, before = target.transport.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
     for request, op in stages():
         for error in (0, 1):
             with trying((op, error)):
@@ -322,30 +323,32 @@ def the_hosts_abort_during_an_operation_terminates_the_association(target: Targe
 
 @case
 def the_hosts_abort_between_operations_terminates_the_association(target: Target):
-    target.stall_namespace(2)
-    port = target.attach()
-    for request in (command.read(0, 512, nsid=2), half(1), command.async_event_request()):
-        association = Association(port, SUBNQN).start()
-        queue = association.queue() if request.nsid else association.admin
-        exchange = queue.send(request)
-        # Past a gap in the numbers, so that a first half goes on waiting.
-        queue.csn += 1
-        queue.run(command.flush() if request.nsid else command.keep_alive())
-        exchange.abort()
-        association.expect_termination()
-        equal((exchange.released, exchange.aborted, exchange.operations), (True, False, []))
+    device = target.mapped_disk()
+    target.tree.namespace(target.subsystem, 2, device.path)
+    with device.suspended():
+        port = target.transport.attach()
+        for request in (command.read(0, 512, nsid=2), half(1), command.async_event_request()):
+            association = Association(port, SUBNQN).start()
+            queue = association.queue() if request.nsid else association.admin
+            exchange = queue.send(request)
+            # Past a gap in the numbers, so that a first half goes on waiting.
+            queue.csn += 1
+            queue.run(command.flush() if request.nsid else command.keep_alive())
+            exchange.abort()
+            association.expect_termination()
+            equal((exchange.released, exchange.aborted, exchange.operations), (True, False, []))
 
 
 @case
 def an_abort_that_comes_too_late_is_ignored(target: Target):
-    association = target.associate()
+    association = target.transport.associate(SUBNQN)
     association.queue().run(command.flush()).abort()
     association.expect_alive()
 
 
 @case
 def a_failed_operation_terminates_the_association(target: Target):
-    port, before = target.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
+    port, before = target.transport.attach(join=True, segments=2), target.disk.read(0, 12 * KIB)
     for request, op in stages():
         for failure in ({"error": 1}, {"missing": 4}, None):
             if (op, failure) == (Op.RESPOND, {"missing": 4}):
@@ -362,4 +365,4 @@ def a_failed_operation_terminates_the_association(target: Target):
     equal(target.disk.read(0, 12 * KIB), before)
 
 
-main()
+main("fc")

@@ -21,9 +21,8 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.fc import Association, extended, status
-from lib.initiator.fc_adapter import Event, Op, Port
-from lib.initiator.fc_fixture import Target, main
-from lib.initiator.fixture import SUBNQN, noise
+from lib.initiator.fc_adapter import Event, Op, Port, port_address
+from lib.initiator.fixture import SUBNQN, Target, alone, main, noise, waits
 from lib.initiator.tap import case, equal, trying
 
 
@@ -41,13 +40,22 @@ def expect_errno(number: int, action) -> None:
         raise AssertionError("it succeeded")
 
 
+def new_port(target: Target, name: int) -> Port:
+    return target.transport.adapter_port((port_address(name), 0))
+
+
+def configure(target: Target, portid: int, address: str, family: str = "fc"):
+    attributes = {"addr_trtype": "fc", "addr_adrfam": family, "addr_traddr": address}
+    return target.tree.make(f"ports/{portid}", **attributes)
+
+
 def with_word(payload: bytes, index: int, value: int) -> bytes:
     return payload[: 4 * index] + value.to_bytes(4) + payload[4 * index + 4 :]
 
 
 @case
 def unknown_link_services_are_rejected(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     for code in (0, 1, 2, 7, 0xFF):
         expect_reject(port, bytes([code, 1, 2, 3]) + bytes(4), 0x01)
     expect_reject(port, fc.payload(6, (7, bytes(8)), (6, bytes(8))), 0x0B)
@@ -55,8 +63,8 @@ def unknown_link_services_are_rejected(target: Target):
 
 @case
 def every_length_and_tag_is_checked(target: Target):
-    association = target.associate()
-    port = target.port
+    association = target.transport.associate(SUBNQN)
+    port = target.transport.adapter
     for request, descriptors in (
         (fc.create_association(SUBNQN), [2]),
         (fc.create_connection(association.id), [2, 6]),
@@ -75,7 +83,7 @@ def every_length_and_tag_is_checked(target: Target):
 
 @case
 def create_association_checks_its_parameters(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     for explanation, changes in (
         (0x40, {"ratio": 31}),
         (0x41, {"cntlid": 0xFFF0}),
@@ -94,21 +102,22 @@ def create_association_checks_its_parameters(target: Target):
 @case
 def create_association_may_lack_its_reserved_end(target: Target):
     request = fc.payload(3, (3, fc.create_association(SUBNQN)[16:592]))
-    equal(target.attach().link_service(request)[0], 2)
+    equal(target.transport.attach().link_service(request)[0], 2)
 
 
+@waits
 @case
 def connect_reports_an_unknown_subsystem_and_a_forbidden_host(target: Target):
-    admin = Association(target.attach(), "nowhere").admin
+    admin = Association(target.transport.attach(), "nowhere").admin
     equal(status(admin.send(admin.connect_command())), Status.CONNECT_INVALID_PARAMETERS)
     target.subsystem.set(attr_allow_any_host=0)
-    admin = Association(target.port, SUBNQN).admin
+    admin = Association(target.transport.adapter, target.subsystem.name).admin
     equal(status(admin.send(admin.connect_command())), Status.CONNECT_INVALID_HOST)
 
 
 @case
 def commands_find_their_connection_among_hundreds(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     associations = [Association(port, SUBNQN) for _ in range(258)]
     for association in associations[0], *associations[255:]:
         association.start().expect_alive()
@@ -117,7 +126,7 @@ def commands_find_their_connection_among_hundreds(target: Target):
 @case
 def create_connection_checks_its_parameters(target: Target):
     target.subsystem.set(attr_qid_max=4)
-    port = target.attach()
+    port = target.transport.attach()
     association = Association(port, SUBNQN)
     expect_reject(port, fc.create_connection(association.id), 0x42, 0x42)
     association.connect()
@@ -142,13 +151,13 @@ def create_connection_checks_its_parameters(target: Target):
 
 @case
 def an_association_is_known_only_to_its_host_and_port(target: Target):
-    association = target.associate()
-    other = target.new_port(0x2002)
-    target.configure(2, other.address).link("subsystems", target.subsystem)
+    association = target.transport.associate(SUBNQN)
+    other = new_port(target, 0x2002)
+    configure(target, 2, other.address).link("subsystems", target.subsystem)
     other.register()
     for request in (fc.create_connection, fc.disconnect):
-        expect_reject(target.port, request(association.id ^ 1), 0x40)
-        expect_reject(target.port, request(association.id), 0x40, host=1)
+        expect_reject(target.transport.adapter, request(association.id ^ 1), 0x40)
+        expect_reject(target.transport.adapter, request(association.id), 0x40, host=1)
         expect_reject(other, request(association.id), 0x40)
     assert other.send_command(association.admin.unit(command.keep_alive())).wait().aborted
     association.expect_alive()
@@ -166,25 +175,25 @@ OTHER_NAMES = ({"hostid": b"x" * 16}, {"hostnqn": "other"}, {"subnqn": DISCOVERY
 
 @case
 def admin_connect_must_match_create_association(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     for changes in (*OTHER_NAMES, {"sqsize": 30}, {"sqsize": 0}, {"cntlid": 0xFFFE}, {"qid": 1}):
         expect_illegal_connect(Association(port, SUBNQN).admin, **changes)
 
 
 @case
 def io_connect_must_match_its_link_services_and_controller(target: Target):
-    neighbour = target.associate()
+    neighbour = target.transport.associate(SUBNQN)
     cntlid = neighbour.identity["cntlid"]
     for changes in (*OTHER_NAMES, {"sqsize": 30}, {"qid": 2}, {"qid": 0}, {"cntlid": cntlid}):
-        connection = Association(target.port, SUBNQN).start().create_connection()
+        connection = Association(target.transport.adapter, SUBNQN).start().create_connection()
         expect_illegal_connect(connection, **changes)
     neighbour.queue()
 
 
 @case
 def disconnect_is_accepted_after_the_aborts_and_the_targets_own(target: Target):
-    association = target.associate()
-    port = target.port
+    association = target.transport.associate(SUBNQN)
+    port = target.transport.adapter
     event_request = association.admin.send(command.async_event_request())
     write = association.queue().send(command.write(0, noise(512)), hold=[Op.WRITE])
     write.wait_for_operation()
@@ -205,40 +214,46 @@ def disconnect_is_accepted_after_the_aborts_and_the_targets_own(target: Target):
 
 @case
 def disconnect_waits_for_storage_and_a_second_one_replaces_it(target: Target):
-    target.stall_namespace(2)
-    association = target.associate()
-    port, queue, data = target.port, association.queue(), noise(4096)
-    write = queue.send(command.write(0, data, nsid=2))
-    port.wait(lambda: write.operations, "the transfer")
-    queue.run(command.flush())
-    request = fc.disconnect(association.id)
-    first, second = port.send_link_service(request), port.send_link_service(request)
-    equal(port.link_response(first), fc.reject(request, 0x09))
-    association.expect_termination()
-    assert write.aborted and second not in port.link_responses
-    target.resume()
+    device = target.mapped_disk()
+    target.tree.namespace(target.subsystem, 2, device.path)
+    with device.suspended():
+        association = target.transport.associate(SUBNQN)
+        port, queue, data = target.transport.adapter, association.queue(), noise(4096)
+        write = queue.send(command.write(0, data, nsid=2))
+        port.wait(lambda: write.operations, "the transfer")
+        queue.run(command.flush())
+        request = fc.disconnect(association.id)
+        first, second = port.send_link_service(request), port.send_link_service(request)
+        equal(port.link_response(first), fc.reject(request, 0x09))
+        association.expect_termination()
+        assert write.aborted and second not in port.link_responses
     equal(port.link_response(second), fc.accept(request))
     equal(target.disk.read(0, 4096), data)
 
 
+@waits
 @case
 def keep_alive_expiry_terminates_the_association(target: Target):
-    Association(target.attach(), SUBNQN).connect(kato=1000).expect_termination()
+    association = Association(target.transport.attach(), target.subsystem.name)
+    association.connect(kato=1000).expect_termination()
 
 
+@waits
 @case
 def deleting_an_io_queue_terminates_the_association(target: Target):
-    association = Association(target.attach(), SUBNQN).connect(cattr=1 << 3).enable()
+    association = Association(target.transport.attach(), target.subsystem.name)
+    association.connect(cattr=1 << 3).enable()
     ofcs = association.admin.run(command.identify(1)).received[1804]
     equal(ofcs, 0)
     association.queue().run(command.disconnect())
     association.expect_termination()
 
 
+@waits
 @case
 def reset_and_shutdown_terminate_the_association(target: Target):
-    port = target.attach()
-    associations = [Association(port, SUBNQN).start() for _ in range(3)]
+    port = target.transport.attach()
+    associations = [Association(port, target.subsystem.name).start() for _ in range(3)]
     values = (CC_ENTRY_SIZES, CC_ENTRY_SIZES | CC_ENABLE | CC_SHUTDOWN_NORMAL)
     for association, value in zip(associations, values):
         association.admin.run(command.property_set(Property.CC, value))
@@ -249,18 +264,18 @@ def reset_and_shutdown_terminate_the_association(target: Target):
 
 @case
 def unlinking_the_subsystem_terminates_associations(target: Target):
-    connected = target.associate()
-    unconnected = Association(target.port, SUBNQN)
+    connected = target.transport.associate(SUBNQN)
+    unconnected = Association(target.transport.adapter, SUBNQN)
     target.export.remove()
     connected.expect_termination()
     unconnected.expect_termination()
-    expect_reject(target.port, fc.create_association(SUBNQN), 0x09)
+    expect_reject(target.transport.adapter, fc.create_association(SUBNQN), 0x09)
 
 
 @case
 def a_lost_host_is_released_once_its_exchanges_are_gone(target: Target):
-    bystander = target.associate()
-    port = target.port
+    bystander = target.transport.associate(SUBNQN)
+    port = target.transport.adapter
     lost = [Association(port, SUBNQN, host=1).start() for _ in range(2)]
     write = lost[0].queue().send(command.write(0, noise(512)), hold=[Op.WRITE])
     write.wait_for_operation()
@@ -281,7 +296,7 @@ def a_lost_host_is_released_once_its_exchanges_are_gone(target: Target):
 
 @case
 def a_host_without_associations_is_released_at_once(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     port.lose_host(2)
     port.wait(lambda: port.log, "the release of the host")
     equal(port.log, [(Event.HOST_RELEASED, 2)])
@@ -289,35 +304,37 @@ def a_host_without_associations_is_released_at_once(target: Target):
 
 @case
 def unregistration_returns_every_exchange_despite_stalled_storage(target: Target):
-    target.stall_namespace(2)
-    association = target.associate(defer=True)
-    port, queue = target.port, association.queue()
-    exchanges = [
-        queue.send(command.read(0, 4096, nsid=2)),
-        association.admin.send(command.async_event_request()),
-        queue.send(command.write(0, noise(8192)), hold=[Op.WRITE]).wait_for_operation(),
-        queue.send(command.read(0, 8192), hold=[Op.READ]).wait_for_operation(),
-        queue.send(command.flush(), hold=[Op.RESPOND]).wait_for_operation(),
-    ]
-    leaving = Association(port, SUBNQN).start()
-    stuck = leaving.queue()
-    stuck.send(command.read(0, 4096, nsid=2))
-    stuck.run(command.flush())
-    number = port.send_link_service(fc.disconnect(leaving.id))
-    leaving.expect_termination()
-    port.unregister()
-    assert all(exchange.released for exchange in exchanges)
-    assert association.is_disconnected()
-    equal(port.link_responses[number], fc.reject(fc.disconnect(leaving.id), 0x09))
-    target.associate().queue().run(command.read(0, 512))
+    device = target.mapped_disk()
+    target.tree.namespace(target.subsystem, 2, device.path)
+    with device.suspended():
+        association = target.transport.associate(SUBNQN, defer=True)
+        port, queue = target.transport.adapter, association.queue()
+        exchanges = [
+            queue.send(command.read(0, 4096, nsid=2)),
+            association.admin.send(command.async_event_request()),
+            queue.send(command.write(0, noise(8192)), hold=[Op.WRITE]).wait_for_operation(),
+            queue.send(command.read(0, 8192), hold=[Op.READ]).wait_for_operation(),
+            queue.send(command.flush(), hold=[Op.RESPOND]).wait_for_operation(),
+        ]
+        leaving = Association(port, SUBNQN).start()
+        stuck = leaving.queue()
+        stuck.send(command.read(0, 4096, nsid=2))
+        stuck.run(command.flush())
+        number = port.send_link_service(fc.disconnect(leaving.id))
+        leaving.expect_termination()
+        port.unregister()
+        assert all(exchange.released for exchange in exchanges)
+        assert association.is_disconnected()
+        equal(port.link_responses[number], fc.reject(fc.disconnect(leaving.id), 0x09))
+        target.transport.associate(SUBNQN).queue().run(command.read(0, 512))
 
 
 @case
 def the_adapters_port_may_come_first_and_may_come_back(target: Target):
-    port = target.new_port(0xABCD)
+    port = new_port(target, 0xABCD)
     port.register()
     expect_reject(port, fc.create_association(SUBNQN), 0x09)
-    target.configure(2, port.address.upper().replace("NN-0X", "nn-").replace("PN-0X", "pn-")).link(
+    configure(target, 2, port.address.upper().replace("NN-0X", "nn-").replace("PN-0X", "pn-")).link(
         "subsystems", target.subsystem
     )
     for _ in range(2):
@@ -334,23 +351,23 @@ def bad_ports_are_refused(target: Target):
             (good, "ipv4", errno.EINVAL),
             (good[:-1], "fc", errno.EINVAL),
             (good.replace("2002", "200g"), "fc", errno.EINVAL),
-            (target.port.address, "fc", errno.EALREADY),
+            (target.transport.adapter.address, "fc", errno.EALREADY),
         ),
         2,
     ):
-        node = target.configure(portid, address, family)
+        node = configure(target, portid, address, family)
         with trying(address):
             expect_errno(number, lambda node=node: node.link("subsystems", target.subsystem))
-    expect_errno(errno.EINVAL, lambda: target.attach(segments=0))
-    target.attach()
-    expect_errno(errno.EEXIST, target.new_port(target.port.name).register)
-    Association(target.port, SUBNQN).start()
+    expect_errno(errno.EINVAL, lambda: target.transport.attach(segments=0))
+    target.transport.attach()
+    expect_errno(errno.EEXIST, new_port(target, target.transport.adapter.name).register)
+    Association(target.transport.adapter, SUBNQN).start()
 
 
 @case
 def discovery_entries_have_the_standards_form(target: Target):
-    port = target.new_port(0x2002)
-    node = target.configure(2, port.address.replace("0x", ""))
+    port = new_port(target, 0x2002)
+    node = configure(target, 2, port.address.replace("0x", ""))
     node.set(addr_trsvcid=4420)
     node.link("subsystems", target.subsystem)
     port.register()
@@ -364,17 +381,18 @@ def discovery_entries_have_the_standards_form(target: Target):
         equal(entry[768:], bytes(256))
 
 
+@alone
 @case
 def a_change_of_the_discovery_log_is_announced(target: Target):
-    port = target.attach()
+    port = target.transport.attach()
     admin = Association(port, DISCOVERY_NQN).start().admin
     admin.run(command.set_feature(Feature.ASYNC_EVENTS, 1 << 31))
     event_request = admin.send(command.async_event_request())
     admin.run(command.keep_alive())
     assert (Event.DISCOVERY, 0) not in port.log
-    target.tree.child("ports/1").link("subsystems", target.tree.subsystem("second"))
+    target.port.link("subsystems", target.tree.subsystem("second"))
     port.wait(lambda: (Event.DISCOVERY, 0) in port.log, "the discovery event")
     equal(extended(event_request).result, 0x70F002)
 
 
-main()
+main("fc")

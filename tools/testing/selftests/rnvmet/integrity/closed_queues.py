@@ -104,7 +104,7 @@ def commands_that_wait_for_a_worker(t):
         holder = t.new_host().associate().io_queue(sqsize=127)
         queue = t.host.associate().io_queue()
         queue.ok(command.write(0, old, **where))
-        with store.stalled():
+        with store.device.suspended():
             held = holder.submit_all([make(50 + n) for make in kinds for n in range(17)])
             # Those for writes, for deallocating and zeroing, and for copies.
             wait_until(lambda: blocked_workers() == 16 + 3 + 8, "all workers to be blocked")
@@ -129,7 +129,7 @@ def writes_that_wait_for_a_file_system_to_thaw(t):
         association = t.host.associate()
         queue = association.io_queue()
         queue.ok(command.write(0, old, **where))
-        with store.stalled():
+        with store.device.suspended():
             queue.submit_all(writes)
             wait_until(lambda: blocked_workers() == len(writes), "each to have a worker")
             lose(association)
@@ -143,9 +143,9 @@ def a_write_that_waits_for_the_blocks_of_a_fused_operation(t):
     t.disk.write(0, old)
     with gated_namespace(t) as gate:
         holder, queue = t.new_host().associate().io_queue(), t.host.associate().io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             pair = holder.submit_all(command.compare_and_write(0, old, new, nsid=GATED))
-            wait_until(gate.held, "the comparison to reach the device")
+            wait_until(gate.whole.held, "the comparison to reach the device")
             queue.submit(command.write(0, noise(512), nsid=GATED))
             settle(queue)
             close_and_see_it_go(t.host)
@@ -159,9 +159,9 @@ def a_fused_operation_that_waits_for_earlier_writes(t):
     t.disk.write(OPEN * 512, old)
     with gated_namespace(t) as gate:
         holder, queue = t.new_host().associate().io_queue(), t.host.associate().io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             holder.submit(command.write(0, old, nsid=GATED))
-            wait_until(gate.held, "the write to reach the device")
+            wait_until(gate.whole.held, "the write to reach the device")
             queue.submit_all(command.compare_and_write(OPEN, old, noise(len(old)), nsid=GATED))
             settle(queue)
             close_and_see_it_go(t.host)
@@ -188,7 +188,7 @@ def a_write_that_waits_for_memory(t):
     with gated_namespace(t) as gate:
         association = t.host.associate()
         queue = association.io_queue(sqsize=63)
-        with gate.shut():
+        with gate.half.suspended():
             queue.submit_all([command.read(0, KIB * KIB, nsid=GATED)] * 32)
             write = queue.submit(command.write(OPEN, noise(len(old))), in_capsule=False)
             await_stats(gate.namespace, in_flight=32)
@@ -204,9 +204,9 @@ def a_write_that_waits_for_those_of_a_lost_connection_while_another_host_does_no
     with gated_namespace(t) as gate:
         first, second = t.host.associate(), t.host.associate()
         lost, queue = first.io_queue(), second.io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             lost.submit(command.write(0, old, nsid=GATED))
-            wait_until(gate.held, "the write to reach the device")
+            wait_until(gate.whole.held, "the write to reach the device")
             lose(first)
             writes = [
                 command.write(OPEN, noise(len(old)), nsid=GATED),
@@ -225,9 +225,9 @@ def the_loss_of_one_queue_holds_back_the_writes_of_its_own_controller(t):
     with gated_namespace(t) as gate:
         association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
         lost, queue = (association.io_queue(qid, cattr=CATTR_QUEUE_DELETION) for qid in (1, 2))
-        with gate.shut():
+        with gate.half.suspended():
             lost.submit(command.write(0, noise(512), nsid=GATED))
-            wait_until(gate.held, "the write to reach the device")
+            wait_until(gate.whole.held, "the write to reach the device")
             lost.connection.socket.shutdown(socket.SHUT_WR)
             lost.wait_ended()
             write = queue.submit(command.write(OPEN, noise(512), nsid=GATED))
@@ -237,13 +237,12 @@ def the_loss_of_one_queue_holds_back_the_writes_of_its_own_controller(t):
 
 @case
 def a_long_command_ends_with_its_queue(t):
-    t.new_disk(2, size=32, completion_nsec=200_000_000, **SLOW)
+    disk = t.new_disk(2, size=32, completion_nsec=200_000_000, **SLOW)
     queue = t.host.associate().io_queue()
     queue.submit_all([command.verify(0, 65535, nsid=2), command.copy(0, (8, 65000), nsid=2)])
     settle(queue)
     close_and_see_it_go(t.host)
-    with open("/sys/block/wire2/stat") as file:
-        sectors_read = int(file.read().split()[2])
+    sectors_read = disk.stat()[2]
     assert sectors_read < 65535, "one of the two commands went on to its end"
 
 
@@ -254,9 +253,9 @@ def abort_finds_a_write_that_waits_for_a_fused_operation(t):
     with gated_namespace(t) as gate:
         association = t.host.associate()
         queue = association.io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             pair = queue.submit_all(command.compare_and_write(0, old, new, nsid=GATED))
-            wait_until(gate.held, "the comparison to reach the device")
+            wait_until(gate.whole.held, "the comparison to reach the device")
             write = queue.submit(command.write(0, noise(512), nsid=GATED))
             settle(queue)
             equal(association.admin.ok(command.abort(1, write.cid)).result & 1, 0)

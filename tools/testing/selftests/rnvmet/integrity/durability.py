@@ -18,7 +18,7 @@ from lib.initiator.codes import Status
 from lib.initiator.fixture import main, noise
 from lib.initiator.system import write_file
 from lib.initiator.tap import case, equal
-from lib.stores import BLOCK, NSID, dmsetup, new_disk, new_store
+from lib.stores import BLOCK, NSID, new_disk, new_store
 from lib.write_log import read_after_power_cut, states_at_marks
 
 FUA, DEALLOCATE = 1 << 30, 1 << 25
@@ -112,16 +112,15 @@ def losses(target, kind, ways=WAYS, *, drop_flushes=False):
     """Names the ways after which a power cut loses what was acknowledged as durable."""
     cuts, lost = {}, []
     with new_disk("log") as log:
-        with new_store(target, kind, f"log-writes /dev/{stores.NAME} {log.path}") as store:
+        with new_store(target, kind, f"log-writes {{}} {log.path}") as store:
             hosts = Hosts(target, store)
             if drop_flushes:
                 # The block layer then drops flushes and FUA, although the cache is still there.
-                minor = os.minor(os.stat(stores.DEVICE).st_rdev)
-                write_file(f"/sys/block/dm-{minor}/queue/write_cache", "write through")
+                write_file(f"{store.device.sysfs}/queue/write_cache", "write through")
             for way, save in itertools.product(ways, (Hosts.with_fua, Hosts.with_flush)):
                 name = f"{way.__name__}_{save.__name__}"
                 cuts[name] = hosts.write_twice(way, save)
-                dmsetup("message", "0", "mark", name)
+                store.device.message(f"mark {name}")
         states = states_at_marks(log)
     for name, (offsets, durable, volatile) in cuts.items():
         saved, unsaved = read_after_power_cut(kind, states[name], offsets, LENGTH)

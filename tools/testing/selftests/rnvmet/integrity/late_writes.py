@@ -24,6 +24,7 @@ from lib.initiator.codes import (
     Property,
     Status,
 )
+from lib.initiator.counts import stats
 from lib.initiator.fixture import SUBNQN, main, noise
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
@@ -33,12 +34,7 @@ from lib.stores import BLOCK, NSID, new_store
 WRITES = 24
 LENGTH = (WRITES + 4) * BLOCK
 # Writes still take a while after the stall, so a report that came too early would overtake them.
-SLOW_WRITES = "delay {0} 0 {0} 50"
-
-
-def in_flight(store):
-    stats = dict(line.split() for line in store.namespace.get("stats").splitlines())
-    return int(stats["in_flight"])
+SLOW_WRITES = "delay {0} 0 0 {0} 0 50"
 
 
 def submit_writes(queue, old):
@@ -49,7 +45,7 @@ def submit_writes(queue, old):
         *(command.write(4 + n, noise(BLOCK), fua=n % 2, **where) for n in range(WRITES)),
         *command.compare_and_write(3, old[3 * BLOCK :][:BLOCK], noise(BLOCK), **where),
     ]
-    queue.connection.send(*(queue.prepare(each).capsule for each in commands))
+    queue.submit_all(commands)
 
 
 def check(t, store, end, fields):
@@ -58,10 +54,10 @@ def check(t, store, end, fields):
     queue = association.io_queue(sqsize=63)
     old = noise(LENGTH)
     queue.ok(command.write(0, old, nsid=NSID, block=BLOCK))
-    with store.stalled():
+    with store.device.suspended():
         submit_writes(queue, old)
         # The fused pair waits for the writes before it, and the Copy may wait for the pair.
-        wait_until(lambda: in_flight(store) >= WRITES + 1, "the writes to reach the backend")
+        wait_until(lambda: stats(store.namespace)["in_flight"] > WRITES, "the writes to start")
         is_reported = end(t, association, queue)
         time.sleep(0.3)
         assert not is_reported(), "the end is reported while the backend holds writes"
@@ -84,8 +80,8 @@ def ending(static=False, **fields):
             t.subsystem.set(attr_static_controllers=int(static))
             for kind, mapping in (
                 (stores.BLOCK_DEVICE, SLOW_WRITES),
-                (stores.DIRECT_FILE, "linear {}"),
-                (stores.BUFFERED_FILE, "linear {}"),
+                (stores.DIRECT_FILE, "linear {} 0"),
+                (stores.BUFFERED_FILE, "linear {} 0"),
             ):
                 with trying(kind), new_store(t, kind, mapping) as store:
                     check(t, store, end, fields)

@@ -12,7 +12,7 @@ from lib.initiator.fixture import main, noise
 from lib.initiator.tap import case, equal, trying
 from lib.stores import BLOCK, NSID, new_store
 
-FAILING_WRITES = "flakey {} 0 1 1 error_writes"
+FAILING_WRITES = "flakey {} 0 0 1 1 error_writes"
 
 
 def write(lba, data, fua=False):
@@ -33,7 +33,7 @@ def no_flush_succeeds_after_the_page_cache_lost_a_write(t):
                 store.remap(FAILING_WRITES)
                 writer.ok(write(0, noise(BLOCK)))
                 other.fails(first_to_hear, Status.INTERNAL_ERROR)
-                store.remap("linear {}")
+                store.remap("linear {} 0")
                 equal(store.read(0, BLOCK), bytes(BLOCK))
                 for queue in writer, other:
                     queue.fails(command.flush(NSID), Status.INTERNAL_ERROR)

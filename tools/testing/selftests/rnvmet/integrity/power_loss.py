@@ -17,8 +17,8 @@ from tempfile import TemporaryDirectory
 
 from lib.initiator import command, tap
 from lib.initiator.codes import Status
-from lib.initiator.host import Host
 from lib.initiator.reservation import PERSIST, Report, Type, acquire, register, replace, report
+from lib.initiator.tcp import TcpHost
 
 CHECKOUT = Path(__file__).resolve().parents[5]
 SUBNQN = "nqn.2026-01.org.example:power-loss"
@@ -67,7 +67,7 @@ def guest(directory):
         stack.callback(process.wait)
         stack.callback(process.terminate)
         assert process.stdout.readline() == "ready\n", process.communicate()[1]
-        hosts = [Host(f"nqn.{each[0]}", each, SUBNQN, address) for each in (HOLDER, OTHER)]
+        hosts = [TcpHost(f"nqn.{each[0]}", each, SUBNQN, address) for each in (HOLDER, OTHER)]
         yield [stack.enter_context(closing(host)).associate().io_queue() for host in hosts]
         os.kill(int(Path(directory, "pid").read_text()), signal.SIGKILL)
         complaints = process.communicate()[1]

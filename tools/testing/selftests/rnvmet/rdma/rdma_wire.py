@@ -9,25 +9,25 @@ from contextlib import contextmanager
 
 from lib.initiator import command
 from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, CATTR_QUEUE_DELETION, Status
-from lib.initiator.fixture import noise
+from lib.initiator.fixture import PORTID, main, noise
+from lib.initiator.queue import Rejected
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 from lib.verbs.endpoint import IWARP, Access, Opcode
-from lib.verbs.fixture import ADDRESS, IPV6_ADDRESS, main, resources
 from lib.verbs.queue import (
     IN_CAPSULE,
     KEYED,
     KEYED_INVALIDATE,
     LAST_SEGMENT,
     Pointer,
-    Rejected,
     descriptor,
-    in_capsule,
+    inline,
     keyed,
     listed,
     private_data,
     whole,
 )
+from lib.verbs.rdma import IPV6_ADDRESS, resources
 
 INVALID_SEGMENT, INVALID_DESCRIPTOR_COUNT = 0x0D, 0x0E
 GUARD = b"\xa5" * 24
@@ -64,17 +64,17 @@ class Scattered:
 
 def round_trip(target, queue, sizes, lba=0):
     data = noise(sum(sizes))
-    queue.ok(command.write(lba, data), Scattered(queue, sizes, data).pointer)
+    queue.ok_with(command.write(lba, data), Scattered(queue, sizes, data).pointer)
     equal(target.disk.read(lba * 512, len(data)), data)
     buffer = Scattered(queue, sizes)
-    queue.ok(command.read(lba, len(data)), buffer.pointer)
+    queue.ok_with(command.read(lba, len(data)), buffer.pointer)
     buffer.holds(data)
 
 
 @contextmanager
 def bystander(target, host=None):
     """Another host's association and the start of the disk come through unharmed."""
-    queue, data = (host or target.new_host()).io_queue(), noise(8 * KIB)
+    queue, data = (host or target.new_host()).associate().io_queue(), noise(8 * KIB)
     queue.ok(command.write(0, data))
     yield
     equal(queue.ok(command.read(0, len(data))).data, data)
@@ -84,9 +84,9 @@ def bystander(target, host=None):
 def doomed_queue(host, **options):
     """An I/O queue that the target must end, and its association, without another response."""
     association = host.associate()
-    queue, sibling = (host.io_queue(association, qid, **options) for qid in (1, 2))
+    queue, sibling = (association.io_queue(qid, **options) for qid in (1, 2))
     yield queue
-    equal(queue.wait_ended(), [])
+    queue.wait_closed()
     sibling.wait_ended()
     host.close()
 
@@ -102,17 +102,17 @@ def acceptance(target):
 
 @case
 def compare_and_write(target):
-    queue, old, new = target.host.io_queue(), noise(KIB), noise(KIB)
+    queue, old, new = target.host.associate().io_queue(), noise(KIB), noise(KIB)
     queue.ok(command.write(0, old))
     lost = [Status.COMPARE_FAILURE, Status.FAILED_FUSED_COMMAND]
     for data, expected in (new, [Status.SUCCESS] * 2), (noise(KIB), lost):
         first, second = command.compare_and_write(0, old, data)
         # The second half has its data before the first.
-        pointers = whole(queue.endpoint.register(first.data)), in_capsule(second.data)
-        cids = [queue.submit(*pair) for pair in zip((first, second), pointers, strict=True)]
-        equal([queue.wait(cid).status for cid in cids], expected)
+        pointers = whole(queue.endpoint.register(first.data)), inline(second.data)
+        requests = list(map(queue.submit_with, (first, second), pointers))
+        equal([queue.wait(request).status for request in requests], expected)
         equal(target.disk.read(0, KIB), new)
-    orphan = queue.submit(first, pointers[0])
+    orphan = queue.submit_with(first, pointers[0])
     queue.ok(command.flush())
     queue.wait(orphan).expect(Status.MISSING_FUSED_COMMAND)
 
@@ -120,14 +120,14 @@ def compare_and_write(target):
 @case
 def abort_stops_a_delayed_command(target):
     association, old = target.host.associate(), noise(KIB)
-    queue = target.host.io_queue(association, 1)
-    target.subsystem.child("namespaces/1").set(device_bps_limit=1)
+    queue = association.io_queue()
+    target.namespace.set(device_bps_limit=1)
     queue.ok(command.write(0, old))
     delayed = command.write(0, noise(KIB))
-    cid = queue.submit(delayed, in_capsule(delayed.data))
+    request = queue.submit_with(delayed, inline(delayed.data))
     queue.ok(command.flush())
-    equal(association.admin.ok(command.abort(1, cid)).result & 1, 0)
-    queue.wait(cid).expect(Status.ABORT_REQUESTED)
+    equal(association.admin.ok(command.abort(1, request.cid)).result & 1, 0)
+    queue.wait(request).expect(Status.ABORT_REQUESTED)
     equal(target.disk.read(0, KIB), old)
 
 
@@ -150,7 +150,7 @@ def rejections(target):
             equal(rejection(target, data, ird), struct.pack("<HH", 0, status))
     # RoCE pads what is too short with zeroes, so only iWARP can tell of the length.
     assert rejection(target, b"\0\0", 16) in (b"\0\0\1\0", b"\0\0\4\0")
-    target.host.io_queue().ok(command.flush())
+    target.host.associate().io_queue().ok(command.flush())
 
 
 def rejection(target, data, ird):
@@ -189,24 +189,25 @@ def discovery_entries(target):
     target.new_port(("0.0.0.0", 4472))
     target.new_port(("::", 4473))
     for family, address in [
-        (1, ADDRESS),
+        (1, target.address()),
         (2, (IPV6_ADDRESS, 4471)),
-        (1, (ADDRESS[0], 4472)),
+        (1, (target.address()[0], 4472)),
         (2, (IPV6_ADDRESS, 4473)),
     ]:
         with trying(address):
-            host = target.new_host(address)
+            host = target.new_host(address=address)
             entries = host.discover().discovery_log().entries()
-            (entry,) = (entry for entry in entries if entry.portid == address[1])
+            portid = PORTID if address == target.address() else address[1]
+            (entry,) = (entry for entry in entries if entry.portid == portid)
             equal((entry.trtype, entry.adrfam), (1, family))
             equal((entry.traddr, entry.trsvcid), (address[0], str(address[1])))
             equal(entry.raw[768:], b"\1\1\1".ljust(256, b"\0"))
-            round_trip(target, host.io_queue(), [512])
+            round_trip(target, host.associate().io_queue(), [512])
 
 
 @case
 def several_descriptors(target):
-    queue = target.host.io_queue()
+    queue = target.host.associate().io_queue()
     for sizes in [
         [4096],
         [1, 511],
@@ -222,10 +223,10 @@ def several_descriptors(target):
 
 @case
 def descriptors_with_keys_of_their_own(target):
-    queue, data = target.host.io_queue(), noise(3 * KIB)
+    queue, data = target.host.associate().io_queue(), noise(3 * KIB)
     target.disk.write(0, data)
     regions = [queue.endpoint.register(bytes(KIB)) for _ in range(3)]
-    queue.ok(command.read(0, len(data)), listed(*(whole(region).sgl for region in regions)))
+    queue.ok_with(command.read(0, len(data)), listed(*(whole(region).sgl for region in regions)))
     equal(b"".join(region.bytes[:] for region in regions), data)
 
 
@@ -235,11 +236,11 @@ def in_capsule_data(target):
         host = target.host_of_new_port(number, param_inline_data_size=size)
         association = host.associate()
         equal(association.identify().ioccsz * 16, 64 + size)
-        queue = host.io_queue(association)
+        queue = association.io_queue()
         for length, offset in (size, 0), (512, size - 512), (512, (size - 512) // 2 + (size > 512)):
             with trying((size, length, offset)):
                 data = noise(length)
-                queue.ok(command.write(1, data), in_capsule(data, offset))
+                queue.ok_with(command.write(1, data), inline(data, offset))
                 equal(target.disk.read(512, length), data)
 
 
@@ -248,15 +249,15 @@ def no_in_capsule_data(target):
     host = target.host_of_new_port(1, param_inline_data_size=0)
     association = host.associate()
     equal(association.identify().ioccsz, 4)
-    queue, data = host.io_queue(association), noise(512)
+    queue, data = association.io_queue(), noise(512)
     queue.ok(command.write(0, data))
     equal(queue.ok(command.read(0, 512)).data, data)
 
 
 @case
 def bad_descriptors(target):
-    queue, old = target.host.io_queue(), noise(4 * KIB)
-    queue.ok(command.write(0, old), in_capsule(old))
+    queue, old = target.host.associate().io_queue(), noise(4 * KIB)
+    queue.ok_with(command.write(0, old), inline(old))
     region = queue.endpoint.register(GUARD * 200)
     address, key = region.address, region.key
     half, data = keyed(address, 256, key), noise(512)
@@ -287,21 +288,21 @@ def bad_descriptors(target):
     ]
     for attempt, cases in [
         (command.write(1, data), both + writes),
-        (command.read(1, 512), [*both, (in_capsule(data), kind)]),
+        (command.read(1, 512), [*both, (inline(data), kind)]),
     ]:
         for pointer, status in cases:
             with trying((attempt.opcode, pointer.sgl.hex(" "), pointer.tail[:48].hex())):
-                queue.execute(attempt, pointer).expect(status)
+                queue.execute_with(attempt, pointer).expect(status)
     too_long = listed(*[keyed(address, 2**24 - 512, key)] * 2)
-    queue.execute(command.read(0, 2**25 - 1024), too_long).expect(Status.INVALID_FIELD)
-    queue.execute(command.read(2**40, 512), listed(half, half)).expect(Status.LBA_OUT_OF_RANGE)
+    queue.execute_with(command.read(0, 2**25 - 1024), too_long).expect(Status.INVALID_FIELD)
+    queue.execute_with(command.read(2**40, 512), listed(half, half)).expect(Status.LBA_OUT_OF_RANGE)
     equal(region.bytes[:], GUARD * 200)
     equal(queue.ok(command.read(0, len(old))).data, old)
 
 
 @roce_case
 def remote_invalidation(target):
-    queue = target.host.io_queue()
+    queue = target.host.associate().io_queue()
     region = queue.endpoint.register(bytes(KIB))
     for attempt in command.read(0, KIB), command.write(0, bytes(KIB)):
         for marks, invalidates in [
@@ -314,39 +315,41 @@ def remote_invalidation(target):
             blocks = [keyed(region.address, KIB // len(keys), *pair) for pair in zip(keys, marks)]
             pointer = listed(*blocks) if len(blocks) > 1 else Pointer(blocks[0])
             with trying((attempt.opcode, marks)):
-                cid = queue.ok(attempt, pointer).cid
+                cid = queue.ok_with(attempt, pointer).cid
                 equal(queue.invalidated[cid], keys[-1] if invalidates else None)
 
 
 @roce_case
 def full_send_queue(target):
     """31 commands of 16 descriptors need 500 requests and registrations; a queue has far fewer."""
-    queue, sizes = target.host.io_queue(ird=1), [256] * 16
+    queue, sizes = target.host.associate().io_queue(ird=1), [256] * 16
     blocks = [noise(4 * KIB) for _ in range(31)]
     sources = [Scattered(queue, sizes, data) for data in blocks]
     sinks = [Scattered(queue, sizes) for _ in blocks]
-    for cid in [
-        queue.submit(command.write(8 * i, blocks[i]), source.pointer)
+    for request in [
+        queue.submit_with(command.write(8 * i, blocks[i]), source.pointer)
         for i, source in enumerate(sources)
     ]:
-        queue.wait(cid).expect(Status.SUCCESS)
+        queue.wait(request).expect(Status.SUCCESS)
     # With no receive for the first response, nothing behind it leaves the target's send queue.
     queue.withhold_receives()
     for _ in range(32):
         queue.ok(command.flush())
     sectors = sectors_read(target) + 8 * len(sinks)
-    cids = [queue.submit(command.read(8 * i, 4 * KIB), s.pointer) for i, s in enumerate(sinks)]
+    requests = [
+        queue.submit_with(command.read(8 * i, 4 * KIB), sink.pointer)
+        for i, sink in enumerate(sinks)
+    ]
     wait_until(lambda: sectors_read(target) >= sectors, "the disk to have served every read")
-    round_trip(target, target.new_host().io_queue(), [512], lba=1000)
+    round_trip(target, target.new_host().associate().io_queue(), [512], lba=1000)
     queue.post_receives()
-    for cid, sink, data in zip(cids, sinks, blocks):
-        queue.wait(cid).expect(Status.SUCCESS)
+    for request, sink, data in zip(requests, sinks, blocks):
+        queue.wait(request).expect(Status.SUCCESS)
         sink.holds(data)
 
 
 def sectors_read(target):
-    with open(target.disk.path.replace("/dev", "/sys/block") + "/stat") as stat:
-        return int(stat.read().split()[2])
+    return target.disk.stat()[2]
 
 
 @case
@@ -361,9 +364,9 @@ def without_flow_control(target):
 @case
 def disconnect_command(target):
     association = target.host.associate(cattr=CATTR_QUEUE_DELETION)
-    queue = target.host.io_queue(association)
+    queue = association.io_queue()
     queue.ok(command.disconnect())
-    round_trip(target, target.host.io_queue(association), [512])
+    round_trip(target, association.io_queue(), [512])
 
 
 @case
@@ -385,7 +388,7 @@ def bad_keys(target):
                     data = noise(KIB)
                     region = queue.endpoint.register(data, access)
                     sgl = keyed(region.address + shift, KIB, region.key ^ flip)
-                    queue.submit(attempt, Pointer(sgl))
+                    queue.submit_with(attempt, Pointer(sgl))
                 equal(region.bytes[:], data)
 
 
@@ -394,17 +397,17 @@ def bad_key_in_the_last_descriptor(target):
     with bystander(target), doomed_queue(target.host) as queue:
         region = queue.endpoint.register(noise(512))
         pointer = listed(whole(region).sgl, keyed(region.address, 512, region.key ^ 0x5500))
-        queue.submit(command.write(0, bytes(KIB)), pointer)
+        queue.submit_with(command.write(0, bytes(KIB)), pointer)
 
 
 @case
 def key_of_another_host(target):
-    other, secret = target.new_host().io_queue(), noise(512)
+    other, secret = target.new_host().associate().io_queue(), noise(512)
     region = other.endpoint.register(secret)
     with bystander(target):
         for attempt in command.read(0, 512), command.write(0, secret):
             with doomed_queue(target.new_host()) as queue:
-                queue.submit(attempt, whole(region))
+                queue.submit_with(attempt, whole(region))
     equal(region.bytes[:], secret)
     other.ok(command.flush())
 
@@ -416,8 +419,8 @@ def capsules_of_a_wrong_size(target):
             with trying(size), doomed_queue(target.new_host()) as queue:
                 queue.send(command.flush().sqe(1, False).ljust(size, b"\0")[:size])
         admin = target.host.associate().admin
-        admin.submit(command.keep_alive(), Pointer(keyed(0, 0, 0), b"\0"))
-        equal(admin.wait_ended(), [])
+        admin.submit_with(command.keep_alive(), Pointer(keyed(0, 0, 0), b"\0"))
+        admin.wait_closed()
 
 
 @case
@@ -445,7 +448,7 @@ def host_that_vanishes(target):
     with bystander(target):
         before = resources()["qp"]
         association = target.host.associate(kato=4000)
-        queue = target.host.io_queue(association)
+        queue = association.io_queue()
         association.admin.ok(command.keep_alive())
         for silent in association.admin, queue:
             silent.endpoint.fall_silent()
@@ -459,16 +462,16 @@ def shared_receive_queue(target):
     first = target.host_of_new_port(1, param_srq_size=40 if IWARP else 4)
     equal(resources()["srq"], 0)
     association = first.associate()
-    queues = [first.io_queue(association, qid) for qid in range(1, 5)]
-    queues.append(target.new_host(first.address).io_queue())
+    queues = [association.io_queue(qid) for qid in range(1, 5)]
+    queues.append(target.new_host(address=first.address).associate().io_queue())
     assert 1 <= resources()["srq"] < len(queues)
     blocks = [noise(4 * KIB) for _ in range(40)]
     submitted = [
-        (queues[i % 5], queues[i % 5].submit(command.write(8 * i, data), in_capsule(data)))
+        (queues[i % 5], queues[i % 5].submit_with(command.write(8 * i, data), inline(data)))
         for i, data in enumerate(blocks)
     ]
-    for queue, cid in submitted:
-        queue.wait(cid).expect(Status.SUCCESS)
+    for queue, request in submitted:
+        queue.wait(request).expect(Status.SUCCESS)
     equal(target.disk.read(0, 160 * KIB), b"".join(blocks))
     round_trip(target, queues[0], [256] * 16)
 
@@ -478,18 +481,18 @@ def shared_buffers_outlast_bad_hosts(target):
     """With one buffer in each queue, losing it or showing its old bytes would be noticed."""
     host = target.host_of_new_port(1, param_srq_size=1)
     association = host.associate()
-    queues = [host.io_queue(association, qid) for qid in range(1, 5)]
-    with bystander(target, target.new_host(host.address)):
+    queues = [association.io_queue(qid) for qid in range(1, 5)]
+    with bystander(target, target.new_host(address=host.address)):
         for size in 63, 0, 64 + 4096 + 1:
-            with trying(size), doomed_queue(target.new_host(host.address)) as queue:
+            with trying(size), doomed_queue(target.new_host(address=host.address)) as queue:
                 stale = Pointer(descriptor(IN_CAPSULE, 0, 512))
                 write = command.write(0, bytes(512))
-                queue.execute(write, stale).expect(Status.DATA_SGL_LENGTH_INVALID)
+                queue.execute_with(write, stale).expect(Status.DATA_SGL_LENGTH_INVALID)
                 queue.send(bytes(size))
             for queue in queues:
                 data = noise(512)
-                queue.ok(command.write(100, data), in_capsule(data))
+                queue.ok_with(command.write(100, data), inline(data))
 
 
 if __name__ == "__main__":
-    main()
+    main("rdma")

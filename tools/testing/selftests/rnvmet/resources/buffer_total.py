@@ -60,7 +60,7 @@ def a_queue_that_comes_later_gets_its_share_from_one_that_stays_busy(t):
         while time.monotonic() < end:
             for index, queue in enumerate(queues):
                 queue.submit_all([read] * (60 - len(queue.outstanding)))
-                while queue.connection.has_input(0.01):
+                while queue.has_input(0.01):
                     queue.step()
                 done[index] += 60 - len(queue.outstanding)
         return done
@@ -77,7 +77,7 @@ def a_capsule_does_not_wait_for_a_buffer_whose_data_is_behind_it(t):
     large, small = noise(64 * KIB), noise(PAGE)
     with total(1), gated_namespace(t) as gate:
         queue = t.host.associate().io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             stuck = queue.submit(command.verify(0, 8, nsid=GATED))
             write = queue.submit(command.write(OPEN, large), hold=True)
             r2t = queue.next_r2t(write)
@@ -112,7 +112,7 @@ def data_in_capsules_counts_too_and_in_whole_pages(t):
     with total(64 * PAGE), gated_namespace(t) as gate:
         association = t.host.associate()
         queue, blocks = association.io_queue(sqsize=127), [noise(512) for _ in range(120)]
-        with gate.shut():
+        with gate.half.suspended():
             writes = queue.submit_all([command.write(*b, nsid=GATED) for b in enumerate(blocks)])
             equal(queue.stays_pending(writes[0], 1), True)
             assert 0 < stats(gate.namespace)["in_flight"] <= 64
@@ -127,7 +127,7 @@ def a_queue_that_waits_for_memory_notices_that_its_connection_has_gone(t):
     t.disk.write(OPEN * 512, bytes(PAGE))
     with total(1), gated_namespace(t) as gate:
         queue = t.host.associate().io_queue()
-        with gate.shut():
+        with gate.half.suspended():
             queue.submit_all([command.write(lba, noise(PAGE), nsid=GATED) for lba in (0, OPEN)])
             await_stats(gate.namespace, in_flight=1)
             queue.connection.socket.shutdown(socket.SHUT_WR)

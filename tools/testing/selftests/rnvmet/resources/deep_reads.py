@@ -39,7 +39,7 @@ def deep_reads_of_a_stuck_disk_leave_the_machine_its_memory(t):
     with small_sockets(), gated_namespace(t) as gate:
         association = t.host.associate()
         queues = [association.io_queue(qid, sqsize=63) for qid in range(1, 25)]
-        with gate.shut():
+        with gate.half.suspended():
             reads = [command.read(0, MIB, nsid=GATED)] * 32
             firsts = [queue.submit_all(reads)[0] for queue in queues]
             for queue in queues:

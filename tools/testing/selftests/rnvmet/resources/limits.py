@@ -11,11 +11,11 @@ from contextlib import ExitStack, closing, suppress
 from lib.initiator import command, dhchap, pdu
 from lib.initiator.agent import Agent
 from lib.initiator.codes import DISCOVERY_NQN, Feature, Log, Status
-from lib.initiator.connection import Closed
 from lib.initiator.counts import await_stats, objects, stats
 from lib.initiator.dhchap import Secret
-from lib.initiator.fixture import ADDRESS, SUBNQN, main, noise
+from lib.initiator.fixture import alone, main, noise, waits
 from lib.initiator.member import Member
+from lib.initiator.queue import Closed
 from lib.initiator.system import PATIENCE, wait_until
 from lib.initiator.tap import case, equal, trying
 
@@ -30,9 +30,10 @@ DEFAULTS = {
 }
 
 
-def dial_from(stack, source, count):
+def dial_from(target, stack, source, count):
     """Connections that stay silent."""
-    streams = (socket.create_connection(ADDRESS, PATIENCE, (source, 0)) for _ in range(count))
+    address = target.address()
+    streams = (socket.create_connection(address, PATIENCE, (source, 0)) for _ in range(count))
     return [stack.enter_context(stream) for stream in streams]
 
 
@@ -65,28 +66,12 @@ def the_limits_have_defaults_and_refuse_nonsense(target):
 
 
 @case
-def a_flood_is_refused_while_other_hosts_work_and_connect(target):
-    target.port.set(param_max_pending=32, param_connect_timeout=FAR_OFF)
-    queue = target.host.associate().io_queue()
-    with ExitStack() as stack:
-        first = dial_from(stack, "127.0.0.2", 40)
-        await_stats(target.port, pending=16, pending_refusals=24)
-        second = dial_from(stack, "127.0.0.3", 40)
-        await_stats(target.port, pending=24, pending_refusals=56)
-        wait_until(lambda: (count_closed(first), count_closed(second)) == (24, 32), "the refusals")
-        equal(objects()["queues"], 2 + 24)
-        round_trip(queue)
-        round_trip(target.new_host().associate().io_queue())
-    await_stats(target.port, pending=0)
-
-
-@case
 def many_addresses_get_no_more_than_the_limit(target):
     target.port.set(param_max_pending=8, param_connect_timeout=FAR_OFF)
     queue = target.host.associate().io_queue()
     with ExitStack() as stack:
         for number in range(2, 14):
-            dial_from(stack, f"127.0.0.{number}", 1)
+            dial_from(target, stack, f"127.0.0.{number}", 1)
         await_stats(target.port, pending=8, pending_refusals=4)
         target.host.dial().wait_closed()
         round_trip(queue)
@@ -107,6 +92,7 @@ def a_connection_is_pending_until_it_has_authenticated(target):
         transaction = member.connect_io(association, next_qid)
 
 
+@waits
 @case
 def a_connection_without_connect_times_out_at_every_stage(target):
     target.port.set(param_connect_timeout=FAR_OFF)
@@ -115,7 +101,7 @@ def a_connection_without_connect_times_out_at_every_stage(target):
     capsule = bytes(pdu.capsule_cmd(target.host.connect_command().sqe(1, True), bytes(1024), 0))
     opening = bytes(pdu.ic_req()) + capsule
     with ExitStack() as stack:
-        streams = dial_from(stack, ADDRESS[0], 5)
+        streams = dial_from(target, stack, target.address()[0], 5)
         for stream, length in zip(streams, (0, 5, 128, 150, 600), strict=True):
             with suppress(ConnectionError):
                 stream.sendall(opening[:length])
@@ -129,6 +115,7 @@ def a_connection_without_connect_times_out_at_every_stage(target):
     patient.ok(target.host.connect_command())
 
 
+@waits
 @case
 def failed_commands_buy_no_time(target):
     target.port.set(param_connect_timeout=2)
@@ -141,6 +128,7 @@ def failed_commands_buy_no_time(target):
         raise AssertionError("the connection is still open")
 
 
+@waits
 @case
 def a_tls_handshake_is_pending_too(target):
     target.export.remove()
@@ -154,6 +142,7 @@ def a_tls_handshake_is_pending_too(target):
         await_stats(target.port, pending=0)
 
 
+@waits
 @case
 def authentication_has_a_time_limit_as_a_whole(target):
     member = Member(target)
@@ -164,24 +153,25 @@ def authentication_has_a_time_limit_as_a_whole(target):
     for transaction in member.connect()[1], member.connect_io(association, 2):
         with suppress(Closed):
             transaction.run(0, 2)
-        transaction.queue.connection.wait_closed()
+        transaction.queue.wait_closed()
     await_stats(target.port, pending=0)
     round_trip(proven)
 
 
+@waits
 @case
 def a_stranger_cannot_keep_a_silent_association_alive(target):
     member = Member(target)
     association = member.associate()
     association.admin.ok(command.set_feature(Feature.KEEP_ALIVE_TIMER, 1000))
     deadline = time.monotonic() + PATIENCE
-    while not association.admin.connection.has_input(0.1):
+    while not association.admin.has_input(0.1):
         equal(time.monotonic() < deadline, True)
         queue = member.host.open()
         with closing(queue), suppress(Closed):
             if queue.execute(association.connect_command()).status == Status.SUCCESS:
                 queue.execute(dhchap.send(member.transaction(queue).negotiate()))
-    association.admin.connection.wait_closed()
+    association.admin.wait_closed()
 
 
 @case
@@ -190,8 +180,7 @@ def a_stranger_cannot_fill_a_large_queue(target):
     association = member.associate()
     queue = member.connect_io(association, sqsize=1023).queue
     # Each would hold a page for its four bytes.
-    held = [queue.prepare(dhchap.send(bytes(4)), in_capsule=False, hold=True) for _ in range(33)]
-    queue.connection.send(*(request.capsule for request in held))
+    queue.submit_all([dhchap.send(bytes(4))] * 33, in_capsule=False, hold=True)
     queue.wait_ended()
     round_trip(member.io_queue(association))
 
@@ -221,81 +210,26 @@ def discovery_controllers_are_capped(target):
 
 
 @case
-def long_transfers_of_discovery_controllers_take_more_places(target):
-    target.port.set(param_max_discovery=16)
-    association = target.host.discover()
-    admin = association.admin
-    admin.execute_all([command.get_log(Log.DISCOVERY, 4 * KIB)] * 30, 30)
-    equal(stats(target.port)["discovery"], 1)
-    association.log(Log.DISCOVERY, 512 * KIB)
-    equal(stats(target.port)["discovery"], 4)
-    padded = command.set_feature(Feature.KEEP_ALIVE_TIMER, 0, data=bytes(4096 * KIB))
-    for greedy in command.get_log(Log.DISCOVERY, 4096 * KIB), padded:
-        equal(admin.fails(greedy, COMMAND_INTERRUPTED).do_not_retry, False)
-    admin.fails(command.get_log(Log.DISCOVERY, 4100 * KIB), Status.INVALID_FIELD)
-    equal(objects()["pages"] < 2 * 512 // 4, True)
-    equal(len(association.discovery_log().entries()), 1)
-    admin.close()
-    await_stats(target.port, discovery=0)
-
-
-@case
-def a_queue_has_a_budget_for_buffers(target):
-    queue = target.host.associate().io_queue(sqsize=127)
-    write = command.write(0, bytes(1024 * KIB))
-    held = [queue.submit(write, hold=True) for _ in range(127)]
-    r2t = [queue.next_r2t(request) for request in held[:32]][0]
-    equal(queue.connection.has_input(0.5), False)
-    equal(32 * 256 <= objects()["pages"] < 33 * 256, True)
-    queue.connection.send(*queue.data_pdus(r2t))
-    queue.next_r2t(held[32])
-
-
-@case
-def commands_that_never_start_use_up_no_rate_limit(target):
-    target.namespace.set(device_iops_limit=1)
-    bystander = target.new_host().associate().io_queue()
-
-    def abort_each(association, queue):
-        aborts = [command.abort(1, cid) for cid in list(queue.outstanding)]
-        association.admin.execute_all(aborts)
-
-    def close(_association, queue):
-        count = objects()["queues"]
-        queue.close()
-        wait_until(lambda: objects()["queues"] < count, "the queue to go")
-
-    def reset(association, _queue):
-        association.reset()
-
-    for give_up in abort_each, reset, close:
-        association = target.host.associate()
-        queue = association.io_queue(sqsize=255)
-        reads = [queue.prepare(command.read(0, 512)) for _ in range(250)]
-        queue.connection.send(*(request.capsule for request in reads))
-        # It fails at once, so the others have been booked when it does.
-        queue.fails(command.read(0, 512, nsid=9), Status.INVALID_NAMESPACE)
-        give_up(association, queue)
-        with trying(give_up.__name__):
-            bystander.ok(command.read(0, 512))
-
-
-@case
 def deleted_queues_that_stay_connected_are_capped(target):
     association = target.host.associate()
-    for _ in range(4):
-        for qid in range(1, 129):
-            if objects()["queues"] < 512:
-                last = association.io_queue(qid)
+    # With the admin queue, these are 512.
+    for count in 128, 128, 128, 127:
+        for qid in range(1, count + 1):
+            last = association.io_queue(qid)
         association.reset()
         association.enable()
     refused = target.host.open()
     refused.fails(association.connect_command(), Status.CONTROLLER_BUSY)
     last.close()
-    wait_until(lambda: objects()["queues"] == 512, "the queue to go")
-    refused.ok(association.connect_command())
+
+    def connects():
+        response = refused.execute(association.connect_command())
+        return response.expect(Status.SUCCESS, Status.CONTROLLER_BUSY).status == Status.SUCCESS
+
+    wait_until(connects, "the queue's place to be free")
 
 
+@waits
 @case
 def what_hosts_cause_is_logged_at_a_limited_rate(target):
     member = Member(target)
@@ -333,7 +267,7 @@ def what_hosts_cause_is_logged_at_a_limited_rate(target):
             equal(lines <= 10 * (2 + (time.monotonic() - started) // 5), True)
 
     assert_limited(lambda: connect("unknown", host.nqn), "has no subsystem")
-    assert_limited(lambda: connect(SUBNQN, "stranger"), "is not allowed")
+    assert_limited(lambda: connect(target.subsystem.name, "stranger"), "is not allowed")
     assert_limited(lambda: connect(DISCOVERY_NQN, host.nqn), "created")
     assert_limited(send_garbage, "connection from")
     assert_limited(use_a_wrong_key, "failed authentication")
@@ -341,6 +275,85 @@ def what_hosts_cause_is_logged_at_a_limited_rate(target):
     target.port.set(param_max_pending=1, param_connect_timeout=FAR_OFF)
     host.open()
     assert_limited(exceed_the_limit, "param_max_pending")
+
+
+@alone
+@case
+def a_flood_is_refused_while_other_hosts_work_and_connect(target):
+    target.port.set(param_max_pending=32, param_connect_timeout=FAR_OFF)
+    queue = target.host.associate().io_queue()
+    with ExitStack() as stack:
+        first = dial_from(target, stack, "127.0.0.2", 40)
+        await_stats(target.port, pending=16, pending_refusals=24)
+        second = dial_from(target, stack, "127.0.0.3", 40)
+        await_stats(target.port, pending=24, pending_refusals=56)
+        wait_until(lambda: (count_closed(first), count_closed(second)) == (24, 32), "the refusals")
+        equal(objects()["queues"], 2 + 24)
+        round_trip(queue)
+        round_trip(target.new_host().associate().io_queue())
+    await_stats(target.port, pending=0)
+
+
+@alone
+@case
+def long_transfers_of_discovery_controllers_take_more_places(target):
+    target.port.set(param_max_discovery=16)
+    association = target.host.discover()
+    admin = association.admin
+    admin.execute_all([command.get_log(Log.DISCOVERY, 4 * KIB)] * 30, 30)
+    equal(stats(target.port)["discovery"], 1)
+    association.log(Log.DISCOVERY, 512 * KIB)
+    equal(stats(target.port)["discovery"], 4)
+    padded = command.set_feature(Feature.KEEP_ALIVE_TIMER, 0, data=bytes(4096 * KIB))
+    for greedy in command.get_log(Log.DISCOVERY, 4096 * KIB), padded:
+        equal(admin.fails(greedy, COMMAND_INTERRUPTED).do_not_retry, False)
+    admin.fails(command.get_log(Log.DISCOVERY, 4100 * KIB), Status.INVALID_FIELD)
+    equal(objects()["pages"] < 2 * 512 // 4, True)
+    equal(len(association.discovery_log().entries()), 1)
+    admin.close()
+    await_stats(target.port, discovery=0)
+
+
+@alone
+@case
+def a_queue_has_a_budget_for_buffers(target):
+    queue = target.host.associate().io_queue(sqsize=127)
+    write = command.write(0, bytes(1024 * KIB))
+    held = [queue.submit(write, hold=True) for _ in range(127)]
+    r2t = [queue.next_r2t(request) for request in held[:32]][0]
+    equal(queue.has_input(0.5), False)
+    equal(32 * 256 <= objects()["pages"] < 33 * 256, True)
+    queue.connection.send(*queue.data_pdus(r2t))
+    queue.next_r2t(held[32])
+
+
+@alone
+@case
+def commands_that_never_start_use_up_no_rate_limit(target):
+    target.namespace.set(device_iops_limit=1)
+    bystander = target.new_host().associate().io_queue()
+
+    def abort_each(association, queue):
+        aborts = [command.abort(1, cid) for cid in list(queue.outstanding)]
+        association.admin.execute_all(aborts)
+
+    def close(_association, queue):
+        count = objects()["queues"]
+        queue.close()
+        wait_until(lambda: objects()["queues"] < count, "the queue to go")
+
+    def reset(association, _queue):
+        association.reset()
+
+    for give_up in abort_each, reset, close:
+        association = target.host.associate()
+        queue = association.io_queue(sqsize=255)
+        queue.submit_all([command.read(0, 512)] * 250)
+        # It fails at once, so the others have been booked when it does.
+        queue.fails(command.read(0, 512, nsid=9), Status.INVALID_NAMESPACE)
+        give_up(association, queue)
+        with trying(give_up.__name__):
+            bystander.ok(command.read(0, 512))
 
 
 main()

@@ -5,9 +5,10 @@
 
 from lib.initiator import command
 from lib.initiator.counts import await_stats
+from lib.initiator.fixture import main, waits
+from lib.initiator.queue import Rejected
 from lib.initiator.tap import case, equal
-from lib.verbs.fixture import main
-from lib.verbs.queue import Rejected, private_data
+from lib.verbs.queue import private_data
 
 NO_RESOURCES = b"\0\0\6\0"
 
@@ -15,7 +16,7 @@ NO_RESOURCES = b"\0\0\6\0"
 @case
 def one_connection_too_many_is_rejected(target):
     target.port.set(param_max_pending=4, param_connect_timeout=3600)
-    queue = target.host.io_queue()
+    queue = target.host.associate().io_queue()
     pending = [target.host.open() for _ in range(3)]
     try:
         for each in pending:
@@ -25,12 +26,13 @@ def one_connection_too_many_is_rejected(target):
     await_stats(target.port, pending=2, pending_refusals=1)
     queue.ok(command.read(0, 512))
     pending[0].ok(target.host.connect_command())
-    target.new_host().io_queue().ok(command.read(0, 512))
+    target.new_host().associate().io_queue().ok(command.read(0, 512))
 
 
+@waits
 @case
 def a_connection_without_connect_times_out(target):
-    queue = target.host.io_queue()
+    queue = target.host.associate().io_queue()
     target.port.set(param_connect_timeout=5)
     silent = target.host.open()
     silent.establish(private_data())
@@ -39,4 +41,4 @@ def a_connection_without_connect_times_out(target):
     queue.ok(command.read(0, 512))
 
 
-main()
+main("rdma")

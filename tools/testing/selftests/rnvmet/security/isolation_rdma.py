@@ -5,9 +5,9 @@
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 """Over RDMA too, the target sends neither another host's bytes nor stale memory."""
 
+from lib.initiator.fixture import main
 from lib.initiator.tap import case
 from lib.isolation import ADMIN_ANSWERS, check_answers, check_unfilled_reads
-from lib.verbs.fixture import main
 
 
 def runner(queue):
@@ -17,7 +17,7 @@ def runner(queue):
 @case
 def reads_that_the_disk_does_not_fill(t):
     address = t.host_of_new_port(1, param_srq_size=4).address
-    check_unfilled_reads(t, lambda: runner(t.new_host(address).io_queue()))
+    check_unfilled_reads(t, lambda: runner(t.new_host(address=address).associate().io_queue()))
 
 
 @case
@@ -26,4 +26,4 @@ def identify_data_and_logs(t):
 
 
 if __name__ == "__main__":
-    main()
+    main("rdma")

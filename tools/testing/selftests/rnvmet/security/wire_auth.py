@@ -2,6 +2,10 @@
 # SPDX-License-Identifier: GPL-2.0
 """DH-HMAC-CHAP from a host that can say anything. auth.sh has the Linux host."""
 
+# selftest-transports: all
+# selftest-module: fc_adapter
+# selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
+
 import os
 import time
 from glob import glob
@@ -10,13 +14,16 @@ from lib.initiator import command, dhchap
 from lib.initiator.codes import FABRICS_OPCODE, Fabrics, Log, Property, Status
 from lib.initiator.command import Command
 from lib.initiator.dhchap import ASCR, ATR, Reason, Secret, Transaction
-from lib.initiator.fixture import main, noise
+from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case, transport_case, waits
 from lib.initiator.member import Member, assert_refused
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 
 REQUIRED = Status.AUTHENTICATION_REQUIRED
 COMMAND_INTERRUPTED = 0x21
+
+# On Fibre Channel an association ends with any of its connections, and with a reset.
+queue_case = transport_case("tcp", "rdma")
 
 
 def every_other_command():
@@ -42,7 +49,10 @@ def no_opcode_passes_in_any_state(target):
         for step in range(5):
             with trying(f"the {kind} queue after {step} messages"):
                 assert_gate_is_shut(transaction)
+                # Fibre Channel would end the connection for a Connect to another queue.
                 again = association.connect_command()
+                if (TRANSPORT, kind) == ("fc", "admin"):
+                    again = member.host.connect_command()
                 transaction.queue.fails(again, Status.COMMAND_SEQUENCE_ERROR)
                 transaction.run(step, step + 1)
         if kind == "admin":
@@ -72,6 +82,7 @@ def every_hash_group_and_transformation(target):
                 equal((done.hash, done.group), (hash_id, group))
 
 
+@waits
 @case
 def authentication_is_asked_only_of_a_host_with_a_key(target):
     member = Member(target)
@@ -201,11 +212,12 @@ def bad_command_fields_leave_the_transaction_alone(target):
 def a_host_that_gives_up_is_disconnected(target):
     transaction = Member(target, two_way=True).connect()[1].run(0, 4)
     transaction.post(transaction.failure2())
-    transaction.queue.connection.wait_closed()
+    transaction.queue.wait_closed()
 
 
-@case
+@tcp_case
 def pipelined_messages_are_taken_in_order(target):
+    """Only on TCP does a message come in its capsule, and so ahead of the next command."""
     _, transaction = Member(target, dhchap_dhgroup="ffdhe2048").connect()
     commands = [dhchap.send(transaction.negotiate()), dhchap.receive()]
     sent, received = transaction.queue.execute_all(commands)
@@ -226,12 +238,12 @@ def a_dh_computation_does_not_hold_up_the_queue(target):
     for _ in range(8):
         transaction = member.connect()[1]
         transaction.queue.submit(dhchap.send(transaction.negotiate()))
-        transaction.queue.connection.reset()
+        transaction.queue.reset()
     controllers = f"/sys/kernel/debug/nvmet/{member.host.subnqn}/ctrl*"
     wait_until(lambda: len(glob(controllers)) == 1, "the controllers to go")
 
 
-@case
+@tcp_case
 def a_stranger_gets_few_buffers(target):
     queue = Member(target).connect()[1].queue
     held = [queue.submit(dhchap.send(bytes(8192)), in_capsule=False, hold=True) for _ in range(8)]
@@ -259,7 +271,8 @@ def a_stranger_keeps_no_static_controller(target):
     member.host.open().fails(stranger, Status.CONNECT_INVALID_HOST)
 
 
-@case
+@waits
+@queue_case
 def an_unfinished_transaction_times_out(target):
     member = Member(target)
     association = member.associate(kato=3000)
@@ -271,10 +284,10 @@ def an_unfinished_transaction_times_out(target):
         stalled.append(member.connect_io(association, 2).run(0, step).queue)
     deadline = time.monotonic() + 60
     for queue in stalled:
-        while not queue.connection.has_input(0.2):
+        while not queue.has_input(0.2):
             association.admin.ok(command.keep_alive())
             equal(time.monotonic() < deadline, True)
-        queue.connection.wait_closed()
+        queue.wait_closed()
     # A re-authentication that stalls is only forgotten.
     for belated in (dhchap.send(late.reply()), dhchap.send(late.failure2()), dhchap.receive()):
         established.fails(belated, Status.COMMAND_SEQUENCE_ERROR)
@@ -282,14 +295,16 @@ def an_unfinished_transaction_times_out(target):
     established.ok(command.read(0, 512))
 
 
+@waits
 @case
 def the_keep_alive_timer_waits_for_authentication(target):
     association, transaction = Member(target).connect(kato=3000)
-    equal(association.admin.connection.has_input(3.5), False)
+    equal(association.admin.has_input(3.5), False)
     transaction.run()
     association.enable()
 
 
+@waits
 @case
 def authenticating_io_queues_keep_the_association_alive(target):
     member = Member(target)
@@ -297,24 +312,24 @@ def authenticating_io_queues_keep_the_association_alive(target):
     transaction = member.connect_io(association)
     for step in range(4):
         transaction.run(step, step + 1)
-        equal(association.admin.connection.has_input(1), False)
+        equal(association.admin.has_input(1), False)
     transaction.queue.ok(command.read(0, 512))
 
 
-@case
+@queue_case
 def a_stranger_on_an_io_queue_harms_nobody(target):
     member = Member(target)
     association = member.associate()
     waiting = member.connect_io(association)
 
-    member.connect_io(association).queue.connection.reset()
+    member.connect_io(association).queue.reset()
     guessing = member.connect_io(association)
     guessing.secret = Secret(noise(32))
     assert_refused(guessing.run(0, 3), Reason.FAILED)
-    flooding = member.connect_io(association, sqsize=1).queue
-    held = [flooding.prepare(dhchap.send(bytes(72)), in_capsule=False, hold=True) for _ in range(3)]
-    flooding.connection.send(*(request.capsule for request in held))
-    flooding.wait_ended()
+    if TRANSPORT == "tcp":
+        flooding = member.connect_io(association, sqsize=1).queue
+        flooding.submit_all([dhchap.send(bytes(72))] * 3, in_capsule=False, hold=True)
+        flooding.wait_ended()
 
     queue = member.io_queue(association)
     # The identifier is taken now, even for one who has the key.
@@ -326,7 +341,7 @@ def a_stranger_on_an_io_queue_harms_nobody(target):
     member.io_queue(association, 2).ok(command.read(0, 512))
 
 
-@case
+@queue_case
 def an_io_queue_cannot_finish_across_a_reset(target):
     member = Member(target)
     association = member.associate()
@@ -360,7 +375,8 @@ def a_new_key_counts_from_the_next_admin_transaction(target):
     late = member.connect_io(association, 2)
     late.secret = old
     assert_refused(late.run(0, 3), Reason.FAILED)
-    queue.ok(command.read(0, 512))
+    if TRANSPORT != "fc":
+        queue.ok(command.read(0, 512))
 
 
 @case

@@ -7,24 +7,47 @@ import socket
 import ssl
 import sys
 import tempfile
-from contextlib import closing, contextmanager
+import threading
+from contextlib import ExitStack, closing, contextmanager
 
 from lib.initiator import command, pdu, tls
 from lib.initiator.agent import Agent
 from lib.initiator.codes import DISCOVERY_NQN, Status
-from lib.initiator.connection import Closed
 from lib.initiator.dhchap import NEW_PSK, REPLACE_PSK, Reason, Secret
-from lib.initiator.fixture import SUBNQN, main, noise
+from lib.initiator.fixture import SUBNQN, alone, main, noise, waits
 from lib.initiator.member import Member, assert_refused
-from lib.initiator.queue import Queue
+from lib.initiator.queue import Closed
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
+from lib.initiator.tcp import TcpQueue
 from lib.initiator.tls import Handshake, Psk, TlsHost, alerts_until_closed, send_record
 
 PERMITTED = "not required"
 CLOSE_NOTIFY, UNEXPECTED_MESSAGE, BAD_RECORD_MAC, DECODE_ERROR, INTERNAL_ERROR = 0, 10, 20, 50, 80
 INVALID = Status.CONNECT_INVALID_PARAMETERS
 BLAMES_SUBNQN, BLAMES_HOSTNQN = 1 << 16 | 256, 1 << 16 | 512
+
+
+class Daemon:
+    """One tlshd serves one case after another, because it is slow to start."""
+
+    def __init__(self):
+        self._lock = threading.Lock()
+        self._running = None
+
+    def start(self):
+        with self._lock:
+            if not self._running:
+                self._running = ExitStack()
+                self._running.enter_context(tls.tlshd())
+
+    def stop(self):
+        if self._running:
+            self._running.close()
+            self._running = None
+
+
+DAEMON = Daemon()
 
 
 def tls_case(treq="required", daemon=True):
@@ -36,21 +59,16 @@ def tls_case(treq="required", daemon=True):
             target.export.remove()
             target.port.set(addr_tsas="tls1.3", addr_treq=treq)
             target.export = target.port.link("subsystems", target.subsystem)
-            try:
-                if not daemon:
-                    return function(target)
-                with tls.tlshd():
-                    return function(target)
-            finally:
-                tls.keyctl("clear", "%:.nvme")
+            (DAEMON.start if daemon else DAEMON.stop)()
+            function(target)
 
-        return case(run)
+        return case(run if daemon else alone(run))
 
     return register
 
 
-def retained(host, subnqn=SUBNQN, length=32):
-    return Psk.derive("R", host.nqn, subnqn, noise(length)).retain()
+def retained(host, subnqn=None, length=32):
+    return Psk.derive("R", host.nqn, subnqn or host.subnqn, noise(length)).retain()
 
 
 def secure(host):
@@ -165,9 +183,10 @@ def one_record_carries_many_responses(target):
     equal(received() - before, 30 * 24 + 22)
 
 
+@waits
 @tls_case(PERMITTED)
 def a_key_opens_only_its_own_host_and_subsystem(target):
-    other = target.tree.subsystem(f"{SUBNQN}2")
+    other = target.tree.subsystem(f"{target.subsystem.name}2")
     target.port.link("subsystems", other)
     host, neighbour = secure(target.host), secure(target.new_host())
     association = neighbour.associate()
@@ -179,7 +198,7 @@ def a_key_opens_only_its_own_host_and_subsystem(target):
         (command.connect(host.nqn[:-1], host.nqn, host.hostid), BLAMES_SUBNQN),
         (command.connect(other.name, host.nqn, host.hostid), BLAMES_SUBNQN),
         (command.connect(DISCOVERY_NQN, host.nqn, host.hostid), BLAMES_SUBNQN),
-        (command.connect(SUBNQN, host.nqn[:-1], host.hostid), BLAMES_HOSTNQN),
+        (command.connect(target.subsystem.name, host.nqn[:-1], host.hostid), BLAMES_HOSTNQN),
     ):
         equal(queue.fails(connect, INVALID).result, blamed)
     queue.ok(host.connect_command())
@@ -189,6 +208,7 @@ def a_key_opens_only_its_own_host_and_subsystem(target):
     round_trip(association.io_queue())
 
 
+@waits
 @tls_case()
 def a_key_does_not_replace_the_allow_list_or_a_secret(target):
     member = Member(target)
@@ -217,13 +237,6 @@ def unknown_wrong_and_malformed_keys_are_refused(target):
     round_trip(queue)
 
 
-@tls_case(PERMITTED, daemon=False)
-def a_missing_tlshd_ends_only_that_connection(target):
-    with one_log_line(target, "tlshd is not running"):
-        assert_handshake_fails(target.host, retained(target.host))
-    round_trip(target.host.associate().io_queue())
-
-
 @tls_case()
 def a_stalled_handshake_ends_while_others_go_on(target):
     host = secure(target.host)
@@ -232,6 +245,13 @@ def a_stalled_handshake_ends_while_others_go_on(target):
         stalled.send(Handshake(stalled, host.psk).flight()[:20])
         round_trip(host.associate().io_queue())
         stalled.wait_closed()
+
+
+@tls_case(PERMITTED, daemon=False)
+def a_missing_tlshd_ends_only_that_connection(target):
+    with one_log_line(target, "tlshd is not running"):
+        assert_handshake_fails(target.host, retained(target.host))
+    round_trip(target.host.associate().io_queue())
 
 
 @tls_case(PERMITTED, daemon=False)
@@ -333,7 +353,7 @@ def gnutls_can_disable_each_suite_and_group(target):
     def suite(**options):
         handshake = Handshake(target.host.dial(), psk, **options).run()
         handshake.connection.initialize()
-        Queue(handshake.connection).ok(target.host.connect_command())
+        TcpQueue(handshake.connection).ok(target.host.connect_command())
         return handshake.suite
 
     def answer_to_psk_only():
@@ -448,4 +468,8 @@ def a_new_secret_withdraws_the_psks_of_the_old(target):
     round_trip(queue)
 
 
-main()
+try:
+    main()
+finally:
+    DAEMON.stop()
+    tls.keyctl("clear", "%:.nvme")

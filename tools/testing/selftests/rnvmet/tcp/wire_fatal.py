@@ -9,9 +9,10 @@ import socket
 from lib.initiator import command, pdu
 from lib.initiator.codes import ADMIN_IN_CAPSULE_LIMIT, Fatal, PduType
 from lib.initiator.command import Command
-from lib.initiator.connection import Closed, Terminated
+from lib.initiator.connection import Terminated
 from lib.initiator.fixture import main, noise
 from lib.initiator.pdu import BOTH_DIGESTS, DATA_DIGEST, HEADER_DIGEST, Pdu
+from lib.initiator.queue import Closed
 from lib.initiator.system import PATIENCE, wait_until
 from lib.initiator.tap import case, equal, one_of, trying
 
@@ -289,7 +290,7 @@ def termination_waits_for_a_pdu_boundary(t):
     queue = io_queue(t)
     for _ in range(12):
         queue.submit(command.read(0, 1 << 20))
-    assert queue.connection.has_input(PATIENCE)
+    assert queue.has_input(PATIENCE)
     queue.connection.send(Pdu(0x08, bytes(16)))
     try:
         while True:
@@ -305,9 +306,9 @@ def reset_when_the_request_cannot_be_sent(t):
     queue, sibling = association.io_queue(1), association.io_queue(2)
     for _ in range(12):
         queue.submit(command.read(0, 1 << 20))
-    assert queue.connection.has_input(PATIENCE)
+    assert queue.has_input(PATIENCE)
     queue.connection.send(Pdu(0x08, bytes(16)))
-    sibling.connection.wait_closed()
+    sibling.wait_closed()
     t.export.remove()
     pending = queue.connection.socket.getsockopt
     wait_until(lambda: pending(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ECONNRESET, "a reset")
@@ -337,7 +338,7 @@ def only_the_guilty_association_ends(t):
     association = t.host.associate()
     sibling = association.io_queue(2)
     terminates(association.io_queue(1).connection, Pdu(0xFF, bytes(16)), TYPE)
-    sibling.connection.wait_closed()
+    sibling.wait_closed()
     for bystander, queue in zip(bystanders, queues, strict=True):
         queue.ok(command.read(0, 512))
         assert not bystander.has_failed()

@@ -10,8 +10,8 @@ from lib.initiator.codes import ADMIN_IN_CAPSULE_LIMIT, Property, Status
 from lib.initiator.command import Command
 from lib.initiator.fixture import main, noise
 from lib.initiator.pdu import BOTH_DIGESTS, DATA_DIGEST, DDGSTF
-from lib.initiator.queue import Queue
 from lib.initiator.tap import case, equal, trying
+from lib.initiator.tcp import TcpQueue
 
 
 def write_in_pieces(queue, lba, data, sizes):
@@ -55,7 +55,7 @@ def reserved_fields_are_ignored(t):
     request = pdu.ic_req(dgst=0xFC)
     connection.send(request._replace(specific=request.specific[:8] + noise(112), flags=0x7F, pdo=9))
     connection.receive_ic_resp()
-    queue = Queue(connection)
+    queue = TcpQueue(connection)
     connect = queue.prepare(t.host.associate().connect_command())
     connection.send(connect.capsule._replace(flags=0xFC))
     queue.wait(connect).expect(Status.SUCCESS)
@@ -181,7 +181,7 @@ def set_up_in_single_bytes(t):
     connection = t.host.dial()
     send_split(connection, bytes(pdu.ic_req(dgst=BOTH_DIGESTS)), range(1, 128))
     connection.receive_ic_resp(digests=BOTH_DIGESTS)
-    queue = Queue(connection)
+    queue = TcpQueue(connection)
     request = queue.prepare(t.host.connect_command())
     stream = bytes(request.capsule)
     send_split(connection, stream, [*range(1, 90), *range(len(stream) - 8, len(stream))])
@@ -191,7 +191,7 @@ def set_up_in_single_bytes(t):
 @case
 def set_up_in_one_segment(t):
     connection = t.host.dial()
-    queue = Queue(connection)
+    queue = TcpQueue(connection)
     request = queue.prepare(t.host.connect_command())
     connection.send(pdu.ic_req(), request.capsule)
     connection.receive_ic_resp()

@@ -18,6 +18,8 @@ from .codes import (
 
 PSDT_SGL = 1 << 6
 
+_CONNECT_DATA = struct.Struct("<16sH238x256s256s256x")
+
 
 class Sgl(NamedTuple):
     identifier: int
@@ -70,8 +72,29 @@ def connect(
     kato: int = 0,
     recfmt: int = 0,
 ) -> Command:
-    data = struct.pack("<16sH238x256s256s256x", hostid, cntlid, subnqn.encode(), hostnqn.encode())
+    data = _CONNECT_DATA.pack(hostid, cntlid, subnqn.encode(), hostnqn.encode())
     return fabrics(Fabrics.CONNECT, recfmt | qid << 16, sqsize | cattr << 16, kato, data=data)
+
+
+class ConnectFields(NamedTuple):
+    """Those that RDMA and Fibre Channel also announce when they make the connection."""
+
+    subnqn: str
+    hostnqn: str
+    hostid: bytes
+    cntlid: int
+    qid: int
+    sqsize: int
+
+
+def connect_fields(command: Command) -> ConnectFields | None:
+    """None for any other command."""
+    if (command.opcode, command.nsid & 0xFF) != (FABRICS_OPCODE, Fabrics.CONNECT):
+        return None
+    hostid, cntlid, *names = _CONNECT_DATA.unpack_from(command.data.ljust(1024, b"\0"))
+    subnqn, hostnqn = (name.rstrip(b"\0").decode() for name in names)
+    qid, sqsize = command.dwords[0] >> 16, command.dwords[1] & 0xFFFF
+    return ConnectFields(subnqn, hostnqn, hostid, cntlid, qid, sqsize)
 
 
 def disconnect(recfmt: int = 0) -> Command:

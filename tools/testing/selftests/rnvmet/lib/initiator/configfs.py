@@ -66,13 +66,3 @@ class Tree(Node):
 
     def namespace(self, subsystem: Node, nsid: int, path: str, **attributes: object) -> Node:
         return subsystem.make(f"namespaces/{nsid}", device_path=path, **attributes, enable=1)
-
-    def tcp_port(self, portid: int, address: tuple[str, int], **attributes: object) -> Node:
-        return self.make(
-            f"ports/{portid}",
-            addr_trtype="tcp",
-            addr_adrfam="ipv6" if ":" in address[0] else "ipv4",
-            addr_traddr=address[0],
-            addr_trsvcid=address[1],
-            **attributes,
-        )

@@ -12,15 +12,8 @@ from typing import NamedTuple
 
 from . import pdu
 from .codes import PduType
+from .queue import Closed, ProtocolError, require
 from .system import PATIENCE
-
-
-class ProtocolError(Exception):
-    """The target sent something that the specifications forbid."""
-
-
-class Closed(Exception):
-    """The target ended the connection."""
 
 
 class Terminated(Closed):
@@ -37,11 +30,6 @@ class Received(NamedTuple):
     pdo: int
     specific: bytes
     data: bytes
-
-
-def require(condition: object, rule: str) -> None:
-    if not condition:
-        raise ProtocolError(rule)
 
 
 # For each type that a controller may send: its HLEN and its defined flags.

@@ -15,8 +15,7 @@ from typing import NamedTuple
 from . import command
 from .codes import Fabrics
 from .command import Command
-from .connection import require
-from .queue import Queue
+from .queue import Queue, require
 
 ATR, ASCR = 1 << 17, 1 << 18
 NO_CHANNEL, NEW_PSK, REPLACE_PSK = 0, 2, 3

@@ -15,6 +15,8 @@ from .tap import equal
 HOSTNQN = "nqn.2026-01.org.example:fc-host"
 HOSTID = bytes(range(1, 17))
 
+REJECT = 1
+
 WRITE_FLAG = 1
 READ_FLAG = 2
 
@@ -53,7 +55,7 @@ def accept(request: bytes, *descriptors: tuple[int, bytes]) -> bytes:
 
 def reject(request: bytes, reason: int, explanation: int = 0) -> bytes:
     codes = struct.pack("xBB5x", reason, explanation)
-    return payload(1, (1, request[:4].ljust(8, b"\0")), (2, codes))
+    return payload(REJECT, (1, request[:4].ljust(8, b"\0")), (2, codes))
 
 
 class Extended(NamedTuple):
@@ -85,13 +87,12 @@ def status(exchange: Exchange) -> int:
     return response.status if response else 0
 
 
-class Connection:
-    def __init__(self, association: "Association", identifier: int, qid: int, sqsize: int) -> None:
-        self.association = association
-        self.port = association.port
+class Link:
+    """Numbers and frames the commands of one connection."""
+
+    def __init__(self, port: Port, identifier: int) -> None:
+        self.port = port
         self.id = identifier
-        self.qid = qid
-        self.sqsize = sqsize
         self.csn = 0
 
     def unit(
@@ -117,6 +118,14 @@ class Connection:
         self, command: Command, hold: Collection[Op] = (), refuse: Collection[Op] = (), **fields: int
     ) -> Exchange:
         return self.port.send_command(self.unit(command, **fields), command.data, hold, refuse)
+
+
+class Connection(Link):
+    def __init__(self, association: "Association", identifier: int, qid: int, sqsize: int) -> None:
+        super().__init__(association.port, identifier)
+        self.association = association
+        self.qid = qid
+        self.sqsize = sqsize
 
     def run(self, command: Command) -> Exchange:
         """The command must succeed."""

@@ -57,6 +57,10 @@ class Operation(NamedTuple):
     response: bytes
 
 
+def port_address(name: int) -> str:
+    return f"nn-0x{NODE_NAME:016x}:pn-0x{name:016x}"
+
+
 class Exchange:
     """One command. Its operations complete by themselves, but for the kinds in `hold`."""
 
@@ -70,6 +74,7 @@ class Exchange:
         self.operations: list[Operation] = []
         self.pending: Operation | None = None
         self.deferred = self.aborted = self.released = False
+        self.on_release: Callable[[], None] = lambda: None
 
     def complete(self, error: int = 0, missing: int = 0) -> None:
         """Ends the pending operation, `missing` bytes short."""
@@ -107,7 +112,8 @@ class Port:
         self._link_services = 0
         self._next_exchange = 0
         self.name = name
-        self.address = f"nn-0x{NODE_NAME:016x}:pn-0x{name:016x}"
+        self.address = port_address(name)
+        self.is_registered = False
         self.link_responses: dict[int, bytes] = {}
         self.link_requests: list[tuple[int, bytes]] = []
         self.log: list[tuple[Event, int]] = []
@@ -123,10 +129,12 @@ class Port:
     def register(self, *, join: bool = False, defer: bool = False, segments: int = 256) -> None:
         request = struct.pack("<3I", self.name, join | defer << 1, segments)
         fcntl.ioctl(self._descriptor, _Ioctl.REGISTER, request)
+        self.is_registered = True
 
     def unregister(self) -> None:
         """Operations that are under way fail."""
         self.call(_Ioctl.UNREGISTER, 0)
+        self.is_registered = False
         for exchange in self._exchanges.values():
             exchange.hold = list(Op)
         self.wait(lambda: self.log[-1:] == [(Event.DELETED, 0)], "the deletion of the port")
@@ -164,12 +172,18 @@ class Port:
         return exchange
 
     def wait(self, condition: Callable[[], object], what: str) -> None:
-        deadline = time.monotonic() + PATIENCE
+        if not self.comes_within(condition, PATIENCE):
+            raise TimeoutError(f"waited in vain for {what}")
+
+    def comes_within(self, condition: Callable[[], object], seconds: float) -> bool:
+        """Handles events until `condition` holds."""
+        deadline = time.monotonic() + seconds
         while not condition():
             remaining = max(deadline - time.monotonic(), 0)
             if not select.select([self._descriptor], [], [], remaining)[0]:
-                raise TimeoutError(f"waited in vain for {what}")
+                return False
             self._handle(os.read(self._descriptor, _EVENT.size))
+        return True
 
     def _handle(self, raw: bytes) -> None:
         kind, number, op, hwqid, offset, length, payload_length, payload = _EVENT.unpack(raw)
@@ -197,3 +211,4 @@ class Port:
                 exchange = self._exchanges.pop(number)
                 assert not exchange.deferred, "the adapter never got its receive buffer back"
                 exchange.released = True
+                exchange.on_release()

@@ -1,6 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 """A host and its associations (NVMe-oF 1.1a §4.4)."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
 from . import command
 from .codes import (
     CC_ENABLE,
@@ -16,15 +19,17 @@ from .codes import (
     Property,
 )
 from .command import Command
-from .connection import Closed, Connection
-from .queue import Queue
+from .queue import Closed, Queue
 from .structures import Controller, DiscoveryLog, Namespace
 from .system import wait_until
 
+# A transport address, and a number that tells the ports at it apart.
 Address = tuple[str, int]
 
+_CONNECT_FIELDS = {"qid", "cntlid", "sqsize", "cattr", "kato", "recfmt"}
 
-class Host:
+
+class Host(ABC):
     """An identity, with the subsystem and address that it uses by default."""
 
     def __init__(self, nqn: str, hostid: bytes, subnqn: str, address: Address) -> None:
@@ -32,39 +37,37 @@ class Host:
         self.hostid = hostid
         self.subnqn = subnqn
         self.address = address
-        self._connections: list[Connection] = []
+        self._closers: list[Callable[[], None]] = []
 
     def close(self) -> None:
-        for connection in self._connections:
-            connection.close()
+        """Drops all its connections. It can then make new ones."""
+        while self._closers:
+            self._closers.pop(0)()
 
-    def dial(self) -> Connection:
-        """A TCP connection on which nothing has been sent."""
-        self._connections.append(Connection(self.address))
-        return self._connections[-1]
-
-    def open(self, *, digests: int = 0, hpda: int = 0, maxr2t: int = 0) -> Queue:
-        """A connection that is ready for Connect."""
-        connection = self.dial()
-        connection.initialize(digests=digests, hpda=hpda, maxr2t=maxr2t)
-        return Queue(connection)
+    @abstractmethod
+    def open(self, entries: int = 32, **options: int) -> Queue:
+        """A queue that is ready for Connect. `options` are the transport's own."""
 
     def connect_command(self, **fields: int) -> Command:
         return command.connect(self.subnqn, self.nqn, self.hostid, **fields)
 
-    def associate(self, *, enable: bool = True, digests: int = 0, **fields: int) -> "Association":
-        """Connects an admin queue. `fields` are those of `command.connect()`."""
-        return self._associate(self.subnqn, enable, digests, fields)
+    def connect(self, subnqn: str, **settings: int) -> Queue:
+        """`settings` are fields of `command.connect()`, and options of `open()`."""
+        fields = {name: settings.pop(name) for name in _CONNECT_FIELDS & settings.keys()}
+        queue = self.open(fields.get("sqsize", 31) + 1, **settings)
+        queue.ok(command.connect(subnqn, self.nqn, self.hostid, **fields))
+        return queue
 
-    def discover(self, *, enable: bool = True, digests: int = 0, **fields: int) -> "Association":
-        return self._associate(DISCOVERY_NQN, enable, digests, fields)
+    def associate(self, *, enable: bool = True, **settings: int) -> "Association":
+        """Connects an admin queue."""
+        return self._associate(self.subnqn, enable, settings)
 
-    def _associate(
-        self, subnqn: str, enable: bool, digests: int, fields: dict[str, int]
-    ) -> "Association":
-        admin = self.open(digests=digests)
-        response = admin.ok(command.connect(subnqn, self.nqn, self.hostid, **fields))
-        association = Association(self, subnqn, admin, response.result & 0xFFFF)
+    def discover(self, *, enable: bool = True, **settings: int) -> "Association":
+        return self._associate(DISCOVERY_NQN, enable, settings)
+
+    def _associate(self, subnqn: str, enable: bool, settings: dict[str, int]) -> "Association":
+        admin = self.connect(subnqn, **settings)
+        association = Association(self, subnqn, admin, admin.completed[0].result & 0xFFFF)
         if enable:
             association.enable()
         return association
@@ -108,12 +111,8 @@ class Association:
         fields = {"qid": qid, "cntlid": self.cntlid, **fields}
         return command.connect(self.subnqn, self.host.nqn, self.host.hostid, **fields)
 
-    def io_queue(
-        self, qid: int = 1, *, digests: int = 0, hpda: int = 0, maxr2t: int = 0, **fields: int
-    ) -> Queue:
-        queue = self.host.open(digests=digests, hpda=hpda, maxr2t=maxr2t)
-        queue.ok(self.connect_command(qid, **fields))
-        return queue
+    def io_queue(self, qid: int = 1, **settings: int) -> Queue:
+        return self.host.connect(self.subnqn, qid=qid, cntlid=self.cntlid, **settings)
 
     def identify(self) -> Controller:
         return Controller(self.admin.ok(command.identify(Cns.CONTROLLER)).data)

@@ -58,4 +58,4 @@ def assert_refused(transaction: Transaction, reason: Reason) -> None:
         transaction.fetch(b"none")
     except Refused as refusal:
         equal(Reason(refusal.reason), reason)
-    transaction.queue.connection.wait_closed()
+    transaction.queue.wait_closed()

@@ -1,18 +1,34 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Commands and their data on one connection (NVMe/TCP 1.1 §3.3.2)."""
+"""A queue on any transport: commands go in, and completions come out."""
 
-import struct
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from . import pdu
-from .codes import ADMIN_IN_CAPSULE_LIMIT, FABRICS_OPCODE, Fabrics, PduType, Status, describe
+from .codes import Status, describe
 from .command import Command
-from .connection import Closed, Connection, ProtocolError, Received, require
+
+
+class ProtocolError(Exception):
+    """The target sent something that the specifications forbid."""
+
+
+class Closed(Exception):
+    """The target ended the connection."""
+
+
+class Rejected(Closed):
+    """The transport turned a connection away before Connect. `args[0]` has its bytes of reason."""
+
+
+def require(condition: object, rule: str) -> None:
+    if not condition:
+        raise ProtocolError(rule)
 
 
 class Completion(NamedTuple):
     result: int  # dwords 0 and 1
-    sqhd: int | None  # None when the SUCCESS flag stood in for the response
+    sqhd: int | None  # None when the transport's short form of success stood in for the response
     sqid: int
     cid: int
     status_field: int
@@ -39,70 +55,49 @@ class WrongStatus(AssertionError):
         self.completion = completion
 
 
-class R2t(NamedTuple):
-    cid: int
-    ttag: int
-    offset: int
-    length: int
-
-
 class Request:
-    """A submitted command. With `hold`, its R2Ts collect in `r2ts` unanswered."""
+    """A submitted command."""
 
-    def __init__(self, cid: int, command: Command, capsule: pdu.Pdu, hold: bool) -> None:
+    def __init__(self, cid: int, command: Command) -> None:
         self.cid = cid
         self.command = command
-        self.capsule = capsule
-        self.hold = hold
-        self.r2ts: list[R2t] = []
+        # How many bytes the target has asked for. An RDMA host cannot tell.
         self.solicited = 0
-        self.received = bytearray()
-        self.saw_last_pdu = False
         self.completion: Completion | None = None
 
 
-class Queue:
-    def __init__(self, connection: Connection) -> None:
-        self.connection = connection
-        self.in_capsule_limit = ADMIN_IN_CAPSULE_LIMIT
-        self.flow_control = True
-        self.outstanding: dict[int, Request] = {}
+class Queue(ABC):
+    """`in_capsule` says how a command's data travels, where the transport leaves a choice."""
+
+    def __init__(self) -> None:
         self.completed: list[Completion] = []
-        self._last_cid = 0x100
 
-    def close(self) -> None:
-        self.connection.close()
+    @abstractmethod
+    def submit(self, command: Command, *, in_capsule: bool | None = None) -> Request: ...
 
-    def prepare(
-        self,
-        command: Command,
-        *,
-        in_capsule: bool | None = None,
-        hold: bool = False,
-        cid: int | None = None,
-    ) -> Request:
-        """Registers a command and leaves it to the caller to send its `capsule`."""
-        if in_capsule is None:
-            in_capsule = 0 < len(command.data) <= self.in_capsule_limit
-        if cid is None:
-            cid = self._last_cid = (self._last_cid + 1) % 0xFFFF
-        data = command.data if in_capsule else b""
-        capsule = pdu.capsule_cmd(command.sqe(cid, in_capsule), data, self.connection.digests)
-        self.outstanding[cid] = Request(cid, command, capsule, hold)
-        return self.outstanding[cid]
+    @abstractmethod
+    def step(self) -> None:
+        """Waits for the next thing that the target sends, and handles it. May raise `Closed`."""
 
-    def submit(
-        self, command: Command, *, in_capsule: bool | None = None, hold: bool = False
-    ) -> Request:
-        request = self.prepare(command, in_capsule=in_capsule, hold=hold)
-        self.connection.send(request.capsule)
-        return request
+    @abstractmethod
+    def has_input(self, within: float) -> bool:
+        """Whether something for `step`, or the connection's end, comes within so many seconds."""
 
-    def submit_all(self, commands: list[Command]) -> list[Request]:
-        """Sends them in one TCP segment, as far as they fit."""
-        requests = [self.prepare(command) for command in commands]
-        self.connection.send(*(request.capsule for request in requests))
-        return requests
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def reset(self) -> None:
+        """Closes as abruptly as the transport can."""
+        self.close()
+
+    def withhold(self, command: Command) -> tuple[Request, Callable[[], None]]:
+        """Returns once the target has asked for the data, with a function that sends it."""
+        raise NotImplementedError("this transport's host cannot keep data back")
+
+    def submit_all(
+        self, commands: Sequence[Command], *, in_capsule: bool | None = None
+    ) -> Sequence[Request]:
+        return [self.submit(command, in_capsule=in_capsule) for command in commands]
 
     def wait(self, request: Request) -> Completion:
         while request.completion is None:
@@ -112,8 +107,8 @@ class Queue:
     def execute(self, command: Command, *, in_capsule: bool | None = None) -> Completion:
         return self.wait(self.submit(command, in_capsule=in_capsule))
 
-    def execute_all(self, commands: list[Command], depth: int = 16) -> list[Completion]:
-        """Runs independent commands, `depth` of them in each TCP segment."""
+    def execute_all(self, commands: Sequence[Command], depth: int = 16) -> list[Completion]:
+        """Runs independent commands, `depth` of them at a time."""
         completions = []
         for first in range(0, len(commands), depth):
             requests = self.submit_all(commands[first : first + depth])
@@ -126,37 +121,8 @@ class Queue:
     def fails(self, command: Command, *statuses: int, in_capsule: bool | None = None) -> Completion:
         return self.execute(command, in_capsule=in_capsule).expect(*statuses)
 
-    def next_r2t(self, request: Request) -> R2t:
-        """Waits for the next R2T of a held request."""
-        while not request.r2ts:
-            if request.completion:
-                raise AssertionError(f"no R2T, but {describe(request.completion.status)}")
-            self.step()
-        return request.r2ts.pop(0)
-
-    def data_pdus(self, r2t: R2t, sizes: list[int] | None = None) -> list[pdu.Pdu]:
-        """The H2CData PDUs that answer `r2t`, cycling through `sizes`."""
-        sizes = sizes or [self.connection.maxh2cdata]
-        data = self.outstanding[r2t.cid].command.data
-        pdus: list[pdu.Pdu] = []
-        offset, end = r2t.offset, r2t.offset + r2t.length
-        while offset < end:
-            stop = min(offset + sizes[len(pdus) % len(sizes)], end)
-            pdus.append(
-                pdu.h2c_data(
-                    r2t.cid,
-                    r2t.ttag,
-                    offset,
-                    data[offset:stop],
-                    last=stop == end,
-                    digests=self.connection.digests,
-                )
-            )
-            offset = stop
-        return pdus
-
     def stays_pending(self, request: Request, seconds: float = 0.3) -> bool:
-        while request.completion is None and self.connection.has_input(seconds):
+        while request.completion is None and self.has_input(seconds):
             self.step()
         return request.completion is None
 
@@ -168,68 +134,10 @@ class Queue:
         except Closed:
             return
 
-    def step(self) -> None:
-        """Receives and handles one PDU."""
-        received = self.connection.receive()
-        if received.type == PduType.CAPSULE_RESP:
-            self._on_response(received)
-        elif received.type == PduType.C2H_DATA:
-            self._on_data(received)
-        elif received.type == PduType.R2T:
-            self._on_r2t(received)
-        else:
-            raise ProtocolError("a second ICResp")
-
-    def _request(self, cid: int) -> Request:
-        require(cid in self.outstanding, f"CID {cid:#x} is not outstanding")
-        return self.outstanding[cid]
-
-    def _on_response(self, received: Received) -> None:
-        result, sqhd, sqid, cid, status_field = struct.unpack("<QHHHH", received.specific)
-        request = self._request(cid)
-        completion = Completion(result, sqhd, sqid, cid, status_field, bytes(request.received))
-        require(self.flow_control or sqhd == 0, "SQHD is 0 without flow control")
-        command = request.command
-        if completion.status == Status.SUCCESS:
-            require(len(request.received) == command.length, "all data precedes success")
-            if (command.opcode, command.nsid & 0xFF) == (FABRICS_OPCODE, Fabrics.CONNECT):
-                self.flow_control = sqhd != 0xFFFF
-        self._complete(request, completion)
-
-    def _on_data(self, received: Received) -> None:
-        cid, reserved, offset, length, tail = struct.unpack("<HHIII", received.specific)
-        request = self._request(cid)
-        require(not reserved and not tail, "reserved bytes of C2HData are 0")
-        require(not request.saw_last_pdu, "no C2HData follows LAST_PDU")
-        require(offset == len(request.received), "C2HData is contiguous")
-        require(length == len(received.data) and length % 4 == 0, "DATAL is right")
-        require(offset + length <= request.command.length, "C2HData stays in the buffer")
-        request.received += received.data
-        request.saw_last_pdu = bool(received.flags & pdu.LAST_PDU)
-        at_end = offset + length == request.command.length
-        require(request.saw_last_pdu == at_end, "LAST_PDU marks the end of the data")
-        if received.flags & pdu.SUCCESS:
-            require(at_end, "SUCCESS comes only with LAST_PDU")
-            require(not self.flow_control, "SUCCESS comes only without flow control")
-            self._complete(request, Completion(0, None, 0, cid, 0, bytes(request.received)))
-
-    def _on_r2t(self, received: Received) -> None:
-        cid, ttag, offset, length, reserved = struct.unpack("<HHIII", received.specific)
-        request = self._request(cid)
-        require(not reserved, "reserved bytes of R2T are 0")
-        require(not request.capsule.data, "no R2T for data that was in the capsule")
-        require(offset == request.solicited, "R2Ts are contiguous")
-        require(length and length % 4 == 0, "R2TL is a number of dwords")
-        require(offset + length <= len(request.command.data), "R2T stays in the buffer")
-        require(len(request.r2ts) <= self.connection.maxr2t, "MAXR2T is kept")
-        request.solicited += length
-        r2t = R2t(cid, ttag, offset, length)
-        if request.hold:
-            request.r2ts.append(r2t)
-        else:
-            self.connection.send(*self.data_pdus(r2t))
-
-    def _complete(self, request: Request, completion: Completion) -> None:
-        del self.outstanding[request.cid]
-        request.completion = completion
-        self.completed.append(completion)
+    def wait_closed(self) -> None:
+        """Waits for the end of the connection, before which nothing may arrive."""
+        try:
+            self.step()
+        except Closed:
+            return
+        raise ProtocolError(f"expected the connection to end, got {self.completed[-1][:5]}")

@@ -3,6 +3,7 @@
 
 import mmap
 import os
+import threading
 import time
 from collections.abc import Callable
 from io import FileIO
@@ -17,10 +18,12 @@ _NULL_BLK = "/sys/kernel/config/nullb"
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
     deadline = time.monotonic() + PATIENCE
+    pause = 0.005
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited in vain for {what}")
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(2 * pause, 0.05)
 
 
 def write_file(path: str, value: object) -> None:
@@ -41,19 +44,44 @@ def test_module(name: str) -> str:
     return f"{checkout}/{build}/tools/testing/selftests/rnvmet/{name}/{name}.ko"
 
 
-def modprobe(*arguments: str) -> None:
-    child = os.posix_spawnp("modprobe", ["modprobe", *arguments], os.environ)
+def run(*command: str) -> None:
+    """Not through `subprocess`, whose import is slow under emulation."""
+    child = os.posix_spawnp(command[0], command, os.environ)
     if os.waitpid(child, 0)[1]:
-        raise OSError(f"modprobe {' '.join(arguments)} failed")
+        raise OSError(f"{' '.join(command)} failed")
+
+
+class Background(threading.Thread):
+    """An action that may block."""
+
+    def __init__(self, action: Callable[[], object]) -> None:
+        super().__init__(daemon=True)
+        self._action = action
+        self._error: Exception | None = None
+        self.start()
+
+    def run(self) -> None:
+        try:
+            self._action()
+        except Exception as error:
+            self._error = error
+
+    def finish(self, seconds: float | None = PATIENCE) -> None:
+        """Waits for the action, and raises what it raised."""
+        self.join(seconds)
+        if self.is_alive():
+            raise TimeoutError(f"{self._action.__name__} is blocked")
+        if self._error:
+            raise self._error
 
 
 class NullDisk:
     """A null_blk device. `settings` are its configfs attributes; `size` is in MiB."""
 
     def __init__(self, name: str, **settings: int) -> None:
-        self._loaded_module = not os.path.isdir(_NULL_BLK)
-        if self._loaded_module:
-            modprobe("null_blk", "nr_devices=0")
+        if not os.path.isdir(_NULL_BLK):
+            run("modprobe", "null_blk", "nr_devices=0")
+        self.name = name
         self.path = f"/dev/{name}"
         self._directory = f"{_NULL_BLK}/{name}"
         os.mkdir(self._directory)
@@ -63,14 +91,11 @@ class NullDisk:
 
     def close(self) -> None:
         os.rmdir(self._directory)
-        if self._loaded_module:
-            wait_until(self._module_is_idle, "null_blk to be released")
-            modprobe("-r", "null_blk")
 
-    @staticmethod
-    def _module_is_idle() -> bool:
-        with open("/sys/module/null_blk/refcnt", "rb") as count:
-            return int(count.read()) == 0
+    def stat(self) -> list[int]:
+        """The block layer's counters."""
+        with open(f"/sys/block/{self.name}/stat", "rb") as file:
+            return [int(field) for field in file.read().split()]
 
     def read(self, offset: int, length: int) -> bytes:
         """Reads past the page cache, which the target does not use."""

@@ -14,12 +14,14 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
-from .connection import Closed, Connection, require
+from .connection import Connection
 from .dhchap import HASHES
-from .host import Host
+from .queue import Closed, require
 from .system import wait_until
+from .tcp import TcpHost
 
 CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = 20, 21, 22, 23
 TRANSMIT, RECEIVE = 1, 2
@@ -73,6 +75,7 @@ def _has_netlink_subscriber(pid: int) -> bool:
     return any(int(row[2]) % 2**22 == pid and int(row[3], 16) for row in rows)
 
 
+@cache
 def load_ciphers() -> None:
     """A cipher's first use runs modprobe many times: in a slow guest, too long for a handshake."""
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -210,10 +213,10 @@ def alerts_until_closed(connection: Connection) -> list[int]:
         alerts.append(content[1])
 
 
-class TlsHost(Host):
+class TlsHost(TcpHost):
     """`host`, with every connection under TLS."""
 
-    def __init__(self, host: Host, psk: Psk) -> None:
+    def __init__(self, host: TcpHost, psk: Psk) -> None:
         super().__init__(host.nqn, host.hostid, host.subnqn, host.address)
         self.psk = psk
         self._plain = host

@@ -15,10 +15,11 @@ from contextlib import closing
 
 from ..initiator import command, pdu
 from ..initiator.codes import CATTR_NO_FLOW_CONTROL, CATTR_QUEUE_DELETION, Admin, PduType
-from ..initiator.connection import Closed, Terminated
+from ..initiator.connection import Terminated
 from ..initiator.dhchap import Secret, Transaction
-from ..initiator.host import Host
+from ..initiator.queue import Closed
 from ..initiator.tap import trying
+from ..initiator.tcp import TcpHost
 from . import generator
 
 ADDRESS = ("127.0.0.1", 4420)
@@ -151,7 +152,7 @@ class Round:
 def main(subnqn, seed, rounds):
     for number in range(int(rounds)):
         rng = random.Random(f"{seed}/{number}")
-        host = Host(HOSTNQN, bytes([rng.randint(1, 3)]) * 16, subnqn, ADDRESS)
+        host = TcpHost(HOSTNQN, bytes([rng.randint(1, 3)]) * 16, subnqn, ADDRESS)
         with trying(f"round {number} of seed {seed}"), closing(host):
             played = Round(rng, host)
             try:

@@ -3,7 +3,7 @@
 
     endpoint  one connection and its registered memory; needs `make` in this directory
     queue     private data, capsules and descriptors
-    fixture   an adapter and an exported namespace for each case
+    rdma      the transport of the fixture: an adapter, and its host
 
 Commands, structures and the rest come from the `initiator` package.
 """
