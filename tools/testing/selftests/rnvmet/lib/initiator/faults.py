@@ -12,6 +12,7 @@ from .system import write_file
 
 _SLAB = "/sys/kernel/debug/failslab"
 _PAGES = "/sys/kernel/debug/fail_page_alloc"
+_IS_SAMPLE = bool(os.environ.get("RNVMET_SAMPLE"))
 
 
 def aim(depth: int = 32) -> None:
@@ -64,10 +65,14 @@ class Fault:
 
 
 def each_allocation(what: str, step: int = 1) -> Iterator[Fault]:
-    """Yields one fault after another, until the caller's operation gets by without meeting it."""
+    """Yields one fault after another, until the caller's operation gets by without meeting it.
+
+    With RNVMET_SAMPLE set, only the allocations 1, 3, 9, 27 and so on fail.
+    """
     counts = []
     for injector in _SLAB, _PAGES:
-        for struck, nth in enumerate(itertools.count(1, step)):
+        numbers = (3**n for n in itertools.count()) if _IS_SAMPLE else itertools.count(1, step)
+        for struck, nth in enumerate(numbers):
             fault = Fault(injector, nth)
             yield fault
             if not fault.struck:
