@@ -267,10 +267,16 @@ def the_lowest_free_identifier_is_next(t):
 def log_with_1024_subsystems(t):
     expected = sorted([SUBNQN, *(export(t, index).name for index in range(1023))])
     association = t.host.discover()
-    whole = association.discovery_log().raw
-    mdts = association.identify().mdts
-    assert not mdts or 4096 << mdts >= len(whole)
-    equal(names(association), expected)
+    mdts, size = association.identify().mdts, 1024 * (len(expected) + 2)
+    if TRANSPORT == "rdma":
+        # It moves 1 MiB at most.
+        equal(mdts, 8)
+        whole = association.log(Log.DISCOVERY, 1 << 20)
+        whole += association.log(Log.DISCOVERY, size - len(whole), len(whole))
+    else:
+        assert not mdts or 4096 << mdts >= size
+        whole = association.discovery_log().raw
+    equal(sorted(entry.subnqn for entry in DiscoveryLog(whole).entries()), expected)
 
     spans = [(at, min(100_004, len(whole) - at)) for at in range(0, len(whole), 100_004)]
     spans += [(8, 8), (1020, 8), (1024 * 1000 + 256, 256), (len(whole) - 4, 4)]
