@@ -21,7 +21,7 @@ use kernel_ext::{
 };
 use nvme_proto::rdma::private_data::{Rejection, Request};
 
-/// The receive buffers of a queue that is not connected. A host has use for only one.
+/// The receive buffers of a queue that belongs to no controller yet. A host has use for only one.
 const FIRST_RECEIVES: u16 = 2;
 
 pub(super) struct RdmaConnection {
@@ -158,7 +158,7 @@ impl Link {
             .earliest(queue.next_run())
     }
 
-    /// Adds the other receive buffers after Connect has succeeded, and before the host hears so.
+    /// Adds the other receive buffers once a controller has the queue, and before the host hears so.
     #[inline]
     fn provision(&mut self, queue: &Queue) -> Result<(), NoMemory> {
         if !self.provisioned && queue.membership().is_some() {

@@ -36,8 +36,10 @@ def every_other_command():
 
 
 def assert_gate_is_shut(transaction):
-    queue = transaction.queue
-    equal({done.status for done in queue.execute_all(every_other_command(), 30)}, {REQUIRED})
+    # Until it has authenticated, an I/O queue on RDMA has only two receive buffers.
+    depth = 2 if TRANSPORT == "rdma" else 30
+    completions = transaction.queue.execute_all(every_other_command(), depth)
+    equal({done.status for done in completions}, {REQUIRED})
 
 
 @case
