@@ -125,6 +125,15 @@ def changing_configuration(target):
     equal([changer.exitcode for changer in changers], [0] * CHANGERS)
 
 
+def execute(queue, submitted, **options):
+    """A command that meets the end of its controller may be aborted, but only as the last."""
+    completion = queue.execute(submitted, **options)
+    if completion.status == Status.ABORTED_SQ_DELETION:
+        queue.wait_closed()
+        raise Closed
+    return completion
+
+
 class Rounds:
     """Namespace 1 stays, and namespace 2 comes and goes. Both are the same disk."""
 
@@ -140,10 +149,10 @@ class Rounds:
         data, lba = noise(1024), self.next_lba
         self.next_lba += 2
         allowed = Status.SUCCESS, *(() if nsid == 1 else UNAVAILABLE)
-        written = queue.execute(command.write(lba, data, nsid=nsid), in_capsule=nsid == 1)
+        written = execute(queue, command.write(lba, data, nsid=nsid), in_capsule=nsid == 1)
         if written.expect(*allowed).status == Status.SUCCESS:
             self.acknowledged[lba] = data
-            read = queue.execute(command.read(lba, len(data), nsid=nsid)).expect(*allowed)
+            read = execute(queue, command.read(lba, len(data), nsid=nsid)).expect(*allowed)
             if read.status == Status.SUCCESS:
                 equal(read.data, data)
 
