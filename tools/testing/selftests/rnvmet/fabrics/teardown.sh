@@ -27,7 +27,7 @@ assert_nothing_is_held() {
 test_reset_then_port_removal_then_disconnect() {
 	start_load_on_a_slow_disk
 	for _ in 1 2; do
-		nvme reset "/dev/$CTRL"
+		reset_controller "$CTRL"
 		wait_for_io
 	done
 

@@ -148,7 +148,7 @@ resizes_under_the_host test_a_device_that_shrinks_and_grows_again
 check_backend() {
 	load_on "$DISK"
 	assert_undisturbed "$CTRL"
-	nvme reset "/dev/$CTRL"
+	reset_controller "$CTRL"
 	finish "$DISK"
 }
 
@@ -206,7 +206,7 @@ check_memory_pressure() {
 	await_load successes 50
 	assert_undisturbed "$CTRL"
 	# The new queues start with empty pools.
-	nvme reset "/dev/$CTRL"
+	reset_controller "$CTRL"
 	await_load successes 50
 	await_reclaim 64
 	kill $!

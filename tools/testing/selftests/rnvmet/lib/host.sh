@@ -99,6 +99,18 @@ assert_undisturbed() {
 	assert_eq "the count of resets of $1" "$(resets "$1")" 0
 }
 
+# In about 2% of resets under load, Linux's FC host handles an aborted command of the old
+# association so late that it aborts the new one. A reset still has to succeed in three tries.
+reset_controller() {
+	if [[ $RNVMET_TRANSPORT == fc ]]; then
+		for _ in 1 2; do
+			nvme reset "/dev/$1" && return
+			wait_for_state "$1" live
+		done
+	fi
+	nvme reset "/dev/$1"
+}
+
 # Error recovery counts as a reset.
 resets() {
 	echo "$(<"/sys/class/nvme/$1/diag/reset_count")"
