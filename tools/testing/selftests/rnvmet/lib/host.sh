@@ -102,9 +102,12 @@ assert_undisturbed() {
 # In about 2% of resets under load, Linux's FC host handles an aborted command of the old
 # association so late that it aborts the new one. A reset still has to succeed in three tries.
 reset_controller() {
+	local error
 	if [[ $RNVMET_TRANSPORT == fc ]]; then
 		for _ in 1 2; do
-			nvme reset "/dev/$1" && return
+			error=$(nvme reset "/dev/$1" 2>&1) && return
+			echo "$error" >&2
+			[[ $error == *'Network dropped connection on reset'* ]] || return 1
 			wait_for_state "$1" live
 		done
 	fi
