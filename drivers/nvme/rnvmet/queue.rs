@@ -37,6 +37,8 @@ mod shutdown;
 mod state;
 mod throttle;
 
+#[allow(unused_imports)]
+pub(crate) use admission::MAX_PENDING_COMMANDS;
 pub(crate) use state::Membership;
 
 use crate::model::{

@@ -96,7 +96,7 @@ wire_struct! {
 pub struct HostIdentity {
     /// Its name.
     pub nqn: Nqn,
-    /// Which part of that host; not all zeroes.
+    /// Which part of that host; all zeroes if it does not know.
     pub id: [u8; 16],
 }
 
@@ -116,9 +116,6 @@ impl ConnectData {
     pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
         let (raw, _) =
             RawData::ref_from_prefix(bytes).map_err(|_| Status::DATA_SGL_LENGTH_INVALID)?;
-        if raw.hostid == [0; 16] {
-            return Err(Parameter::Hostid.into());
-        }
         Ok(Self {
             subnqn: Nqn::from_field(&raw.subnqn).ok_or(Parameter::Subnqn)?,
             host: HostIdentity {

@@ -81,6 +81,11 @@ impl SubmissionQueue {
         *head
     }
 
+    /// Tells whether every command has been completed.
+    pub fn is_empty(&self) -> bool {
+        self.outstanding == 0
+    }
+
     /// Tells whether the host and we have agreed to go without flow control.
     #[inline]
     pub fn flow_control_disabled(&self) -> bool {

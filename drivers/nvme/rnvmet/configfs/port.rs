@@ -185,6 +185,18 @@ impl Directory for PortDirectory {
             Self::store_srq_size,
         ),
         attribute!(
+            c"param_so_priority",
+            |dir, page| page.line(dir.port().settings().so_priority),
+            |dir, value| dir
+                .port()
+                .change(|s| set(&mut s.so_priority, value.small()?)),
+        ),
+        attribute!(
+            c"param_strict",
+            |dir, page| page.line(u8::from(dir.port().settings().strict)),
+            |dir, value| dir.port().change(|s| set(&mut s.strict, value.boolean()?)),
+        ),
+        attribute!(
             c"param_max_pending",
             |dir, page| page.line(dir.limits().pending.usage().limit),
             |dir, value| limit(value).map(|n| dir.limits().pending.set_limit(n)),

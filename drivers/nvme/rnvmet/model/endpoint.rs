@@ -24,8 +24,8 @@ use kernel_ext::{
 };
 use nvme_proto::text::Text;
 
-/// The entries of an admin queue.
-pub(crate) const ADMIN_QUEUE_SIZE: u16 = 32;
+/// The most entries that an admin queue may have.
+pub(crate) const ADMIN_QUEUE_SIZE: u16 = 256;
 
 /// For how long after its start a port is taken to be still being configured.
 const SETUP_TIME: Duration = Duration::from_secs(3);

@@ -9,7 +9,10 @@ mod secrets;
 pub(crate) use secrets::{Credentials, Key, Secrets};
 
 use super::object_counts::{Counted, Kind};
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::AtomicFlag, Arc},
+};
 use nvme_proto::nqn::Nqn;
 
 pub(crate) struct Host {
@@ -17,6 +20,8 @@ pub(crate) struct Host {
     /// No other lock of ours is taken under this one.
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) secrets: Pin<KBox<kernel::sync::Mutex<Secrets>>>,
+    /// Whether its I/O queues are admitted without authentication, as boot firmware needs.
+    pub(crate) admin_only: AtomicFlag,
     _counted: Counted,
 }
 
@@ -26,6 +31,7 @@ impl Host {
             nqn,
             #[cfg(CONFIG_RNVMET_AUTH)]
             secrets: KBox::pin_init(kernel::new_mutex!(Secrets::default()), GFP_KERNEL)?,
+            admin_only: AtomicFlag::new(false),
             _counted: Counted::new(Kind::Host),
         };
         Ok(Arc::new(host, GFP_KERNEL)?)

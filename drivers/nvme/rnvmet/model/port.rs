@@ -55,6 +55,10 @@ pub(crate) struct Settings {
     pub(crate) mdts: i32,
     /// The buffers in each of RDMA's shared receive queues; 0 if there are to be none.
     pub(crate) srq_size: u32,
+    /// The priority of TCP's sockets; 0 leaves it to the host's type of service.
+    pub(crate) so_priority: u32,
+    /// Whether to refuse what the specifications do, although real hosts do it.
+    pub(crate) strict: bool,
 }
 
 pub(crate) struct Members {
@@ -86,6 +90,8 @@ impl Port {
             max_queue_size: -1,
             mdts: -1,
             srq_size: 0,
+            so_priority: 0,
+            strict: false,
         };
         let members = Members {
             subsystems: KVVec::new(),

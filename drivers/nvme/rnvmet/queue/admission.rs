@@ -3,12 +3,7 @@
 //! What a queue may take while anybody could be at its other end.
 
 use super::Queue;
-use crate::model::{
-    endpoint::{Peer, ADMIN_QUEUE_SIZE},
-    port::Port,
-    quota::Share,
-    request::Request,
-};
+use crate::model::{endpoint::Peer, port::Port, quota::Share, request::Request};
 use kernel::prelude::*;
 use nvme_proto::{
     auth,
@@ -17,14 +12,14 @@ use nvme_proto::{
 };
 
 /// How many commands a pending queue may have outstanding. A host has use for one.
-const MAX_OUTSTANDING: u32 = 32;
+pub(crate) const MAX_PENDING_COMMANDS: u32 = 32;
 /// How many it may send in all, which bounds the responses that wait for it in a socket.
 const MAX_COMMANDS: u32 = 4096;
 
 /// The longest transfer that a discovery controller's first place covers in each of its entries.
 pub(super) const SMALL_TRANSFER: u32 = 4096;
 /// The bytes of buffers that a place in the discovery quota stands for.
-const PLACE: u32 = SMALL_TRANSFER * ADMIN_QUEUE_SIZE as u32;
+const PLACE: u32 = SMALL_TRANSFER * MAX_PENDING_COMMANDS;
 /// A queue that has not authenticated gets no further buffer once it holds this many bytes.
 const UNAUTHENTICATED_BUDGET: usize = 2 * auth::MAX_TRANSFER as usize;
 
@@ -65,7 +60,7 @@ impl Place {
 impl Queue {
     /// Closes a pending queue that floods us.
     pub(super) fn watch_pending(&mut self) {
-        let floods = self.buffers.slots_in_use() > MAX_OUTSTANDING || self.arrivals > MAX_COMMANDS;
+        let floods = self.buffers.slots_in_use() > MAX_PENDING_COMMANDS || self.arrivals > MAX_COMMANDS;
         if floods && matches!(self.state.place(), Some(Place::Pending(_))) && self.is_open() {
             self.fatal_error("it sent too many commands before it was admitted");
         }

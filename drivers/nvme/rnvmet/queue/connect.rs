@@ -50,6 +50,9 @@ pub(super) fn is_early(queue: &mut Queue, data: &PageBuffer) -> bool {
 pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) -> Outcome {
     let data = ConnectData::decode(data.chunk(0))?;
     let endpoint = queue.endpoint.clone();
+    if endpoint.settings.strict && data.host.id == [0; 16] {
+        return Err(Parameter::Hostid.into());
+    }
     let max_sqsize = match command.qid {
         0 => ADMIN_QUEUE_SIZE.saturating_sub(1),
         _ => endpoint.mqes(),

@@ -48,6 +48,17 @@ impl Queue {
         }
     }
 
+    /// As [`Self::close`], after the host has closed the connection in order. SPDK frees an I/O
+    /// queue that way, so one with nothing outstanding goes alone.
+    pub(crate) fn close_in_order(&mut self) {
+        if let State::Io(io) = &self.state {
+            if self.flow.is_empty() && self.in_backend == 0 && !self.endpoint.settings.strict {
+                io.membership.controller.retire_io_queue(&self.notifier);
+            }
+        }
+        self.close();
+    }
+
     /// As [`Self::close`], for a queue whose state has been taken apart.
     pub(super) fn close_with(&mut self, remains: Remains) {
         self.state = State::Closed(remains);

@@ -126,7 +126,8 @@ pub fn controller(facts: &ControllerFacts<'_>, id: &mut Controller) {
     id.aerl = MAX_EVENT_REQUESTS.saturating_sub(1);
     id.elpe = (ERROR_LOG_ENTRIES - 1) as u8;
     id.kas = ((KATO_GRANULARITY / 100) as u16).into();
-    id.maxcmd = facts.mqes.saturating_add(1).into();
+    // A queue holds one command fewer than it has entries.
+    id.maxcmd = facts.mqes.into();
     let offsets = flag(facts.inline_data_len != 0, SGLS_OFFSET);
     id.sgls = (SGLS_SUPPORTED | offsets | facts.sgls).into();
     id.subnqn = facts.subnqn.to_field();

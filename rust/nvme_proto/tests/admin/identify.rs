@@ -98,7 +98,7 @@ fn assert_controller(data: &[u8], more: &[(usize, &[u8])]) {
         (259, &[3]),                  // AERL
         (262, &[127]),                // ELPE
         (320, &[10, 0]),              // KAS
-        (514, &[0, 4]),               // MAXCMD
+        (514, &[0xff, 3]),            // MAXCMD
         (536, &[1, 0, 0x30, 0]),      // SGLS
         (768, b"testnqn"),            // SUBNQN
         (1803, &[1]),                 // MSDBD

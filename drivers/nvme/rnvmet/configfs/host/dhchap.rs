@@ -8,7 +8,7 @@ use crate::{
     model::host::Key,
     refusal::{refuse, Refusal, Verdict},
 };
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::atomic::Relaxed};
 use kernel_ext::{
     configfs::{Attribute, Text},
     nvme::auth::KeyPair,
@@ -37,6 +37,13 @@ pub(super) const ATTRIBUTES: &[Attribute<HostDirectory>] = &[
         c"dhchap_dhgroup",
         |dir, page| page.line(dir.0.secrets.lock().credentials().group.name()),
         HostDirectory::store_group,
+    ),
+    attribute!(
+        c"dhchap_admin_only",
+        |dir, page| page.line(u8::from(dir.0.admin_only.load(Relaxed))),
+        |dir, value| value
+            .boolean()
+            .map(|on| dir.0.admin_only.store(on, Relaxed)),
     ),
 ];
 
