@@ -106,6 +106,18 @@ test_strangers_are_refused() {
 	connect 1 "$NQN" "${HOST_A[@]}" --tls --tls_key $((16#$mine))
 }
 
+# The key is the example of NVMe/TCP 1.1 §3.6.1.5.
+test_a_configured_key_is_checked_before_it_is_retained() {
+	local key=NVMeTLSkey-1:01:VRLbtnN9AQb2WXW3c9+wEf/DRLz0QuLdbYvEhwtdWwNf9LrZ:
+	local insert=(nvme check-tls-key --hostnqn "${HOST_A[1]}" --subsysnqn "$NQN" --identity 1 --insert)
+	modprobe nvme-keyring
+	defer keyctl clear %:.nvme
+	assert_fails . "${insert[@]}" --keydata "${key/VRL/WRL}"
+	assert_eq "the keys" "$(keyctl rlist %:.nvme)" ''
+	"${insert[@]}" --keydata "$key"
+	assert_match "the key" "$(keyctl list %:.nvme)" "psk: NVMe1R01 ${HOST_A[1]} $NQN [^ ]{44}\$"
+}
+
 key_differs_from() {
 	local key
 	read -r key <"/sys/class/nvme/$CTRL/tls_key" && [[ $key != "$1" ]] && file_is "/sys/class/nvme/$CTRL/state" live

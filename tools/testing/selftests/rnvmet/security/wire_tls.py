@@ -1,106 +1,43 @@
 #!/usr/bin/env python3
 # SPDX-License-Identifier: GPL-2.0
-"""TLS (NVMe/TCP 1.1 §3.6.1) from a host that can say anything. tls.sh has the Linux host."""
+"""TLS (NVMe/TCP 1.1 §3.6.1) from a host that can say anything.
 
-import functools
+wire_tls_offers.py has the choice of versions, suites and groups, and tls.sh has the Linux host.
+"""
+
+import errno
 import socket
-import ssl
 import sys
-import tempfile
-import threading
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing
 
 from lib.initiator import command, pdu, tls
 from lib.initiator.agent import Agent
 from lib.initiator.codes import DISCOVERY_NQN, Status
 from lib.initiator.dhchap import NEW_PSK, REPLACE_PSK, Reason, Secret
-from lib.initiator.fixture import SUBNQN, alone, main, noise, waits
+from lib.initiator.fixture import SUBNQN, noise, waits
 from lib.initiator.member import Member, assert_refused
-from lib.initiator.queue import Closed
-from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
-from lib.initiator.tcp import TcpQueue
 from lib.initiator.tls import Handshake, Psk, TlsHost, alerts_until_closed, send_record
+from lib.initiator.tls_fixture import (
+    PERMITTED,
+    assert_handshake_fails,
+    main,
+    one_log_line,
+    retained,
+    round_trip,
+    secure,
+    tls_case,
+)
 
-PERMITTED = "not required"
 CLOSE_NOTIFY, UNEXPECTED_MESSAGE, BAD_RECORD_MAC, DECODE_ERROR, INTERNAL_ERROR = 0, 10, 20, 50, 80
 INVALID = Status.CONNECT_INVALID_PARAMETERS
 BLAMES_SUBNQN, BLAMES_HOSTNQN = 1 << 16 | 256, 1 << 16 | 512
-
-
-class Daemon:
-    """One tlshd serves one case after another, because it is slow to start."""
-
-    def __init__(self):
-        self._lock = threading.Lock()
-        self._running = None
-
-    def start(self):
-        with self._lock:
-            if not self._running:
-                self._running = ExitStack()
-                self._running.enter_context(tls.tlshd())
-
-    def stop(self):
-        if self._running:
-            self._running.close()
-            self._running = None
-
-
-DAEMON = Daemon()
-
-
-def tls_case(treq="required", daemon=True):
-    """Registers a case whose port has TLS."""
-
-    def register(function):
-        @functools.wraps(function)
-        def run(target):
-            target.export.remove()
-            target.port.set(addr_tsas="tls1.3", addr_treq=treq)
-            target.export = target.port.link("subsystems", target.subsystem)
-            (DAEMON.start if daemon else DAEMON.stop)()
-            function(target)
-
-        return case(run if daemon else alone(run))
-
-    return register
-
-
-def retained(host, subnqn=None, length=32):
-    return Psk.derive("R", host.nqn, subnqn or host.subnqn, noise(length)).retain()
-
-
-def secure(host):
-    return TlsHost(host, retained(host))
-
-
-def round_trip(queue, length=4096):
-    data = noise(length)
-    queue.ok(command.write(0, data))
-    equal(queue.ok(command.read(0, length)).data, data)
-
-
-def assert_handshake_fails(host, psk, **options):
-    try:
-        Handshake(host.dial(), psk, **options).run()
-    except (ssl.SSLError, Closed) as error:
-        return error
-    raise AssertionError("the handshake succeeded")
 
 
 def assert_ends_silently(host, data):
     connection = host.dial()
     connection.send(data)
     connection.wait_closed()
-
-
-@contextmanager
-def one_log_line(target, cause):
-    log, lines = target.kernel_log(), []
-    yield
-    wait_until(lambda: lines.extend(log.from_target()) or cause in "".join(lines), cause)
-    equal([cause in line for line in lines if "TLS" in line], [True])
 
 
 def advertised(host):
@@ -116,10 +53,24 @@ def a_disabled_port_closes_on_a_client_hello(target):
     connection.wait_closed()
 
 
+@case
+def a_port_without_tls_cannot_require_it(target):
+    target.export.remove()
+    target.port.set(addr_treq="required")
+    try:
+        target.port.link("subsystems", target.subsystem)
+    except OSError as error:
+        equal(error.errno, errno.EOPNOTSUPP)
+    else:
+        raise AssertionError("the port started")
+
+
 @tls_case(PERMITTED)
 def a_permitting_port_takes_both(target):
     equal(advertised(target.host), (2, 2))
+    undecided = target.host.dial()
     round_trip(target.host.associate().io_queue())
+    equal(undecided.has_input(0.1), False)
     round_trip(secure(target.host).associate().io_queue())
     assert_ends_silently(target.host, b"GET / HTTP/1.1\r\n\r\n")
 
@@ -337,70 +288,6 @@ def the_target_says_close_notify(target):
     equal(alerts_until_closed(admin.connection), [CLOSE_NOTIFY])
 
 
-@contextmanager
-def tlshd_without(**disabled):
-    with tempfile.NamedTemporaryFile("w") as policy:
-        lines = [f"tls-disabled-{kind} = {name}" for kind in disabled for name in disabled[kind]]
-        print("[overrides]", *lines, sep="\n", file=policy, flush=True)
-        with tls.tlshd(GNUTLS_SYSTEM_PRIORITY_FILE=policy.name):
-            yield
-
-
-@tls_case(daemon=False)
-def gnutls_can_disable_each_suite_and_group(target):
-    psk = retained(target.host)
-
-    def suite(**options):
-        handshake = Handshake(target.host.dial(), psk, **options).run()
-        handshake.connection.initialize()
-        TcpQueue(handshake.connection).ok(target.host.connect_command())
-        return handshake.suite
-
-    def answer_to_psk_only():
-        connection = target.host.dial()
-        connection.send(tls.psk_only_hello(psk))
-        return connection.socket.recv(1)[0]
-
-    with tls.tlshd():
-        for curve in ("secp384r1", "prime256v1"):
-            suite(curve=curve)
-    others, groups = ["CHACHA20-POLY1305", "AES-128-CCM"], ["GROUP-SECP256R1"]
-    with tlshd_without(cipher=others, group=groups):
-        equal(suite(curve="secp384r1"), "TLS_AES_128_GCM_SHA256")
-        assert_handshake_fails(target.host, psk, curve="prime256v1")
-        equal(answer_to_psk_only(), tls.HANDSHAKE)
-    with tlshd_without(kx=["PSK"]):
-        suite()
-        equal(answer_to_psk_only(), tls.ALERT)
-    with tlshd_without(cipher=["CHACHA20-POLY1305", "AES-128-GCM"]):
-        assert_handshake_fails(target.host, psk)
-
-
-class Aes256Host(TlsHost):
-    """GnuTLS 3.8.9 binds every PSK to SHA-256, so its tlshd never negotiates this suite."""
-
-    def dial(self):
-        suite, up, down = "TLS_AES_256_GCM_SHA384", noise(48), noise(48)
-        connection = self._plain.dial()
-        with closing(Agent()) as agent:
-            connection.send(bytes([tls.HANDSHAKE]))
-            agent.await_request()
-            with agent.accept() as stream:
-                equal(stream.recv(1), bytes([tls.HANDSHAKE]))
-                tls.attach_kernel_tls(stream)
-                tls.install_keys(stream, suite, {tls.RECEIVE: up, tls.TRANSMIT: down})
-                agent.done(stream, self.psk.serial)
-        tls.attach_kernel_tls(connection.socket)
-        tls.install_keys(connection.socket, suite, {tls.TRANSMIT: up, tls.RECEIVE: down})
-        return connection
-
-
-@tls_case(daemon=False)
-def aes_256_gcm_with_a_sha_384_key(target):
-    host = Aes256Host(target.host, retained(target.host, length=48))
-    round_trip(host.associate().io_queue(), 64 << 10)
-
-
 def generate(member, transaction):
     return Psk.derive("G", *member.names, transaction.run().generated_psk())
 
@@ -416,7 +303,9 @@ def a_generated_psk_stands_for_authentication(target):
     member = Member(target)
     psk = generate(member, member.connect(NEW_PSK)[1])
     association = associate_without_authentication(member, psk)
-    round_trip(association.io_queue())
+    queue = association.host.open()
+    equal(queue.ok(association.connect_command()).result >> 16, 0)
+    round_trip(queue)
     member.host.open().fails(association.connect_command(2), INVALID)
 
     other = Member(target).host
@@ -468,8 +357,4 @@ def a_new_secret_withdraws_the_psks_of_the_old(target):
     round_trip(queue)
 
 
-try:
-    main()
-finally:
-    DAEMON.stop()
-    tls.keyctl("clear", "%:.nvme")
+main()

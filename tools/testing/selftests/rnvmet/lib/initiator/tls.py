@@ -3,7 +3,6 @@
 
 import base64
 import errno
-import hashlib
 import hmac
 import os
 import signal
@@ -35,7 +34,7 @@ _SUITES = {
 }
 
 
-def _expand(secret: bytes, label: str, context: bytes, length: int, digest: str) -> bytes:
+def expand_label(secret: bytes, label: str, context: bytes, length: int, digest: str) -> bytes:
     name = f"tls13 {label}".encode()
     info = struct.pack(">HB", length, len(name)) + name + bytes([len(context)]) + context
     return hmac.digest(secret, info + b"\1", digest)[:length]
@@ -55,7 +54,7 @@ class Psk(NamedTuple):
         digest = base64.b64encode(mac).decode()
         context = f"{hash_id:02} {digest}".encode()
         extracted = hmac.digest(bytes(len(psk)), psk, name)
-        key = _expand(extracted, "nvme-tls-psk", context, len(psk), name)
+        key = expand_label(extracted, "nvme-tls-psk", context, len(psk), name)
         return Psk(f"NVMe1{kind}{hash_id:02} {hostnqn} {subnqn} {digest}", key)
 
     def retain(self) -> "Psk":
@@ -153,27 +152,6 @@ class Handshake:
         return data
 
 
-def psk_only_hello(psk: Psk) -> bytes:
-    """A ClientHello that rules out (EC)DHE, which OpenSSL cannot send (RFC 8446 §4.2.11)."""
-
-    def vector(data: bytes, width: int = 2) -> bytes:
-        return len(data).to_bytes(width) + data
-
-    identities = vector(vector(psk.identity.encode()) + bytes(4))
-    binders = vector(vector(bytes(32), 1))
-    # supported_versions, psk_key_exchange_modes and pre_shared_key.
-    extensions = {43: b"\2\3\4", 45: b"\1\0", 41: identities + binders}
-    body = b"\3\3" + os.urandom(32) + b"\0" + vector(b"\x13\1") + b"\1\0"
-    body += vector(b"".join(kind.to_bytes(2) + vector(data) for kind, data in extensions.items()))
-    hello = b"\1" + vector(body, 3)
-
-    key = hmac.digest(bytes(32), psk.key, "sha256")
-    key = _expand(key, "ext binder", hashlib.sha256().digest(), 32, "sha256")
-    key = _expand(key, "finished", b"", 32, "sha256")
-    binder = hmac.digest(key, hashlib.sha256(hello[: -len(binders)]).digest(), "sha256")
-    return bytes([HANDSHAKE, 3, 1]) + vector(hello[:-32] + binder)
-
-
 def attach_kernel_tls(stream: socket.socket) -> None:
     """Needs an established connection, which stays in the clear until it has keys."""
     try:
@@ -184,13 +162,18 @@ def attach_kernel_tls(stream: socket.socket) -> None:
         raise
 
 
-def install_keys(stream: socket.socket, suite: str, traffic_secrets: dict[int, bytes]) -> None:
+def install_keys(
+    stream: socket.socket,
+    suite: str,
+    traffic_secrets: dict[int, bytes],
+    version: int = ssl.TLSVersion.TLSv1_3,
+) -> None:
     cipher, digest, length = _SUITES[suite]
     salt = 0 if "CHACHA20" in suite else 4
     for direction, secret in traffic_secrets.items():
-        key = _expand(secret, "key", b"", length, digest)
-        nonce = _expand(secret, "iv", b"", 12, digest)
-        info = struct.pack("HH", 0x0304, cipher) + nonce[salt:] + key + nonce[:salt] + bytes(8)
+        key = expand_label(secret, "key", b"", length, digest)
+        nonce = expand_label(secret, "iv", b"", 12, digest)
+        info = struct.pack("HH", version, cipher) + nonce[salt:] + key + nonce[:salt] + bytes(8)
         stream.setsockopt(_SOL_TLS, direction, info)
 
 
