@@ -21,7 +21,8 @@
 //!
 //! fn accept<T: Payload>(incoming: Incoming, waker: Waker) -> Result<Connection<T>> {
 //!     let parameters = Parameters {
-//!         depth: 32,
+//!         receive_depth: 32,
+//!         send_depth: 32,
 //!         receive_len: 64,
 //!         send_len: 16,
 //!         max_transfer: 1 << 20,
@@ -29,7 +30,7 @@
 //!         shared_receives: None,
 //!     };
 //!     let mut connection = Connection::new(incoming, &parameters, waker).map_err(|(_, e)| e)?;
-//!     connection.provide_receives(parameters.depth)?;
+//!     connection.provide_receives(parameters.receive_depth)?;
 //!     connection.accept(b"welcome")?;
 //!     Ok(connection)
 //! }

@@ -20,6 +20,8 @@
 //! drained](Queue::is_drained).
 
 mod admission;
+#[cfg(CONFIG_RNVMET_RDMA)]
+mod admitted;
 mod auth;
 mod backend;
 mod buffers;

@@ -4,6 +4,7 @@
 #include <net/addrconf.h>
 #include <rdma/ib_cm.h>
 #include <rdma/ib_verbs.h>
+#include <rdma/mr_pool.h>
 #include <rdma/rdma_cm.h>
 #include <rdma/rw.h>
 
@@ -21,7 +22,8 @@ void HELPER(ib_dma_unmap_single)(struct ib_device *dev, u64 addr, size_t len, en
 int HELPER(ib_post_recv)(struct ib_qp *qp, const struct ib_recv_wr *wr) { return ib_post_recv(qp, wr, NULL); }
 int HELPER(ib_post_send)(struct ib_qp *qp, const struct ib_send_wr *wr) { return ib_post_send(qp, wr, NULL); }
 int HELPER(ib_post_srq_recv)(struct ib_srq *srq, const struct ib_recv_wr *wr) { return ib_post_srq_recv(srq, wr, NULL); }
-void HELPER(ib_wait_for_last_wqe)(struct ib_qp *qp) { wait_for_completion_timeout(&qp->srq_completion, 60 * HZ); }
+int HELPER(ib_qp_add_mr)(struct ib_qp *qp, u32 pages) { return ib_mr_pool_init(qp, &qp->rdma_mrs, 1, IB_MR_TYPE_MEM_REG, pages, 0); }
+void HELPER(ib_wait_for_last_wqe)(struct ib_qp *qp, u32 millis) { wait_for_completion_timeout(&qp->srq_completion, msecs_to_jiffies(millis)); }
 struct rdma_cm_id *HELPER(rdma_create_id)(rdma_cm_event_handler handler, void *context) { return rdma_create_id(&init_net, handler, context, RDMA_PS_TCP, IB_QPT_RC); }
 bool HELPER(rdma_protocol_iwarp)(struct ib_device *dev, u32 port) { return rdma_protocol_iwarp(dev, port); }
 

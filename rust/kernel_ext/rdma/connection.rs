@@ -23,10 +23,15 @@ use kernel::{
     },
 };
 
+/// The RNR retry count that stands for no limit.
+const RETRY_FOR_EVER: u8 = 7;
+
 /// What a connection must be able to do.
 pub struct Parameters<'a> {
-    /// How many messages the peer may have on their way, and how many operations we may.
-    pub depth: u16,
+    /// How many messages the peer may have on their way.
+    pub receive_depth: u16,
+    /// How many operations we may have on their way.
+    pub send_depth: u16,
     /// The length of the longest message from the peer. A longer one ends the connection.
     pub receive_len: usize,
     /// The length of our longest message.
@@ -72,7 +77,8 @@ impl Receives {
             max_send_sge: demand.elements,
             max_recv_sge: 0,
             max_inline_data: 0,
-            max_rdma_ctxs: demand.contexts,
+            // The queue pair allocates its memory regions when it needs them.
+            max_rdma_ctxs: 0,
         };
         let (receives, shared_receives) = match self {
             Self::Own(buffers, _) => {
@@ -88,8 +94,9 @@ impl Receives {
         Shape {
             capabilities,
             shared_receives,
-            completions: demand.total_requests.saturating_add(receives),
+            completions: demand.requests.saturating_add(receives),
             vector,
+            registrations: demand.registrations,
         }
     }
 }
@@ -132,7 +139,7 @@ pub struct Connection<T: Payload> {
     spent: Chain,
     /// How many messages were consumed, modulo 2<sup>32</sup>.
     consumed: u32,
-    depth: u16,
+    receive_depth: u16,
     receives: Receives,
     _watch: AddressWatch,
     incoming: Incoming,
@@ -154,10 +161,11 @@ impl<T: Payload> Connection<T> {
         static NEXT_VECTOR: Atomic<u32> = Atomic::new(0);
 
         let create = || {
-            incoming.set_monitor(Arc::new(Monitor::new(waker), GFP_KERNEL)?);
-            let Incoming { id, monitor, .. } = &incoming;
             // SAFETY: The ID came with a request, and is dropped after all that is made here.
-            let device = unsafe { id.device() };
+            let device = unsafe { incoming.id.device() };
+            let monitor = Monitor::for_queue_pair(waker, device);
+            incoming.set_monitor(Arc::new(monitor, GFP_KERNEL)?);
+            let Incoming { id, monitor, .. } = &incoming;
             let vector = NEXT_VECTOR
                 .fetch_add(1, Relaxed)
                 .checked_rem(device.vectors());
@@ -166,7 +174,7 @@ impl<T: Payload> Connection<T> {
             let demand = Demand::new(device, parameters)?;
             let receives = Receives::new(device, parameters, vector)?;
             let sends = SendQueue::new(receives.domain(), &demand, parameters)?;
-            let shape = receives.shape(&demand, parameters.depth, vector);
+            let shape = receives.shape(&demand, parameters.receive_depth, vector);
             // SAFETY: An `Incoming` has no queue pair. Our invariants and destructor do the rest.
             let pair = unsafe { QueuePair::new(id, receives.domain(), &shape, monitor.clone()) }?;
             Ok((pair, sends, receives, watch))
@@ -178,7 +186,7 @@ impl<T: Payload> Connection<T> {
                 received: Chain::EMPTY,
                 spent: Chain::EMPTY,
                 consumed: 0,
-                depth: parameters.depth,
+                receive_depth: parameters.receive_depth,
                 receives,
                 _watch: watch,
                 incoming,
@@ -187,14 +195,15 @@ impl<T: Payload> Connection<T> {
         }
     }
 
-    /// Posts new receive buffers until the connection has `count`, or its depth if that is less.
+    /// Posts new receive buffers until the connection has `count`, but no more than its depth.
     ///
     /// It does nothing where buffers are shared.
     pub fn provide_receives(&mut self, count: u16) -> Result {
         let Receives::Own(buffers, domain) = &mut self.receives else {
             return Ok(());
         };
-        let grown = buffers.grow(domain, count.min(self.depth).into(), &mut self.spent);
+        let count = count.min(self.receive_depth).into();
+        let grown = buffers.grow(domain, count, &mut self.spent);
         self.post_receives();
         grown
     }
@@ -204,6 +213,13 @@ impl<T: Payload> Connection<T> {
         let Incoming {
             id, rnr_retries, ..
         } = &self.incoming;
+        // By default, a peer that finds no buffer pauses for 655 ms. One that tries only a few times
+        // is better off with that.
+        if *rnr_retries == RETRY_FOR_EVER {
+            let pause = bindings::ib_rnr_timeout_IB_RNR_TIMER_001_28 as u8;
+            // SAFETY: The ID is valid, and is that of a reliable connection.
+            to_result(unsafe { bindings::rdma_set_min_rnr_timer(id.as_ptr(), pause) })?;
+        }
         let limit = u8::try_from(self.pair.device.limits().max_qp_init_rd_atom);
         let mut answer = bindings::rdma_conn_param {
             private_data: private_data.as_ptr().cast(),
@@ -261,6 +277,11 @@ impl<T: Payload> Connection<T> {
             .arrivals
             .count()
             .wrapping_sub(self.consumed)
+    }
+
+    /// Tells whether a message has not been consumed, or a Read has not been taken back.
+    pub fn is_receiving(&self) -> bool {
+        self.waiting_messages() != 0 || self.sends.has_reads()
     }
 
     /// Adds an operation that fills the buffer of `payload`, from its start, from `regions`, and

@@ -19,6 +19,7 @@ pub(super) struct Device {
 /// The fields of `struct ib_device_attr` that matter here.
 pub(super) struct Limits {
     pub(super) max_cqe: u32,
+    pub(super) max_fast_reg_page_list_len: u32,
     pub(super) max_qp_init_rd_atom: u32,
     pub(super) max_qp_wr: u32,
     pub(super) max_recv_sge: u32,
@@ -47,6 +48,7 @@ impl Device {
         let attributes = unsafe { &*bindings::ib_device_attrs(self.raw) };
         Limits {
             max_cqe: count(attributes.max_cqe),
+            max_fast_reg_page_list_len: count(attributes.max_fast_reg_page_list_len),
             max_qp_init_rd_atom: count(attributes.max_qp_init_rd_atom),
             max_qp_wr: count(attributes.max_qp_wr),
             max_recv_sge: count(attributes.max_recv_sge),
@@ -62,6 +64,20 @@ impl Device {
     pub(super) fn vectors(&self) -> u32 {
         // SAFETY: The adapter is registered.
         unsafe { bindings::ib_device_vectors(self.raw) }
+    }
+
+    /// Returns how many work requests the RDMA core expects `transfers` small transfers to take.
+    pub(super) fn requests_for(&self, transfers: u32) -> u32 {
+        // SAFETY: The adapter is registered, and has this port.
+        unsafe { bindings::rdma_rw_max_send_wr(self.raw, self.port, transfers, 0) }
+    }
+
+    /// Returns the pages of one memory region, if the RDMA core may register memory for transfers.
+    pub(super) fn pages_per_registration(&self) -> Option<u32> {
+        /// The limit in `rdma_rw_fr_page_list_len`.
+        const MAX_PAGES: u32 = 256;
+        // Nothing else tells of the core's parameter `force_mr`.
+        (self.requests_for(1) > 1).then(|| self.limits().max_fast_reg_page_list_len.min(MAX_PAGES))
     }
 
     pub(super) fn is_iwarp(&self) -> bool {

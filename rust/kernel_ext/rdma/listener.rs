@@ -16,10 +16,11 @@ use crate::{
 use core::ptr::NonNull;
 use kernel::{
     error::to_result,
+    new_mutex,
     prelude::*,
     sync::{
         atomic::{Atomic, Relaxed},
-        Arc,
+        Arc, Mutex,
     },
 };
 
@@ -91,10 +92,14 @@ struct Waiting(Option<Incoming>);
 impl Item for Waiting {}
 
 /// The context of a listener's ID.
+#[pin_data]
 struct Backlog {
     monitor: Arc<Monitor>,
     requests: Mailbox<Waiting>,
     len: Atomic<u32>,
+    /// The peer of the last request that could not be added, and why not.
+    #[pin]
+    refused: Mutex<Option<(Address, Error)>>,
 }
 
 impl Backlog {
@@ -115,8 +120,13 @@ impl Backlog {
         // SAFETY: This is a request for a reliable connection, so `conn` is the valid member.
         match unsafe { this.add(id, &event.param.conn) } {
             Ok(()) => 0,
-            // The connection manager rejects the request and destroys its ID.
-            Err(error) => error.to_errno(),
+            Err(error) => {
+                // SAFETY: The ID is valid during the call.
+                *this.refused.lock() = Some((unsafe { Id::peer_address_of(id) }, error));
+                this.monitor.waker.wake();
+                // The connection manager rejects the request and destroys its ID.
+                error.to_errno()
+            }
         }
     }
 
@@ -175,12 +185,14 @@ pub struct Listener {
 impl Listener {
     /// Starts to listen. `waker` is woken by each request, and when the listener ends.
     pub fn new(mut address: Address, waker: Waker) -> Result<Self> {
-        let backlog = Backlog {
-            monitor: Arc::new(Monitor::new(waker.clone()), GFP_KERNEL)?,
+        let monitor = Arc::new(Monitor::new(waker.clone()), GFP_KERNEL)?;
+        let backlog = pin_init!(Backlog {
+            monitor,
             requests: Mailbox::new(waker),
             len: Atomic::new(0),
-        };
-        let backlog = Arc::new(backlog, GFP_KERNEL)?;
+            refused <- new_mutex!(None),
+        });
+        let backlog = Arc::pin_init(backlog, GFP_KERNEL)?;
         let context = Arc::as_ptr(&backlog).cast_mut().cast();
         // SAFETY: The handler gets the context that it expects, which is dropped after the ID.
         let id = unsafe { bindings::rdma_create_id(Some(Backlog::handle_event), context) };
@@ -209,6 +221,12 @@ impl Listener {
         let request = self.collected.pop_front()?.0.take();
         self.backlog.len.fetch_sub(1, Relaxed);
         request
+    }
+
+    /// Takes the peer of the last request that was refused unseen, and the cause: `EBUSY` if too
+    /// many were waiting, or `ENOMEM`.
+    pub fn take_refused(&mut self) -> Option<(Address, Error)> {
+        self.backlog.refused.lock().take()
     }
 
     /// Tells whether the address or its adapter has gone. A wildcard listener never ends.

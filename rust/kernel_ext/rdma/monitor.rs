@@ -13,8 +13,13 @@ use kernel::{
 /// Why a listener or a connection is of no more use.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum End {
-    /// The peer disconnected, or never finished connecting.
+    /// The peer disconnected in order, as far as the adapter's driver tells.
     Disconnected,
+    /// The connection was reset or has timed out, or the peer never finished connecting.
+    Lost,
+    /// The queue pair has stopped, and another of these is about to say why. iWARP flushes its
+    /// queues before it tells of a disconnection.
+    Stopped,
     /// The local address was removed, or moved to another adapter.
     AddressLost,
     /// The adapter is being removed.
@@ -43,19 +48,37 @@ const LIVE: u32 = u32::MAX;
 const DISCONNECTED: u32 = LIVE - 1;
 const ADDRESS_LOST: u32 = LIVE - 2;
 const DEVICE_REMOVED: u32 = LIVE - 3;
+const LOST: u32 = LIVE - 4;
+const STOPPED: u32 = LIVE - 5;
 
 /// Keeps the first [`End`] that any callback reports, and wakes the task that must act on it.
+///
+/// Only [`End::Stopped`] gives way to a later one.
 #[repr(align(64))]
 pub(super) struct Monitor {
     /// One of the constants above, or the status of a [`Failure`].
     state: Atomic<u32>,
     pub(super) waker: Waker,
+    /// What it means if the queue pair stops before any cause is known.
+    on_flush: End,
 }
 
 impl Monitor {
     pub(super) fn new(waker: Waker) -> Self {
-        let state = Atomic::new(LIVE);
-        Self { state, waker }
+        Self {
+            state: Atomic::new(LIVE),
+            waker,
+            on_flush: End::Lost,
+        }
+    }
+
+    /// Creates one for a queue pair on `device`.
+    pub(super) fn for_queue_pair(waker: Waker, device: Device) -> Self {
+        let mut this = Self::new(waker);
+        if device.is_iwarp() {
+            this.on_flush = End::Stopped;
+        }
+        this
     }
 
     #[inline]
@@ -63,6 +86,8 @@ impl Monitor {
         match self.state.load(Relaxed) {
             LIVE => None,
             DISCONNECTED => Some(End::Disconnected),
+            LOST => Some(End::Lost),
+            STOPPED => Some(End::Stopped),
             ADDRESS_LOST => Some(End::AddressLost),
             DEVICE_REMOVED => Some(End::DeviceRemoved),
             status => Some(End::Failed(Failure(status))),
@@ -73,33 +98,43 @@ impl Monitor {
     pub(super) fn report(&self, end: End) {
         let state = match end {
             End::Disconnected => DISCONNECTED,
+            End::Lost => LOST,
+            End::Stopped => STOPPED,
             End::AddressLost => ADDRESS_LOST,
             End::DeviceRemoved => DEVICE_REMOVED,
             End::Failed(Failure(status)) => status,
         };
-        if self.state.cmpxchg(LIVE, state, Relaxed).is_ok() {
+        let replaces = |old| old != state && self.state.cmpxchg(old, state, Relaxed).is_ok();
+        if replaces(LIVE) || replaces(STOPPED) {
             self.waker.wake();
         }
     }
 
+    /// Reports that the queue pair has entered its error state.
+    pub(super) fn report_flush(&self) {
+        self.report(self.on_flush);
+    }
+
     /// Reports a work completion that did not succeed.
     pub(super) fn report_status(&self, status: bindings::ib_wc_status) {
-        self.report(match status {
-            // iWARP flushes the queues before it tells of the disconnection.
-            bindings::ib_wc_status_IB_WC_WR_FLUSH_ERR => End::Disconnected,
-            status => End::Failed(Failure(status)),
-        });
+        match status {
+            bindings::ib_wc_status_IB_WC_WR_FLUSH_ERR => self.report_flush(),
+            status => self.report(End::Failed(Failure(status))),
+        }
     }
 
     pub(super) fn report_event(&self, event: &bindings::rdma_cm_event) {
         self.report(match event.event {
             bindings::rdma_cm_event_type_RDMA_CM_EVENT_ADDR_CHANGE => End::AddressLost,
             bindings::rdma_cm_event_type_RDMA_CM_EVENT_DEVICE_REMOVAL => End::DeviceRemoved,
+            bindings::rdma_cm_event_type_RDMA_CM_EVENT_DISCONNECTED if event.status == 0 => {
+                End::Disconnected
+            }
             bindings::rdma_cm_event_type_RDMA_CM_EVENT_CONNECT_ERROR
             | bindings::rdma_cm_event_type_RDMA_CM_EVENT_DISCONNECTED
             | bindings::rdma_cm_event_type_RDMA_CM_EVENT_REJECTED
             | bindings::rdma_cm_event_type_RDMA_CM_EVENT_TIMEWAIT_EXIT
-            | bindings::rdma_cm_event_type_RDMA_CM_EVENT_UNREACHABLE => End::Disconnected,
+            | bindings::rdma_cm_event_type_RDMA_CM_EVENT_UNREACHABLE => End::Lost,
             _ => return,
         });
     }
@@ -150,8 +185,16 @@ impl Id {
     }
 
     pub(super) fn peer_address(&self) -> Address {
+        // SAFETY: The ID is valid.
+        unsafe { Self::peer_address_of(self.as_ptr()) }
+    }
+
+    /// # Safety
+    ///
+    /// `id` is valid.
+    pub(super) unsafe fn peer_address_of(id: *mut bindings::rdma_cm_id) -> Address {
         // SAFETY: As in `local_address`.
-        unsafe { core::mem::transmute((*self.as_ptr()).route.addr.dst_addr) }
+        unsafe { core::mem::transmute((*id).route.addr.dst_addr) }
     }
 
     /// Returns the index of the network interface that has the local address, or 0.

@@ -100,48 +100,81 @@ impl<T> Operation<T> {
         buffer: &PageBuffer,
         regions: &[Region],
     ) -> Result {
+        // The RDMA core splits by DMA segments, and an IOMMU can merge more pages into one of those
+        // than a memory region holds. So no transfer is longer than that.
+        let max_pages = pair.registrations.pages;
+        let splits = (buffer.segments().len() as u32).saturating_sub(1) / max_pages;
+        let transfers = regions.len().saturating_add(splits as usize);
         self.transfers
-            .reserve(regions.len(), GFP_KERNEL | __GFP_NOWARN)?;
+            .reserve(transfers, GFP_KERNEL | __GFP_NOWARN)?;
+        let max_len = max_pages.get().saturating_mul(PAGE_SIZE as u32);
         let mut start = 0usize;
-        for region in regions.iter().filter(|region| region.len != 0) {
-            let end = start.saturating_add(region.len as usize);
-            let pages = buffer
-                .segments()
-                .get(start / PAGE_SIZE..end.div_ceil(PAGE_SIZE));
-            let pages = pages.filter(|_| end <= buffer.len()).ok_or(EINVAL)?;
-            let transfer = self
-                .transfers
-                .spare_capacity_mut()
-                .first_mut()
-                .ok_or(EINVAL)?;
-            let transfer = transfer.write(Transfer {
+        for &(mut rest) in regions {
+            while rest.len != 0 {
+                let room = max_len.saturating_sub((start % PAGE_SIZE) as u32);
+                let len = rest.len.min(room);
+                // SAFETY: The caller keeps the pages until it has called `unmap`.
+                unsafe { self.add_transfer(pair, buffer, start, Region { len, ..rest }) }?;
+                start = start.saturating_add(len as usize);
+                rest.address = rest.address.wrapping_add(len.into());
+                rest.len = rest.len.saturating_sub(len);
+            }
+        }
+        Ok(())
+    }
+
+    /// Maps the bytes of `buffer` from `start` on for all of `region`, in reserved room.
+    ///
+    /// # Safety
+    ///
+    /// Nobody uses or frees the pages until [`Self::unmap`] is called.
+    #[inline]
+    unsafe fn add_transfer(
+        &mut self,
+        pair: &QueuePair,
+        buffer: &PageBuffer,
+        start: usize,
+        region: Region,
+    ) -> Result {
+        let end = start.saturating_add(region.len as usize);
+        let pages = buffer
+            .segments()
+            .get(start / PAGE_SIZE..end.div_ceil(PAGE_SIZE));
+        let pages = pages.filter(|_| end <= buffer.len()).ok_or(EINVAL)?;
+        let spare = self.transfers.spare_capacity_mut();
+        let spare = spare.first_mut().ok_or(EINVAL)?;
+        let mut initialise = || {
+            let transfer = spare.write(Transfer {
                 // SAFETY: It has only integers and pointers.
                 context: unsafe { core::mem::zeroed() },
                 pages: pages.len() as u32,
             });
-            let range = crate::compat::bvec_range((start % PAGE_SIZE) as u32, region.len);
             // SAFETY: Every segment of the buffer but the last is a whole page, so the range
             // touches exactly `pages`, as the destructor assumes. The caller keeps the pages
             // until it has called `unmap`, and the vector does not grow before that.
-            let requests = unsafe {
+            unsafe {
                 bindings::rdma_rw_ctx_init_bvec(
                     &mut transfer.context,
                     pair.as_ptr(),
                     pair.device.port,
                     pages.as_ptr(),
                     transfer.pages,
-                    range,
+                    crate::compat::bvec_range((start % PAGE_SIZE) as u32, region.len),
                     region.address,
                     region.key,
                     self.direction,
                 )
-            };
-            kernel::error::to_result(requests)?;
-            // SAFETY: The first spare element was initialised above.
-            unsafe { self.transfers.inc_len(1) };
-            self.requests = self.requests.saturating_add(requests.unsigned_abs());
-            start = end;
+            }
+        };
+        let mut requests = initialise();
+        if requests == EAGAIN.to_errno() {
+            pair.add_registration()?;
+            requests = initialise();
         }
+        kernel::error::to_result(requests)?;
+        // SAFETY: The first spare element was initialised above.
+        unsafe { self.transfers.inc_len(1) };
+        self.requests = self.requests.saturating_add(requests.unsigned_abs());
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use super::{
     monitor::{End, Failure, Id, Monitor},
     receive::Arrivals,
 };
+use core::num::NonZero;
 use kernel::{
     container_of,
     error::to_result,
@@ -20,6 +21,8 @@ use kernel::{
 
 /// Work requests that draining adds to the send queue, and to the receive queue.
 pub(super) const DRAIN_REQUESTS: u32 = 1;
+/// How long a stopped queue pair has for the one shared buffer that it may still be filling.
+const LAST_WQE_MILLIS: u32 = 100;
 
 /// What a signalled request on the send queue is.
 ///
@@ -96,7 +99,7 @@ impl Context {
             }
             // With a shared receive queue, nothing else may tell that the queue pair has stopped.
             bindings::ib_event_type_IB_EVENT_QP_LAST_WQE_REACHED => {
-                this.monitor.report(End::Disconnected);
+                this.monitor.report_flush();
             }
             _ => {}
         }
@@ -111,6 +114,15 @@ pub(super) struct Shape {
     /// The most completions that can be outstanding. A failure completes unsignalled requests too.
     pub(super) completions: u32,
     pub(super) vector: u32,
+    pub(super) registrations: Registrations,
+}
+
+/// The memory regions that a queue pair may allocate for its transfers.
+#[derive(Clone, Copy)]
+pub(super) struct Registrations {
+    pub(super) limit: u32,
+    /// The pages of each, and so of the longest transfer.
+    pub(super) pages: NonZero<u32>,
 }
 
 /// Owns the queue pair of a connection manager ID.
@@ -123,6 +135,7 @@ pub(super) struct QueuePair {
     raw: *mut bindings::ib_qp,
     pub(super) device: Device,
     pub(super) context: Arc<Context>,
+    pub(super) registrations: Registrations,
     _completions: CompletionShare,
 }
 
@@ -168,6 +181,7 @@ impl QueuePair {
             raw: unsafe { (*id.as_ptr()).qp },
             device,
             context,
+            registrations: shape.registrations,
             _completions: completions,
         })
     }
@@ -207,6 +221,23 @@ impl QueuePair {
         }
     }
 
+    /// Adds a memory region to the pool, which is empty. Fails with `EAGAIN` at the limit.
+    ///
+    /// The RDMA core would fill the pool when it creates the queue pair: for a peer that may never
+    /// be admitted, and also on adapters such as mlx5, where our transfers use none.
+    #[cold]
+    pub(super) fn add_registration(&self) -> Result {
+        // SAFETY: The queue pair is valid, and only its owner takes regions from the pool.
+        let used = unsafe { (*self.raw).mrs_used };
+        if used.unsigned_abs() >= self.registrations.limit {
+            return Err(EAGAIN);
+        }
+        // SAFETY: The queue pair is valid, and destroying it frees the pool.
+        let status = unsafe { bindings::ib_qp_add_mr(self.raw, self.registrations.pages.get()) };
+        // Drivers have many names for a shortage.
+        to_result(status).map_err(|_| ENOMEM)
+    }
+
     /// Stops the queue pair, and waits until the last of its completion handlers has returned.
     pub(super) fn drain(&self) {
         // SAFETY: The queue pair is valid, and both queues have room for the marker. One poller
@@ -219,9 +250,12 @@ impl QueuePair {
             }
             // `ib_drain_qp` would poll the shared completion queue beside its poller, which
             // reorders the completions of others and does not wait for those of ours that the
-            // poller already holds. A second marker does. iWARP has no such event.
+            // poller already holds. A second marker does.
+            //
+            // iWARP has no Last WQE Reached event, and irdma and qedr never raise it, so the wait
+            // is short. InfiniBand allows going on without the event, at the risk of that buffer.
             if !self.device.is_iwarp() {
-                bindings::ib_wait_for_last_wqe(self.raw);
+                bindings::ib_wait_for_last_wqe(self.raw, LAST_WQE_MILLIS);
             }
             bindings::ib_drain_sq(self.raw);
         }

@@ -101,6 +101,7 @@ impl Buffer {
                 .report(End::Failed(Failure::INVALID_REQUEST));
         } else {
             len = completion.byte_len as usize;
+            context.arrivals.count.fetch_add(1, Relaxed);
         }
         // SAFETY: The completion passes the buffer to us, and we pass it on.
         unsafe {
@@ -254,7 +255,7 @@ impl Chain {
 /// It has the right to use the buffers that `newest` leads to.
 pub(super) struct Arrivals {
     newest: Atomic<*mut c_void>,
-    /// How many buffers were ever added.
+    /// How many of the buffers that were ever added held a message.
     count: Atomic<u32>,
 }
 
@@ -270,7 +271,6 @@ impl Arrivals {
     ///
     /// The caller has the right to use `buffer`, and gives it up.
     unsafe fn add(&self, buffer: *mut Buffer) {
-        self.count.fetch_add(1, Relaxed);
         let mut older = self.newest.load(Relaxed);
         loop {
             // SAFETY: The buffer is ours until the exchange succeeds.
@@ -282,7 +282,7 @@ impl Arrivals {
         }
     }
 
-    /// Returns how many buffers were ever added, modulo 2<sup>32</sup>.
+    /// Returns how many messages have arrived, modulo 2<sup>32</sup>.
     #[inline]
     pub(super) fn count(&self) -> u32 {
         self.count.load(Relaxed)

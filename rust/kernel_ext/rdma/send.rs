@@ -6,16 +6,14 @@ use super::{
     connection::Parameters,
     device::{Device, Domain, Mapping},
     operation::{Operation, Region},
-    queue_pair::{QueuePair, Signal, DRAIN_REQUESTS},
+    queue_pair::{QueuePair, Registrations, Signal, DRAIN_REQUESTS},
 };
 use crate::page::{PageBuffer, PAGE_SIZE};
-use core::ptr;
+use core::{num::NonZero, ptr};
 use kernel::prelude::*;
 
 /// More elements in a request would only make every entry of the send queue larger.
 const MAX_ELEMENTS: u32 = 32;
-/// Invalidation, registration and the transfer itself.
-const REQUESTS_PER_REGISTRATION: u32 = 3;
 
 /// An object that holds a buffer. The connection owns it while the adapter uses the buffer.
 ///
@@ -47,49 +45,45 @@ pub struct Outgoing<'a> {
 
 /// What a send queue asks of the adapter.
 pub(super) struct Demand {
-    /// The number of work requests, without those that the RDMA core adds for `contexts`.
     pub(super) requests: u32,
-    pub(super) contexts: u32,
     pub(super) elements: u32,
-    /// The number of work requests, with those that the RDMA core adds.
-    pub(super) total_requests: u32,
+    pub(super) registrations: Registrations,
     /// The requests of the largest operation.
     largest: u32,
 }
 
 impl Demand {
-    /// Makes room for `depth` small operations, or for fewer and larger ones.
+    /// Makes room for `send_depth` small operations, or for fewer and larger ones.
     pub(super) fn new(device: Device, parameters: &Parameters<'_>) -> Result<Self> {
         let limits = device.limits();
         let elements = limits.max_send_sge.min(MAX_ELEMENTS);
-        let per_request = elements.min(limits.max_sge_rd);
-        if per_request == 0 {
-            return Err(ENOTSUPP);
-        }
+        let per_request = NonZero::new(elements.min(limits.max_sge_rd)).ok_or(ENOTSUPP)?;
+        let registers = device.pages_per_registration();
+        let per_transfer = NonZero::new(registers.unwrap_or(u32::MAX)).ok_or(ENOTSUPP)?;
         let (depth, regions) = (
-            u32::from(parameters.depth),
+            u32::from(parameters.send_depth),
             u32::from(parameters.max_regions),
         );
-        // Each region may start within a page, and ends a request.
+        // Each region may start within a page, and ends a transfer. Each transfer ends a request.
         let pages = parameters
             .max_transfer
             .div_ceil(PAGE_SIZE as u32)
             .saturating_add(regions);
-        let direct = pages.div_ceil(per_request).saturating_add(regions);
-        // SAFETY: The adapter is registered, and has this port.
-        let registrations = unsafe { bindings::rdma_rw_mr_factor(device.raw, device.port, pages) };
-        let registrations = registrations.saturating_add(regions);
-        let registered = registrations.saturating_mul(REQUESTS_PER_REGISTRATION);
-        let largest = direct.max(registered).saturating_add(1);
-        let requests = depth.saturating_add(largest).saturating_add(DRAIN_REQUESTS);
-        let contexts = depth.max(registrations);
-        // SAFETY: As above.
-        let added = unsafe { bindings::rdma_rw_max_send_wr(device.raw, device.port, contexts, 0) };
+        let transfers = (pages / per_transfer).saturating_add(regions);
+        let direct = (pages / per_request).saturating_add(transfers);
+        let largest = direct.max(device.requests_for(transfers)).saturating_add(1);
+        let limit = depth.max(transfers);
+        let requests = depth
+            .saturating_add(device.requests_for(limit))
+            .saturating_add(largest)
+            .saturating_add(DRAIN_REQUESTS);
         Ok(Self {
-            requests,
-            contexts,
+            requests: requests.min(limits.max_qp_wr),
             elements,
-            total_requests: requests.saturating_add(added).min(limits.max_qp_wr),
+            registrations: Registrations {
+                limit,
+                pages: per_transfer,
+            },
             largest,
         })
     }
@@ -126,11 +120,11 @@ impl<T: Payload> SendQueue<T> {
         demand: &Demand,
         parameters: &Parameters<'_>,
     ) -> Result<Self> {
-        let free_requests = demand.total_requests.saturating_sub(DRAIN_REQUESTS);
+        let free_requests = demand.requests.saturating_sub(DRAIN_REQUESTS);
         if free_requests < demand.largest {
             return Err(ENOSPC);
         }
-        let depth = usize::from(parameters.depth);
+        let depth = usize::from(parameters.send_depth);
         let mut operations = KVVec::with_capacity(depth, GFP_KERNEL)?;
         for _ in 0..depth {
             operations.push(Operation::new(), GFP_KERNEL)?;
@@ -248,6 +242,13 @@ impl<T: Payload> SendQueue<T> {
         };
         *seen = seen.wrapping_add(1);
         Some(age.wrapping_add(1))
+    }
+
+    /// Tells whether any Read has not been [given back](Self::next_finished).
+    pub(super) fn has_reads(&self) -> bool {
+        (0..self.len)
+            .filter_map(|age| self.operations.get(self.index(age)))
+            .any(|operation| matches!(operation.signal(), Signal::Read))
     }
 
     /// Takes the payload of the oldest operation, if that has succeeded.

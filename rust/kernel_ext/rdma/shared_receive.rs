@@ -32,7 +32,10 @@ impl SharedQueue {
     fn new(device: Device, size: u32, message_len: usize) -> Result<Self> {
         let limits = device.limits();
         // The completion queue of every user must have room for all buffers and for its sends.
-        let size = size.min(limits.max_srq_wr).min(limits.max_cqe / 2);
+        // bnxt_re refuses the very size that it gives as its limit.
+        let size = size
+            .min(limits.max_cqe / 2)
+            .min(limits.max_srq_wr.saturating_sub(1));
         let layout = Layout::new(message_len, limits.max_srq_sge)?;
         let domain = Domain::new(device)?;
         // SAFETY: It has only integers and pointers, and a function pointer that may be null.
@@ -128,7 +131,7 @@ impl Subscription {
         device: Device,
         vector: u32,
     ) -> Result<Option<Self>> {
-        if device.limits().max_srq == 0 || device.limits().max_srq_wr == 0 {
+        if device.limits().max_srq == 0 || device.limits().max_srq_wr <= 1 {
             return Ok(None);
         }
         let subscription = |queue: &SharedQueue| Self {

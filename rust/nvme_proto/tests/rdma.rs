@@ -17,6 +17,7 @@ const LIMITS: Limits = Limits {
     max_qid: 128,
     admin_entries: 32,
     io_entries: 256,
+    strict: true,
 };
 const WRITE: u8 = 0x01;
 const READ: u8 = 0x02;
@@ -102,6 +103,20 @@ fn each_fault_of_a_request_has_its_status() {
         assert_eq!(rejection.encode(), [0, 0, status, 0], "{fields:?}");
     }
     assert_eq!(Rejection::NoResources.encode(), [0, 0, 6, 0]);
+}
+
+#[test]
+fn only_a_strict_port_looks_at_the_cntlid_of_an_admin_queue() {
+    for strict in [false, true] {
+        let limits = Limits { strict, ..LIMITS };
+        let decode = |qid, cntlid| {
+            Request::decode(&private_data([0, qid, 32, 31, cntlid]), 1, &limits).err()
+        };
+        for cntlid in [1, 0xffef, 0xffff] {
+            assert_eq!(decode(0, cntlid), strict.then_some(Rejection::ControllerId));
+        }
+        assert_eq!(decode(1, 0xfff0), Some(Rejection::ControllerId));
+    }
 }
 
 #[test]

@@ -29,6 +29,8 @@ pub struct Limits {
     pub admin_entries: u16,
     /// The most entries of an I/O queue.
     pub io_entries: u16,
+    /// Whether the CNTLID of an admin queue must be 0. SPDK sends that of its last association.
+    pub strict: bool,
 }
 
 /// A request for a queue pair that is within the [`Limits`].
@@ -50,7 +52,8 @@ impl Request {
         let require = |valid: bool, otherwise| valid.then_some(()).ok_or(otherwise);
         let (qid, hsqsize) = (raw.qid.get(), raw.hsqsize.get());
         let (max_entries, max_cntlid) = match qid {
-            0 => (limits.admin_entries, 0),
+            0 if limits.strict => (limits.admin_entries, 0),
+            0 => (limits.admin_entries, u16::MAX),
             _ => (limits.io_entries, MAX_CONTROLLER_ID),
         };
         require(raw.recfmt.get() == RECORD_FORMAT, Rejection::RecordFormat)?;

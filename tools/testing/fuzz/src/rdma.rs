@@ -17,7 +17,7 @@ fn is_accepted(data: &[u8], ird: u8, limits: &Limits) -> bool {
     let mut fields = Input(data);
     let [recfmt, qid, hrqsize, hsqsize, cntlid] = [(); 5].map(|()| fields.u16());
     let suits_queue = match qid {
-        0 => hsqsize < limits.admin_entries && cntlid == 0,
+        0 => hsqsize < limits.admin_entries && (cntlid == 0 || !limits.strict),
         _ => hsqsize < limits.io_entries && cntlid < 0xfff0 && qid <= limits.max_qid,
     };
     let is_whole = data.len() >= 32 && recfmt == 0 && hrqsize != 0 && hsqsize != 0 && ird != 0;
@@ -56,6 +56,7 @@ pub fn check(bytes: &[u8]) -> bool {
         max_qid: input.u16(),
         admin_entries: input.u16(),
         io_entries: input.u16(),
+        strict: input.u8() & 1 != 0,
     };
     let ird = input.u8();
     let accepted = is_accepted(input.counted(), ird, &limits);
@@ -84,7 +85,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         put(&mut data, 2, &[qid, 0, 32, 0, 31, 0, qid]);
         let mut sqe = command(1, 1, 16 * blocks as u32, &[]);
         sqe[39] = identifier;
-        let limits = [128, 0, 32, 0, 0, 1, 1];
+        let limits = [128, 0, 32, 0, 0, 1, 1, 1];
         [&limits[..], &counted(&data), &sqe, &keyed.repeat(blocks)].concat()
     };
     let kinds = [(0x01, 2), (0x40, 1), (0x31, 2), (0x31, MAX_BLOCKS)];

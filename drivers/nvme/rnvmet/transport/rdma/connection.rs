@@ -10,19 +10,41 @@ use crate::{
         endpoint::{Endpoint, Peer},
         memory::MEMORY_RETRY,
     },
-    queue::{Announced, Queue},
+    queue::{Announced, Queue, MAX_PENDING_COMMANDS},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
+    errno::ESHUTDOWN,
     rdma::{End, Incoming, Parameters},
     task::{Job, Next, Task},
-    time::Instant,
+    time::{Duration, Instant},
     workqueue::Handle,
 };
 use nvme_proto::rdma::private_data::{Rejection, Request};
 
 /// The receive buffers of a queue that belongs to no controller yet. A host has use for only one.
 const FIRST_RECEIVES: u16 = 2;
+/// How long a queue pair that has stopped waits to hear whether the host closed it in order.
+const CAUSE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Why a connection was not accepted.
+pub(super) enum NotAccepted {
+    /// The port has no place for it, and has logged that.
+    OverLimit,
+    PortStopped,
+    /// Memory is short, or the adapter failed.
+    Failed(Error),
+}
+
+impl NotAccepted {
+    fn by_queue(error: Error) -> Self {
+        match error {
+            EBUSY => Self::OverLimit,
+            ESHUTDOWN => Self::PortStopped,
+            _ => Self::Failed(error),
+        }
+    }
+}
 
 pub(super) struct RdmaConnection {
     /// `None` once the queue pair is gone, while the last commands come back from their backends.
@@ -37,6 +59,8 @@ struct Link {
     host_buffers: HostBuffers,
     /// Whether every entry of the queue has its receive buffer.
     provisioned: bool,
+    /// When the queue pair was first seen to be [stopped](End::Stopped).
+    stopped: Option<Instant>,
 }
 
 impl RdmaConnection {
@@ -48,7 +72,7 @@ impl RdmaConnection {
         parameters: &Parameters<'_>,
         peer: Peer,
         request: Request,
-    ) -> Result {
+    ) -> Result<(), NotAccepted> {
         let no_resources = Rejection::NoResources.encode();
         let prepare = || {
             let task = Task::new(workers)?;
@@ -64,25 +88,27 @@ impl RdmaConnection {
             Ok(prepared) => prepared,
             Err(error) => {
                 incoming.reject(&no_resources);
-                return Err(error);
+                return Err(NotAccepted::by_queue(error));
             }
         };
         let mut pair =
             QueuePair::new(incoming, parameters, task.waker()).map_err(|(incoming, error)| {
                 incoming.reject(&no_resources);
-                error
+                NotAccepted::Failed(error)
             })?;
         if let Err(error) = pair.provide_receives(FIRST_RECEIVES) {
             pair.reject(&no_resources);
-            return Err(error);
+            return Err(NotAccepted::Failed(error));
         }
-        pair.accept(&request.acceptance())?;
+        pair.accept(&request.acceptance())
+            .map_err(NotAccepted::Failed)?;
         this.link = Some(Link {
             pair,
-            receiver: Receiver::new(parameters.depth),
+            receiver: Receiver::new(parameters.receive_depth),
             sender: Sender::default(),
             host_buffers: HostBuffers::default(),
             provisioned: false,
+            stopped: None,
         });
         task.start(this);
         Ok(())
@@ -94,7 +120,7 @@ impl Job for RdmaConnection {
         if let Some(link) = &mut self.link {
             let next = match link.pair.end() {
                 None => link.run(&mut self.queue),
-                Some(end) => close(&mut self.queue, end),
+                Some(end) => link.close(&mut self.queue, end),
             };
             if self.queue.is_open() {
                 return next;
@@ -109,20 +135,6 @@ impl Job for RdmaConnection {
             Next::OnWake
         }
     }
-}
-
-/// Tells the queue that its queue pair is of no more use (§7.3.8.1).
-#[cold]
-fn close(queue: &mut Queue, end: End) -> Next {
-    match end {
-        End::Disconnected => queue.close(),
-        End::AddressLost => queue.fatal_error("its local address has gone"),
-        End::DeviceRemoved => queue.fatal_error("its adapter is being removed"),
-        End::Failed(failure) => {
-            queue.fatal_error(failure.message().to_str().unwrap_or("RDMA error"))
-        }
-    }
-    Next::OnWake
 }
 
 impl Link {
@@ -158,13 +170,45 @@ impl Link {
             .earliest(queue.next_run())
     }
 
-    /// Adds the other receive buffers once a controller has the queue, and before the host hears so.
+    /// Adds receive buffers as the peer earns them, and before it hears so.
     #[inline]
     fn provision(&mut self, queue: &Queue) -> Result<(), NoMemory> {
-        if !self.provisioned && queue.membership().is_some() {
-            self.pair.provide_receives(u16::MAX).map_err(|_| NoMemory)?;
-            self.provisioned = true;
+        if self.provisioned || queue.membership().is_none() {
+            return Ok(());
         }
+        let admitted = queue.is_admitted();
+        let count = if admitted {
+            u16::MAX
+        } else {
+            MAX_PENDING_COMMANDS as u16
+        };
+        self.pair.provide_receives(count).map_err(|_| NoMemory)?;
+        self.provisioned = admitted;
         Ok(())
+    }
+
+    /// Tells the queue that its queue pair is of no more use (§7.3.8.1).
+    #[cold]
+    fn close(&mut self, queue: &mut Queue, end: End) -> Next {
+        match end {
+            End::Stopped => {
+                let now = Instant::now();
+                let stopped = self.stopped.get_or_insert(now);
+                let deadline = stopped.saturating_add(CAUSE_TIMEOUT);
+                if now < deadline {
+                    queue.poll();
+                    return Next::At(deadline);
+                }
+                queue.close();
+            }
+            End::Disconnected if !self.pair.is_receiving() => queue.close_in_order(),
+            End::Disconnected | End::Lost => queue.close(),
+            End::AddressLost => queue.fatal_error("its local address has gone"),
+            End::DeviceRemoved => queue.fatal_error("its adapter is being removed"),
+            End::Failed(failure) => {
+                queue.fatal_error(failure.message().to_str().unwrap_or("RDMA error"))
+            }
+        }
+        Next::OnWake
     }
 }

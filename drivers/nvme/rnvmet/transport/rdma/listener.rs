@@ -2,7 +2,10 @@
 
 //! Answering requests to connect, and listening again when the address has been away.
 
-use super::{capsule_len, connection::RdmaConnection};
+use super::{
+    capsule_len,
+    connection::{NotAccepted, RdmaConnection},
+};
 use crate::{
     model::{
         endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
@@ -12,9 +15,8 @@ use crate::{
     refusal::{Refusal, Verdict},
     transport::{acceptor, ip},
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::{
-    errno::ESHUTDOWN,
     net,
     rdma::{self, Incoming, Parameters, SharedReceives},
     task::{Job, Next, Task, Waker},
@@ -25,7 +27,7 @@ use kernel_ext::{
 use nvme_proto::{
     capsule::Cqe,
     rdma::{
-        private_data::{Limits, Request},
+        private_data::{Limits, Rejection, Request},
         sgl::MAX_BLOCKS,
     },
 };
@@ -35,6 +37,12 @@ const BUDGET: usize = 4;
 /// How often a port without an adapter looks for one. No event says when an address can be used:
 /// an adapter learns of it some time after its interface does.
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
+/// The transfers and responses that an admin queue has on the wire at once. Its send queue is made
+/// before anyone knows the peer and cannot grow, so it does not follow the size of the queue.
+const ADMIN_SEND_DEPTH: u16 = 16;
+/// How many waiting requests get an answer of their own when a port stops listening.
+const LAST_REFUSALS: usize = 16;
+const STOPPING: &str = "the port is stopping";
 
 pub(super) fn start(endpoint: &Arc<Endpoint>, workers: &Handle) -> Verdict<KBox<dyn Listener>> {
     let address = ip::socket_address(&endpoint.settings.address)?;
@@ -74,12 +82,9 @@ impl Acceptor {
     /// Lets go of a listener that has ended, since its adapter waits for that, and tries anew.
     fn keep_listening(&mut self) {
         let port = self.endpoint.port.id;
-        if self
-            .listener
-            .take_if(|listener| listener.end().is_some())
-            .is_some()
-        {
+        if self.listener.as_ref().is_some_and(|l| l.end().is_some()) {
             host_warn!("port {port} has lost its address or its adapter");
+            self.stop_listening("the port has lost its address or its adapter");
         }
         if self.listener.is_none() {
             self.listener = rdma::Listener::new(self.address, self.waker.clone()).ok();
@@ -89,33 +94,53 @@ impl Acceptor {
         }
     }
 
+    /// Drops the listener, and refuses the requests that were waiting for an answer.
+    fn stop_listening(&mut self, cause: &str) {
+        let Some(mut listener) = self.listener.take() else {
+            return;
+        };
+        // The rest go with the listener. The log's rate limit would have left them out.
+        for incoming in core::iter::from_fn(|| listener.next_request()).take(LAST_REFUSALS) {
+            self.log_refusal(&incoming.peer_address(), fmt!("{cause}"));
+            incoming.reject(&Rejection::NoResources.encode());
+        }
+    }
+
+    fn log_refusal(&self, peer: &net::Address, cause: fmt::Arguments<'_>) {
+        let (port, address) = (self.endpoint.port.id, ip::traddr(peer));
+        host_warn!("port {port} refuses {address}: {cause}");
+    }
+
     fn answer(&self, incoming: Incoming) {
         let endpoint = &self.endpoint;
-        let host_traddr = ip::traddr(&incoming.peer_address());
+        let address = incoming.peer_address();
         let limits = Limits {
             max_qid: MAX_QID,
             admin_entries: ADMIN_QUEUE_SIZE,
             io_entries: endpoint.mqes().saturating_add(1),
+            strict: endpoint.settings.strict,
         };
         let request = match Request::decode(incoming.private_data(), incoming.read_depth(), &limits)
         {
             Ok(request) => request,
             Err(rejection) => {
-                host_warn!(
-                    "connection from {host_traddr} refused: {}",
-                    rejection.message()
-                );
+                self.log_refusal(&address, fmt!("{}", rejection.message()));
                 return incoming.reject(&rejection.encode());
             }
         };
         let wildcard = self.address.ip().is_unspecified();
         let peer = Peer {
-            host_traddr,
+            host_traddr: ip::traddr(&address),
             local_traddr: wildcard.then(|| ip::traddr(&incoming.local_address())),
         };
         let io_queue = request.qid != 0;
         let parameters = Parameters {
-            depth: request.entries,
+            receive_depth: request.entries,
+            send_depth: if io_queue {
+                request.entries
+            } else {
+                request.entries.min(ADMIN_SEND_DEPTH)
+            },
             receive_len: capsule_len(endpoint, io_queue),
             send_len: size_of::<Cqe>(),
             max_transfer: endpoint
@@ -133,16 +158,25 @@ impl Acceptor {
             peer,
             request,
         ) {
-            Ok(()) | Err(ESHUTDOWN | EBUSY) => {}
-            Err(error) => host_warn!("cannot accept a connection from {host_traddr}: {error:?}"),
+            Ok(()) | Err(NotAccepted::OverLimit) => {}
+            Err(NotAccepted::PortStopped) => self.log_refusal(&address, fmt!("{STOPPING}")),
+            Err(NotAccepted::Failed(error)) => {
+                self.log_refusal(&address, fmt!("cannot set up a queue pair: {error:?}"))
+            }
         }
     }
 }
 
 impl Job for Acceptor {
     fn run(&mut self) -> Next {
+        match self.listener.as_mut().and_then(|l| l.take_refused()) {
+            Some((peer, EBUSY)) => self.log_refusal(&peer, fmt!("too many requests are waiting")),
+            Some((peer, error)) => self.log_refusal(&peer, fmt!("{error:?}")),
+            None => {}
+        }
         for _ in 0..BUDGET {
             if self.endpoint.is_closed() {
+                self.stop_listening(STOPPING);
                 return Next::Done;
             }
             self.keep_listening();

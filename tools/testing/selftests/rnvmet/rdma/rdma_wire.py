@@ -4,13 +4,11 @@
 # selftest-transports: rdma
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 
-import struct
 from contextlib import contextmanager
 
 from lib.initiator import command
 from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, CATTR_QUEUE_DELETION, Status
 from lib.initiator.fixture import PORTID, main, noise
-from lib.initiator.queue import Rejected
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 from lib.verbs.endpoint import IWARP, Access, Opcode
@@ -27,16 +25,11 @@ from lib.verbs.queue import (
     private_data,
     whole,
 )
-from lib.verbs.rdma import IPV6_ADDRESS, resources
+from lib.verbs.rdma import IPV6_ADDRESS, resources, roce_case
 
 INVALID_SEGMENT, INVALID_DESCRIPTOR_COUNT = 0x0D, 0x0E
 GUARD = b"\xa5" * 24
 KIB = 1024
-
-
-def roce_case(function):
-    """iWARP has no RNR retries, and siw no memory windows."""
-    return function if IWARP else case(function)
 
 
 class Scattered:
@@ -92,15 +85,6 @@ def doomed_queue(host, **options):
 
 
 @case
-def acceptance(target):
-    for qid, hsqsize in (0, 31), (1, 1), (1, 127):
-        answer = target.host.open().establish(private_data(qid, hsqsize), ord=8)
-        equal(answer.private_data[:32], struct.pack("<HH28x", 0, hsqsize))
-        # siw reports the other direction, having raised this one by itself.
-        equal(answer.peer_ird, 16 if IWARP else 0)
-
-
-@case
 def compare_and_write(target):
     queue, old, new = target.host.associate().io_queue(), noise(KIB), noise(KIB)
     queue.ok(command.write(0, old))
@@ -129,50 +113,6 @@ def abort_stops_a_delayed_command(target):
     equal(association.admin.ok(command.abort(1, request.cid)).result & 1, 0)
     queue.wait(request).expect(Status.ABORT_REQUESTED)
     equal(target.disk.read(0, KIB), old)
-
-
-@case
-def rejections(target):
-    for data, ird, status in [
-        (private_data(recfmt=1), 16, 2),
-        (private_data(recfmt=0x100), 16, 2),
-        (private_data(0xFFFF), 16, 3),
-        (private_data(0, 0), 16, 4),
-        (private_data(0, 32), 16, 4),
-        (private_data(1, 128), 16, 4),
-        (private_data(1, 0xFFFF, hrqsize=1), 16, 4),
-        (private_data(hrqsize=0), 16, 5),
-        (private_data(), 0, 7),
-        (private_data(cntlid=1), 16, 9),
-        (private_data(1, cntlid=0xFFF0), 16, 9),
-    ]:
-        with trying(data[:10].hex(" ")):
-            equal(rejection(target, data, ird), struct.pack("<HH", 0, status))
-    # RoCE pads what is too short with zeroes, so only iWARP can tell of the length.
-    assert rejection(target, b"\0\0", 16) in (b"\0\0\1\0", b"\0\0\4\0")
-    target.host.associate().io_queue().ok(command.flush())
-
-
-def rejection(target, data, ird):
-    queue = target.host.open()
-    try:
-        queue.establish(data, ird=ird)
-    except Rejected as rejected:
-        return rejected.args[0][:4]
-    finally:
-        queue.close()
-    return None
-
-
-@case
-def connect_must_fit_the_private_data(target):
-    association = target.host.associate()
-    queue = target.host.open()
-    queue.establish(private_data(2, 15, cntlid=association.cntlid))
-    for qid, sqsize, offset in (1, 15, 42), (0, 15, 42), (2, 16, 44):
-        refusal = queue.execute(association.connect_command(qid, sqsize=sqsize))
-        equal(refusal.expect(Status.CONNECT_INVALID_PARAMETERS).result, offset)
-    queue.ok(association.connect_command(2, sqsize=15))
 
 
 @case

@@ -23,6 +23,8 @@ def one_connection_too_many_is_rejected(target):
             each.establish(private_data())
     except Rejected as rejected:
         equal(rejected.args[0][:4], NO_RESOURCES)
+    else:
+        raise AssertionError("all were accepted")
     await_stats(target.port, pending=2, pending_refusals=1)
     queue.ok(command.read(0, 512))
     pending[0].ok(target.host.connect_command())

@@ -38,6 +38,8 @@ struct event {
 	uint32_t has_invalidated;
 	uint32_t invalidated;
 	uint32_t peer_ird;
+	uint32_t peer_ord;
+	uint32_t rnr_retries;
 	uint8_t data[256];
 };
 
@@ -55,6 +57,8 @@ static int take_connection_event(struct endpoint *e, struct event *out)
 		return -1;
 	*out = (struct event){ .kind = CONNECTION, .code = event->event };
 	out->peer_ird = event->param.conn.initiator_depth;
+	out->peer_ord = event->param.conn.responder_resources;
+	out->rnr_retries = event->param.conn.rnr_retry_count;
 	if (event->param.conn.private_data) {
 		out->length = event->param.conn.private_data_len;
 		memcpy(out->data, event->param.conn.private_data, out->length);
@@ -96,7 +100,7 @@ void endpoint_free(struct endpoint *e)
 	free(e);
 }
 
-static int create(struct endpoint *e, struct sockaddr *peer, int depth)
+static int create(struct endpoint *e, struct sockaddr *peer, int depth, uint8_t tos)
 {
 	struct ibv_qp_init_attr attributes = {
 		.cap = { depth, depth, 1, 1 },
@@ -106,6 +110,7 @@ static int create(struct endpoint *e, struct sockaddr *peer, int depth)
 
 	if (!(e->events = rdma_create_event_channel()) ||
 	    rdma_create_id(e->events, &e->id, NULL, RDMA_PS_TCP) ||
+	    (tos && rdma_set_option(e->id, RDMA_OPTION_ID, RDMA_OPTION_ID_TOS, &tos, 1)) ||
 	    rdma_resolve_addr(e->id, NULL, peer, RESOLVE_MS) ||
 	    expect(e, RDMA_CM_EVENT_ADDR_RESOLVED) ||
 	    rdma_resolve_route(e->id, RESOLVE_MS) ||
@@ -119,7 +124,7 @@ static int create(struct endpoint *e, struct sockaddr *peer, int depth)
 }
 
 /* Makes a queue pair that can reach the peer, but does not connect it. */
-struct endpoint *endpoint_open(const char *address, const char *port, int depth)
+struct endpoint *endpoint_open(const char *address, const char *port, int depth, int tos)
 {
 	struct rdma_addrinfo hints = { .ai_flags = RAI_NUMERICHOST, .ai_port_space = RDMA_PS_TCP };
 	struct rdma_addrinfo *peer;
@@ -129,7 +134,7 @@ struct endpoint *endpoint_open(const char *address, const char *port, int depth)
 	if (rdma_getaddrinfo(address, port, &hints, &peer))
 		return NULL;
 	e = calloc(1, sizeof(*e));
-	if (e && create(e, peer->ai_dst_addr, depth)) {
+	if (e && create(e, peer->ai_dst_addr, depth, tos)) {
 		error = errno;
 		endpoint_close(e);
 		endpoint_free(e);

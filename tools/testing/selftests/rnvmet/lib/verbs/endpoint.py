@@ -41,6 +41,8 @@ class Event(ctypes.Structure):
         ("has_invalidated", c_uint32),
         ("invalidated", c_uint32),
         ("peer_ird", c_uint32),
+        ("peer_ord", c_uint32),
+        ("rnr_retries", c_uint32),
         ("data", c_uint8 * 256),
     )
 
@@ -60,7 +62,7 @@ def _function(name, result, *arguments):
     return function
 
 
-_open = _function("endpoint_open", c_void_p, c_char_p, c_char_p, c_int)
+_open = _function("endpoint_open", c_void_p, c_char_p, c_char_p, c_int, c_int)
 _close = _function("endpoint_close", None, c_void_p)
 _free = _function("endpoint_free", None, c_void_p)
 _connect = _function("endpoint_connect", c_int, c_void_p, c_char_p, c_int, c_int, c_int, c_int)
@@ -90,8 +92,8 @@ class Region:
 
 
 class Endpoint:
-    def __init__(self, address: tuple[str, int], depth: int) -> None:
-        self._handle = _open(address[0].encode(), str(address[1]).encode(), depth)
+    def __init__(self, address: tuple[str, int], depth: int, tos: int) -> None:
+        self._handle = _open(address[0].encode(), str(address[1]).encode(), depth, tos)
         self._regions: list[Region] = []
 
     def close(self) -> None:

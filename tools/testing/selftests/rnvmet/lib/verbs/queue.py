@@ -4,6 +4,7 @@
 import struct
 import time
 from collections import deque
+from contextlib import suppress
 from typing import NamedTuple
 
 from ..initiator.codes import Status
@@ -23,6 +24,7 @@ _SEND_RING = 256 * 1024
 # What the capsule of an I/O queue holds, unless its port is set otherwise.
 _IN_CAPSULE_LIMIT = 4096
 _LAST_CONTROLLER = 0xFFEF
+_MAX_ADMIN_SQSIZE = 255
 # Fills a buffer for the target, to show what it has left alone.
 _UNWRITTEN = b"\xee"
 
@@ -66,9 +68,11 @@ class RdmaQueue(Queue):
     `invalidated` maps the CID of each response to the key that it invalidated, or None.
     """
 
-    def __init__(self, address: tuple[str, int], depth: int, options: dict[str, int]) -> None:
+    def __init__(
+        self, address: tuple[str, int], depth: int, tos: int, options: dict[str, int]
+    ) -> None:
         super().__init__()
-        self.endpoint = Endpoint(address, 2 * depth + 64)
+        self.endpoint = Endpoint(address, 2 * depth + 64, tos)
         self.invalidated: dict[int, int | None] = {}
         self._capsules = self.endpoint.register(bytes(_SEND_RING), Access.LOCAL_WRITE)
         self._responses = self.endpoint.register(bytes(depth * _RESPONSE_SLOT), Access.LOCAL_WRITE)
@@ -83,7 +87,19 @@ class RdmaQueue(Queue):
         self._spent = list(range(depth))
 
     def close(self) -> None:
+        """Disconnects in order."""
+        self._is_ended = True
         self.endpoint.close()
+
+    def reset(self) -> None:
+        """Puts the target's queue pair into its error state, by a Write with no valid key."""
+        if self._is_established and not self._is_ended:
+            # siw refuses the request if the connection has ended meanwhile.
+            with suppress(OSError):
+                self.endpoint.post(Opcode.WRITE, self._capsules, 0, 64, remote=(0x1000, 0x100))
+            while self.endpoint.wait().kind != Event.CONNECTION:
+                pass
+        self.close()
 
     def establish(self, data: bytes, *, ird: int = 16, ord: int = 0, rnr_retries: int = 7) -> Event:
         event = self.endpoint.connect(data, ird, ord, rnr_retries)
@@ -173,8 +189,10 @@ class RdmaQueue(Queue):
     def _announcement(self, first: Command) -> bytes:
         """Private data that the target takes, so that it is Connect that meets a wrong field."""
         connect = connect_fields(first)
-        if not connect or not connect.qid:
+        if not connect:
             return private_data()
+        if not connect.qid:
+            return private_data(0, min(max(connect.sqsize, 31), _MAX_ADMIN_SQSIZE))
         cntlid = connect.cntlid if connect.cntlid <= _LAST_CONTROLLER else 0
         return private_data(connect.qid, self._depth - 1, cntlid=cntlid)
 

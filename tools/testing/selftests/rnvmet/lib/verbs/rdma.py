@@ -5,10 +5,15 @@ import os
 import re
 import subprocess
 import sys
+import time
 from collections import Counter
 
+from ..initiator.fixture import Target
 from ..initiator.host import Address, Host
+from ..initiator.system import KernelLog
+from ..initiator.tap import Case, case
 from ..initiator.transport import Transport
+from .endpoint import IWARP
 from .queue import RdmaQueue
 
 IPV6_ADDRESS = "2001:db8::1"
@@ -29,10 +34,21 @@ def resources() -> Counter:
     return counts
 
 
+def roce_case(function: Case) -> Case:
+    """iWARP has no RNR retries, and siw no memory windows."""
+    return function if IWARP else case(function)
+
+
+def log_with_room(target: Target) -> KernelLog:
+    """The log, once the rate limit of ten lines in five seconds has forgotten earlier refusals."""
+    time.sleep(5)
+    return target.kernel_log()
+
+
 class RdmaHost(Host):
-    def open(self, entries: int = 32, **options: int) -> RdmaQueue:
+    def open(self, entries: int = 32, *, tos: int = 0, **options: int) -> RdmaQueue:
         """`options` are those of `RdmaQueue.establish()`."""
-        queue = RdmaQueue(self.address, entries, options)
+        queue = RdmaQueue(self.address, entries, tos, options)
         self._closers.append(queue.close)
         return queue
 
