@@ -15,9 +15,9 @@
 //!    request to [`Queue::recycle`];
 //! 5. goes to sleep for no longer than [`Queue::next_run`] says.
 //!
-//! When the connection is lost, it calls [`Queue::close`]. Once the queue [is not
-//! open](Queue::is_open), for whatever reason, it drops its requests, and polls until the queue [is
-//! drained](Queue::is_drained).
+//! When the connection is lost, it calls [`Queue::close`], or [`Queue::close_in_order`] if the host
+//! has closed it. Once the queue [is not open](Queue::is_open), for whatever reason, it drops its
+//! requests, and polls until the queue [is drained](Queue::is_drained).
 
 mod admission;
 #[cfg(CONFIG_RNVMET_RDMA)]
@@ -56,6 +56,7 @@ use crate::model::{
 use admission::Place;
 use buffers::Buffers;
 use cancel::Away;
+use connect::Delay;
 use fused::Fused;
 use kernel::{alloc::AllocError, prelude::*, sync::Arc};
 use kernel_ext::{
@@ -69,7 +70,10 @@ use kernel_ext::{
 };
 use nvme_proto::{
     capsule::{Cqe, Direction, Sqe},
-    command::{fabrics::Fabrics, Command},
+    command::{
+        fabrics::{fctype, Fabrics},
+        Command, QueueKind,
+    },
     flow::SubmissionQueue,
     gate::QueueState,
     status::Error,
@@ -152,7 +156,7 @@ impl Queue {
             state: State::Unconnected {
                 place,
                 deadline: endpoint.port.limits.connect_timeout.after(now),
-                came_early: false,
+                delay: Delay::None,
             },
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
@@ -188,10 +192,10 @@ impl Queue {
         }
         request.sqe = *sqe;
         request.command = gate.admit(sqe);
-        if gate == QueueState::Unauthenticated {
-            self.ration(&mut request);
-        }
         self.arrivals = self.arrivals.wrapping_add(1);
+        if gate != QueueState::Ready(QueueKind::Io) {
+            request = self.ration(request).ok_or(Untaken::Never)?;
+        }
         request.serial = self.arrivals;
         let (cntlid, qid) = self.identifiers();
         trace::command(cntlid, qid, zerocopy::transmute_ref!(sqe));
@@ -263,6 +267,9 @@ impl Queue {
     #[inline(never)]
     pub(crate) fn fail(&mut self, request: Request, error: Error) {
         let error = request.command.err().unwrap_or(error);
+        if request.sqe.fctype() == Some(fctype::CONNECT) {
+            connect::malformed(self, error);
+        }
         self.finish(request, Err(error));
     }
 

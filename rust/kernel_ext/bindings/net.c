@@ -5,6 +5,8 @@
 #include <linux/nsproxy.h>
 #include <linux/poll.h>
 #include <linux/tcp.h>
+#include <net/ip.h>
+#include <net/ipv6.h>
 #include <net/sock.h>
 
 CONSTANT(__poll_t, EPOLLOUT);
@@ -14,5 +16,9 @@ void HELPER(init_waitqueue_func_entry)(struct wait_queue_entry *entry, wait_queu
 void HELPER(lock_sock)(struct sock *sk) { lock_sock(sk); }
 /* tcp_read_sock() never passes an urgent byte, so nothing more can be read after one. */
 bool HELPER(sk_receive_ended)(struct sock *sk) { return READ_ONCE(sk->sk_err) || READ_ONCE(sk->sk_shutdown) & RCV_SHUTDOWN || READ_ONCE(tcp_sk(sk)->urg_data); }
+bool HELPER(sk_peer_closed_in_order)(struct sock *sk) { return READ_ONCE(sk->sk_state) == TCP_CLOSE_WAIT && !READ_ONCE(tcp_sk(sk)->urg_data); }
+u8 HELPER(sk_received_tclass)(struct sock *sk) { return sk->sk_family == AF_INET6 ? ip6_tclass(READ_ONCE(inet6_sk(sk)->rcv_flowinfo)) : 0; }
+u8 HELPER(sk_received_tos)(struct sock *sk) { return inet_sk(sk)->rcv_tos; }
+int HELPER(socket_set_tclass)(struct socket *sock, int tclass) { return sock->ops->setsockopt(sock, SOL_IPV6, IPV6_TCLASS, KERNEL_SOCKPTR(&tclass), sizeof(tclass)); }
 void HELPER(sock_set_urgent_inline)(struct sock *sk) { sock_set_flag(sk, SOCK_URGINLINE); }
 const struct proto_ops *HELPER(socket_ops)(struct socket *sock) { return READ_ONCE(sock->ops); }

@@ -103,6 +103,11 @@ impl Socket {
         Ok(())
     }
 
+    fn set_priority(&mut self, priority: u32) {
+        // SAFETY: We own the socket.
+        unsafe { bindings::sock_set_priority(self.sk(), priority) };
+    }
+
     fn unwatch(&mut self) -> Option<KBox<Watch>> {
         let watch = self.watch.take()?;
         // SAFETY: By the invariant, the entry is on this queue.
@@ -184,6 +189,11 @@ impl Listener {
         Ok(Self(socket))
     }
 
+    /// Sets `SO_PRIORITY` for the packets of handshakes. Accepted sockets do not inherit it.
+    pub fn set_priority(&mut self, priority: u32) {
+        self.0.set_priority(priority);
+    }
+
     /// Takes the next connection, or fails with `EAGAIN`.
     pub fn accept(&mut self) -> Result<Stream> {
         let flags = bindings::O_NONBLOCK as c_int;
@@ -246,6 +256,27 @@ impl Stream {
         Ok(address)
     }
 
+    /// Sets `SO_PRIORITY`.
+    pub fn set_priority(&mut self, priority: u32) {
+        self.0.set_priority(priority);
+    }
+
+    /// Sends with the type of service or traffic class with which the peer opened the connection,
+    /// less the ECN bits. Over IPv4 that also chooses a priority. May sleep.
+    pub fn reflect_traffic_class(&mut self) -> Result {
+        // SAFETY: We own the TCP socket, and do not hold its lock.
+        unsafe {
+            match bindings::sk_received_tos(self.sk()) {
+                0 => {}
+                tos => bindings::ip_sock_set_tos(self.sk(), tos.into()),
+            }
+            match bindings::sk_received_tclass(self.sk()) {
+                0 => Ok(()),
+                tclass => to_result(bindings::socket_set_tclass(self.as_ptr(), tclass.into())),
+            }
+        }
+    }
+
     /// Sends a FIN after what is queued. Receiving goes on.
     pub fn shutdown_write(&mut self) {
         // SAFETY: We own the socket. This fails only if the connection is gone already.
@@ -300,6 +331,12 @@ impl Stream {
     pub fn has_ended(&self) -> bool {
         // SAFETY: We own the socket, and the helper reads each field once.
         unsafe { bindings::sk_receive_ended(self.sk()) }
+    }
+
+    /// Tells whether the peer has sent a FIN, and neither a RST nor urgent data.
+    pub fn peer_closed_in_order(&self) -> bool {
+        // SAFETY: We own the socket, and the helper reads each field once.
+        unsafe { bindings::sk_peer_closed_in_order(self.sk()) }
     }
 
     /// Tells whether an attempt to receive could find anything.

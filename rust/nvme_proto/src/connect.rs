@@ -94,7 +94,7 @@ wire_struct! {
 /// Who a host says that it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostIdentity {
-    /// Its name.
+    /// Its name, which may be empty.
     pub nqn: Nqn,
     /// Which part of that host; all zeroes if it does not know.
     pub id: [u8; 16],
@@ -119,10 +119,37 @@ impl ConnectData {
         Ok(Self {
             subnqn: Nqn::from_field(&raw.subnqn).ok_or(Parameter::Subnqn)?,
             host: HostIdentity {
-                nqn: Nqn::from_field(&raw.hostnqn).ok_or(Parameter::Hostnqn)?,
+                nqn: Nqn::from_host_field(&raw.hostnqn).ok_or(Parameter::Hostnqn)?,
                 id: raw.hostid,
             },
             cntlid: raw.cntlid.get(),
         })
+    }
+
+    /// Checks the rules that real hosts break to nobody's harm. The error says what the host did.
+    pub fn check_strictly(&self) -> Result<(), (Parameter, &'static str)> {
+        if self.host.id == [0; 16] {
+            Err((Parameter::Hostid, "has a host identifier of zero"))
+        } else if !self.subnqn.is_well_formed() {
+            Err((Parameter::Subnqn, "asks for a name that is not an NQN"))
+        } else if !self.host.nqn.is_well_formed() {
+            Err((Parameter::Hostnqn, "has a name that is not an NQN"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Says what is wrong with a Connect that could not be decoded, or whose data could not be had.
+pub fn describe_malformed(error: &Error) -> &'static str {
+    let blames = |parameter: Parameter| *error == parameter.into();
+    match error.status {
+        Status::INCOMPATIBLE_FORMAT => "Connect has an unknown record format",
+        Status::COMMAND_SEQUENCE_ERROR => "the connection has a queue already",
+        _ if blames(Parameter::Qid) => "Connect has a reserved queue ID",
+        _ if blames(Parameter::Sqsize) => "Connect asks for a queue of one entry",
+        _ if blames(Parameter::Subnqn) => "the subsystem NQN is empty or not terminated",
+        _ if blames(Parameter::Hostnqn) => "the host NQN is not terminated",
+        _ => "Connect or its data is malformed",
     }
 }

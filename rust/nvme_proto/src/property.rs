@@ -19,6 +19,8 @@ pub enum Property {
     Configuration,
     /// CSTS.
     Status,
+    /// NSSR, which reads as zero.
+    SubsystemReset,
     /// One that reads as zero.
     Reserved,
 }
@@ -36,7 +38,8 @@ impl Property {
             (0x08, false) => Ok(Self::Version),
             (0x14, false) => Ok(Self::Configuration),
             (0x1c, false) => Ok(Self::Status),
-            (0x0c | 0x10 | 0x18 | 0x20 | 0x24 | 0x38 | 0x3c, false) | (0x28 | 0x30, true) => {
+            (0x20, false) => Ok(Self::SubsystemReset),
+            (0x0c | 0x10 | 0x18 | 0x24 | 0x38 | 0x3c, false) | (0x28 | 0x30, true) => {
                 Ok(Self::Reserved)
             }
             (0x40..0x1300, _) if offset & if wide { 7 } else { 3 } == 0 => Ok(Self::Reserved),
@@ -44,6 +47,11 @@ impl Property {
         }
     }
 }
+
+/// What resets the subsystem when it is written to NSSR: "NVMe".
+pub const SUBSYSTEM_RESET: u32 = 0x4e56_4d65;
+/// CAP.NSSRS.
+pub const SUBSYSTEM_RESET_SUPPORTED: u64 = 1 << 36;
 
 /// Returns CAP for a controller whose I/O queues have up to `mqes + 1` entries.
 pub fn capabilities(mqes: u16, discovery: bool) -> u64 {
@@ -64,6 +72,7 @@ pub mod csts {
     pub const FATAL: u32 = 1 << 1;
     pub const SHUTDOWN_OCCURRING: u32 = 1 << 2;
     pub const SHUTDOWN_COMPLETE: u32 = 1 << 3;
+    pub const SUBSYSTEM_RESET_OCCURRED: u32 = 1 << 4;
 }
 
 /// Where a controller stands.

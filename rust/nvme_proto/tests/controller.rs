@@ -15,6 +15,7 @@ use nvme_proto::{
     flow::SubmissionQueue,
     gate::QueueState::{Disabled, Ready, Unconnected},
     log::{self, Page},
+    nqn::Nqn,
     property::{csts, Phase, Registers},
     status::Status,
     text::Text,
@@ -89,16 +90,63 @@ fn connect_data_blames_the_bad_parameter() {
         b"host"
     );
     for (range, byte, blamed) in [
-        (0..16, 0, Parameter::Hostid),
         (256..512, 0, Parameter::Subnqn),
         (256..512, b'x', Parameter::Subnqn),
-        (512..768, 0, Parameter::Hostnqn),
         (512..768, b'x', Parameter::Hostnqn),
     ] {
         let mut bad = good;
         bad[range].fill(byte);
         assert_eq!(ConnectData::decode(&bad), Err(blamed.into()));
     }
+}
+
+#[test]
+fn only_strictness_refuses_a_zero_identifier_or_a_bare_name() {
+    const NQN: &str = "nqn.2026-01.org.example:a";
+    let blamed = |id: u8, subnqn: &str, hostnqn: &str| {
+        let mut data = [0; 1024];
+        data[15] = id;
+        data[256..][..subnqn.len()].copy_from_slice(subnqn.as_bytes());
+        data[512..][..hostnqn.len()].copy_from_slice(hostnqn.as_bytes());
+        let checked = ConnectData::decode(&data).unwrap().check_strictly();
+        checked.err().map(|(parameter, _)| parameter)
+    };
+    assert_eq!(blamed(1, NQN, NQN), None);
+    assert_eq!(blamed(0, NQN, NQN), Some(Parameter::Hostid));
+    assert_eq!(blamed(1, "testnqn", NQN), Some(Parameter::Subnqn));
+    assert_eq!(blamed(1, NQN, "node1"), Some(Parameter::Hostnqn));
+    assert_eq!(blamed(1, NQN, ""), Some(Parameter::Hostnqn));
+}
+
+#[test]
+fn the_syntax_of_an_nqn() {
+    let is_well_formed = |name: &[u8]| Nqn::new(name).unwrap().is_well_formed();
+    let of_length = |len: usize| format!("{:x<len$}", "nqn.2026-01.org.example:");
+    for good in [
+        "nqn.2014-08.org.nvmexpress.discovery",
+        "nqn.2016-06.io.spdk:cnode1",
+        "nqn.2026-12.org.my-site:disk 1:größe",
+        "nqn.2014-08.org.nvmexpress:uuid:0C468c4d-a385-47e0-8299-6e95051277db",
+        &of_length(223),
+    ] {
+        assert!(is_well_formed(good.as_bytes()), "{good}");
+    }
+    for bad in [
+        "testnqn",
+        "iqn.2026-01.org.example:a",
+        "nqn.2026-01",
+        "nqn.2026-01.:a",
+        "nqn.2026-00.org.example:a",
+        "nqn.2026-13.org.example:a",
+        "nqn.26-01.org.example:a",
+        "nqn.2026-01.org..example:a",
+        "nqn.2014-08.org.nvmexpress:uuid:0c468c4d",
+        "nqn.2014-08.org.nvmexpress:uuid:0c468c4d-a385-47e0-8299-6e95051277dx",
+        &of_length(224),
+    ] {
+        assert!(!is_well_formed(bad.as_bytes()), "{bad}");
+    }
+    assert!(!is_well_formed(b"nqn.2026-01.org.example:\xff"));
 }
 
 #[test]

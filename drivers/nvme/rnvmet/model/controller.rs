@@ -11,7 +11,7 @@ mod unflushed;
 
 pub(crate) use association::Association;
 pub(crate) use debugfs::DebugDirectory;
-pub(crate) use members::{ResetCount, Standing};
+pub(crate) use members::{NoRoom, ResetCount, Standing};
 
 use super::{
     notifier::Notifier,
@@ -74,6 +74,10 @@ pub(crate) struct State {
     pub(crate) credentials: Option<super::host::Credentials>,
     /// The most recent one (NVMe/TCP 1.1 §3.6.1.4).
     pub(crate) generated_psk: Option<super::psk::Psk>,
+    /// The one before, under which an I/O queue may have finished its handshake already.
+    pub(crate) replaced_psk: Option<super::psk::Psk>,
+    /// Whether the host has cleared CSTS.NSSRO.
+    pub(crate) knows_of_subsystem_reset: bool,
     resets: ResetCount,
     registers: Registers,
     liveness: Liveness,
@@ -130,6 +134,8 @@ impl Controller {
             #[cfg(CONFIG_RNVMET_AUTH)]
             credentials: None,
             generated_psk: None,
+            replaced_psk: None,
+            knows_of_subsystem_reset: false,
             resets: ResetCount::default(),
             registers: Registers::default(),
             liveness: Liveness::Alive,

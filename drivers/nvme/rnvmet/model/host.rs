@@ -11,7 +11,10 @@ pub(crate) use secrets::{Credentials, Key, Secrets};
 use super::object_counts::{Counted, Kind};
 use kernel::{
     prelude::*,
-    sync::{atomic::AtomicFlag, Arc},
+    sync::{
+        atomic::{AtomicFlag, Relaxed},
+        Arc,
+    },
 };
 use nvme_proto::nqn::Nqn;
 
@@ -35,6 +38,10 @@ impl Host {
             _counted: Counted::new(Kind::Host),
         };
         Ok(Arc::new(host, GFP_KERNEL)?)
+    }
+
+    pub(crate) fn authenticates_admin_only(&self) -> bool {
+        self.admin_only.load(Relaxed)
     }
 
     /// Tells whether the host has to authenticate.

@@ -2,6 +2,7 @@
 
 //! The pre-shared key that secures a connection.
 
+use super::controller::Controller;
 use nvme_proto::{
     auth::{PskIdentity, PskKind},
     connect::{Connect, ConnectData, Parameter},
@@ -22,17 +23,23 @@ pub(crate) fn check_binding(psk: &Psk, command: Connect, data: &ConnectData) -> 
     let identity = PskIdentity::parse(psk.identity()).ok_or(Parameter::Hostnqn)?;
     // An association must not start on a key that was withdrawn after the handshake.
     let usable = command.qid != 0 || psk.validate().is_ok();
-    let blamed = if identity.subnqn != data.subnqn.as_bytes() {
-        Parameter::Subnqn
+    if identity.subnqn != data.subnqn.as_bytes() {
+        Err(Parameter::Subnqn.into())
     } else if identity.hostnqn != data.host.nqn.as_bytes() || !usable {
-        Parameter::Hostnqn
+        Err(Parameter::Hostnqn.into())
     } else {
-        return Ok(());
-    };
-    host_warn!(
-        "host {} has no valid TLS key for {}",
-        data.host.nqn,
-        data.subnqn
-    );
-    Err(blamed.into())
+        Ok(())
+    }
+}
+
+/// Tells whether an I/O queue of `controller` may have `psk`. A generated key is for its own
+/// association, whose queues may have no other (NVMe/TCP 1.1 §3.6.1.4).
+pub(crate) fn suits_io_queue(psk: Option<&Psk>, controller: &Controller) -> bool {
+    if !is_generated(psk) && !is_generated(controller.psk.as_ref()) {
+        return true;
+    }
+    let state = controller.lock();
+    let current = state.generated_psk.as_ref().or(controller.psk.as_ref());
+    let mut own = current.into_iter().chain(&state.replaced_psk);
+    psk.is_some_and(|psk| own.any(|own| own.identity() == psk.identity()))
 }

@@ -45,22 +45,34 @@ pub(crate) struct State {
     pub(crate) controllers: Controllers,
     /// Each limits one host, over all its controllers and namespaces here.
     pub(crate) host_limiters: KVVec<(Nqn, Arc<Limiter>)>,
+    pub(crate) reset: Reset,
     /// The ports that it is linked to.
     pub(super) ports: KVec<Arc<Port>>,
+}
+
+/// The NVM Subsystem Reset, with which one host ends the associations of all.
+#[derive(Clone, Copy)]
+pub(crate) struct Reset {
+    pub(crate) is_allowed: bool,
+    pub(crate) has_occurred: bool,
 }
 
 impl Subsystem {
     pub(super) fn new(nqn: Nqn, debugfs: &Dir) -> Result<Arc<Self>> {
         let directory = debugfs.subdir(&CString::try_from_fmt(fmt!("{nqn}"))?);
+        let is_discovery = nqn == Nqn::discovery();
         let state = State {
             identity: Identity::new(),
             access: Access::new(),
             namespaces: Namespaces::default(),
             controllers: Controllers::new(directory),
             host_limiters: KVVec::new(),
+            reset: Reset {
+                is_allowed: !is_discovery,
+                has_occurred: false,
+            },
             ports: KVec::new(),
         };
-        let is_discovery = nqn == Nqn::discovery();
         let _counted = (!is_discovery).then(|| Counted::new(Kind::Subsystem));
         // Another subsystem's lock is taken under that of discovery, so their classes must differ.
         let (name, class) = if is_discovery {
@@ -95,6 +107,14 @@ impl Subsystem {
             .iter()
             .for_each(|controller| controller.wait_until_gone());
         Ok(())
+    }
+
+    /// Ends every association but that of `sender`, whose admin queue sees to that.
+    pub(crate) fn reset(&self, sender: &Controller) {
+        let mut state = self.lock();
+        state.reset.has_occurred = true;
+        let others = state.controllers().filter(|c| c.id != sender.id);
+        others.for_each(|controller| controller.end());
     }
 
     pub(crate) fn is_linked_to(&self, port: &Port) -> bool {

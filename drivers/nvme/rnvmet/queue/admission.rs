@@ -2,7 +2,7 @@
 
 //! What a queue may take while anybody could be at its other end.
 
-use super::Queue;
+use super::{state::State, Queue};
 use crate::model::{endpoint::Peer, port::Port, quota::Share, request::Request};
 use kernel::prelude::*;
 use nvme_proto::{
@@ -16,7 +16,7 @@ pub(crate) const MAX_PENDING_COMMANDS: u32 = 32;
 /// How many it may send in all, which bounds the responses that wait for it in a socket.
 const MAX_COMMANDS: u32 = 4096;
 
-/// The longest transfer that a discovery controller's first place covers in each of its entries.
+/// A place in the discovery quota covers [`MAX_PENDING_COMMANDS`] transfers of this length.
 pub(super) const SMALL_TRANSFER: u32 = 4096;
 /// The bytes of buffers that a place in the discovery quota stands for.
 const PLACE: u32 = SMALL_TRANSFER * MAX_PENDING_COMMANDS;
@@ -58,19 +58,50 @@ impl Place {
 }
 
 impl Queue {
-    /// Closes a pending queue that floods us.
-    pub(super) fn watch_pending(&mut self) {
-        let floods = self.buffers.slots_in_use() > MAX_PENDING_COMMANDS || self.arrivals > MAX_COMMANDS;
-        if floods && matches!(self.state.place(), Some(Place::Pending(_))) && self.is_open() {
-            self.fatal_error("it sent too many commands before it was admitted");
+    /// Holds a stranger's new command to what its place covers. It may fail the command, or close
+    /// the queue and give `None`.
+    #[inline(never)]
+    pub(super) fn ration(&mut self, mut request: Request) -> Option<Request> {
+        if let Some(cause) = self.excess() {
+            self.buffers.recycle(request);
+            self.fatal_error(cause);
+            return None;
         }
+        if !self.state.is_unauthenticated() {
+            return Some(request);
+        }
+        match (&request.command, &self.state) {
+            (Ok(_), _) if self.buffers.charged() >= UNAUTHENTICATED_BUDGET => {
+                request.command = Err(Status::COMMAND_INTERRUPTED.into());
+            }
+            (Err(error), State::Joining(joining))
+                if error.status == Status::AUTHENTICATION_REQUIRED =>
+            {
+                let (port, address) = (self.endpoint.port.id, self.peer.host_traddr);
+                host_warn!(
+                    "port {port} refuses {address}: {} has not authenticated; \
+                     dhchap_admin_only waives that",
+                    joining.wanted
+                );
+            }
+            _ => {}
+        }
+        Some(request)
     }
 
-    /// Turns the command of an unauthenticated host away if its buffer would be one too many.
-    #[cold]
-    pub(super) fn ration(&self, request: &mut Request) {
-        if request.command.is_ok() && self.buffers.charged() >= UNAUTHENTICATED_BUDGET {
-            request.command = Err(Status::COMMAND_INTERRUPTED.into());
+    /// Returns in what way the host has sent too many commands, if it has.
+    fn excess(&mut self) -> Option<&'static str> {
+        let (outstanding, arrivals) = (self.buffers.slots_in_use(), self.arrivals);
+        match self.state.place()? {
+            Place::None => None,
+            Place::Pending(_) => (outstanding > MAX_PENDING_COMMANDS || arrivals > MAX_COMMANDS)
+                .then_some("it sent too many commands before it was admitted"),
+            Place::Discovery(share) => {
+                let grown = share.grow_to(outstanding.div_ceil(MAX_PENDING_COMMANDS));
+                grown
+                    .err()
+                    .map(|_| "its commands exceed param_max_discovery")
+            }
         }
     }
 

@@ -12,7 +12,10 @@ use super::{
     state::{Joining, State},
     Queue,
 };
-use crate::model::request::{Request, Slot};
+use crate::model::{
+    controller::NoRoom,
+    request::{Request, Slot},
+};
 use kernel_ext::owned::List;
 use nvme_proto::status::{Outcome, Status};
 
@@ -84,16 +87,21 @@ impl Queue {
     fn join(&mut self, joining: Joining, request: Request) {
         let (controller, qid) = (&joining.wanted.controller, joining.wanted.qid);
         // The identifier may have been taken, or the controller reset, since Connect.
-        let Err(error) = controller.add_io_queue(qid, &self.notifier, Some(joining.resets)) else {
+        let Err(cause) = controller.add_io_queue(qid, &self.notifier, Some(joining.resets)) else {
             controller.note_traffic();
             drop(joining.place);
             self.become_io_queue(joining.wanted, Some(joining.authentication));
             return self.finish(request, Ok(0));
         };
-        host_warn!("{} is no longer to be had", joining.wanted);
+        let (port, address) = (self.endpoint.port.id, self.peer.host_traddr);
+        host_warn!(
+            "port {port} refuses {address}: {}: {}",
+            joining.wanted,
+            cause.describe()
+        );
         // Connect's own statuses do not fit here. A shortage must not forbid a retry.
-        let status = match error.status {
-            Status::CONTROLLER_BUSY => Status::COMMAND_INTERRUPTED,
+        let status = match cause {
+            NoRoom::Shortage => Status::COMMAND_INTERRUPTED,
             _ => Status::COMMAND_SEQUENCE_ERROR,
         };
         self.state = State::Joining(joining);

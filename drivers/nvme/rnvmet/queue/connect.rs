@@ -2,6 +2,20 @@
 
 //! Connect (NVMe-oF §3.3).
 
+/// Logs why the Connect of `$queue` is refused, and gives `$error` as an [`Error`].
+macro_rules! refuse {
+    ($queue:expr, $error:expr, $($cause:tt)*) => {{
+        let (port, address) = ($queue.endpoint.port.id, &$queue.peer.host_traddr);
+        host_warn!("port {port} refuses {address}: {}", fmt!($($cause)*));
+        Error::from($error)
+    }};
+}
+
+mod checks;
+mod delay;
+
+pub(super) use delay::Delay;
+
 use super::{
     admission::Place,
     auth::Authentication,
@@ -9,8 +23,7 @@ use super::{
     Queue,
 };
 use crate::model::{
-    controller::{Association, Controller, ResetCount},
-    endpoint::{Endpoint, ADMIN_QUEUE_SIZE},
+    controller::{Association, Controller, NoRoom, ResetCount},
     psk,
     subsystem::Subsystem,
     Topology,
@@ -20,90 +33,45 @@ use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     auth::CONNECT_RESULT_ATR,
     command::QueueKind,
-    connect::{Connect, ConnectData, Parameter},
+    connect::{self, Connect, ConnectData, Parameter},
     keep_alive::round_kato,
     nqn::Nqn,
     status::{Error, Outcome, Status},
 };
 
-/// Tells whether a Connect is to wait, because a port that has only just started would refuse it.
-///
-/// A host gives up for good when it is refused, and one that is reconnecting can come between the
-/// first link to the port and the rest of the configuration.
-pub(super) fn is_early(queue: &mut Queue, data: &PageBuffer) -> bool {
-    let endpoint = &queue.endpoint;
-    let would_refuse = |data: ConnectData| {
-        let topology = endpoint.target.topology.lock();
-        let subsystem = topology.subsystem(&data.subnqn);
-        let linked = subsystem.filter(|s| s.is_linked_to(&endpoint.port));
-        !topology.is_discovery(&data.subnqn) && !linked.is_some_and(|s| s.admits(&data.host.nqn))
-    };
-    let State::Unconnected { came_early, .. } = &mut queue.state else {
-        return false;
-    };
-    // It waits to the end: a host that was let in at once could come before its key is set.
-    *came_early = endpoint.is_new()
-        && (*came_early || ConnectData::decode(data.chunk(0)).is_ok_and(would_refuse));
-    *came_early
-}
-
 pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) -> Outcome {
-    let data = ConnectData::decode(data.chunk(0))?;
+    let data = ConnectData::decode(data.chunk(0)).map_err(|error| malformed(queue, error))?;
+    checks::check_parameters(queue, command, &data)?;
+
     let endpoint = queue.endpoint.clone();
-    if endpoint.settings.strict && data.host.id == [0; 16] {
-        return Err(Parameter::Hostid.into());
-    }
-    let max_sqsize = match command.qid {
-        0 => ADMIN_QUEUE_SIZE.saturating_sub(1),
-        _ => endpoint.mqes(),
-    };
-    if queue.announced.is_some_and(|a| command.qid != a.qid) {
-        return Err(Parameter::Qid.into());
-    }
-    if command.sqsize
-        > queue
-            .announced
-            .map_or(max_sqsize, |a| a.sqsize.min(max_sqsize))
-    {
-        return Err(Parameter::Sqsize.into());
-    }
-
-    if let Some(psk) = &queue.psk {
-        psk::check_binding(psk, command, &data)?;
-    }
-
     let topology = endpoint.target.topology.lock();
-    let (subsystem, kind) = find_subsystem(&endpoint, &topology, &data.subnqn)?;
+    let (subsystem, kind) = find_subsystem(queue, &topology, &data.subnqn)?;
     let place = match (kind, command.qid) {
         (QueueKind::Discovery, 0) => Place::discovery(&endpoint.port, &queue.peer)?,
         _ => Place::None,
     };
     let controller = match command.qid {
         0 => associate(queue, command, &data, subsystem, kind)?,
-        _ => find_controller(&endpoint, &subsystem, &data)?,
+        _ => checks::find_controller(queue, &subsystem, &data)?,
     };
-    // The key of the admin queue's TLS session would otherwise keep nobody from its I/O queues.
-    if controller.psk.is_some() && queue.psk.is_none() {
-        return Err(Parameter::Cntlid.into());
-    }
-    // A generated PSK is the fruit of an authentication, and Linux cannot repeat that under it.
-    let must_authenticate = controller.has_key && !psk::is_generated(queue.psk.as_ref());
     let (cntlid, qid) = (controller.id, command.qid);
+    let must_authenticate = must_authenticate(queue, &controller, qid);
     let joining = match qid {
-        0 => None,
-        _ if must_authenticate => Some(controller.check_io_queue(qid)?),
+        0 => Ok(None),
+        _ if must_authenticate => controller.check_io_queue(qid).map(Some),
         _ => controller
             .add_io_queue(qid, &queue.notifier, None)
-            .map(|()| None)?,
+            .map(|()| None),
     };
     drop(topology);
 
     let membership = Membership { controller, qid };
-    let entered = match joining {
+    let no_room = |cause: NoRoom| refuse!(queue, cause, "{membership}: {}", cause.describe());
+    let entered = match joining.map_err(no_room)? {
         Some(resets) => start_joining(queue, membership, resets),
         None => enter(queue, membership, (!must_authenticate).then_some(place)),
     };
-    entered.map_err(|_| Status::CONTROLLER_BUSY)?;
+    entered.map_err(|_| out_of_memory(queue))?;
     let authreq = if must_authenticate {
         CONNECT_RESULT_ATR
     } else {
@@ -112,10 +80,36 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
     Ok((authreq | u32::from(cntlid)).into())
 }
 
-fn expect_authentication(queue: &Queue, membership: &Membership) -> Result<KBox<Authentication>> {
+/// Logs a Connect that fails before its parameters are looked at.
+#[cold]
+pub(super) fn malformed(queue: &Queue, error: Error) -> Error {
+    let (cause, status) = (connect::describe_malformed(&error), error.status.code());
+    refuse!(queue, error, "{cause} (status {status:#x})")
+}
+
+fn out_of_memory(queue: &Queue) -> Error {
+    refuse!(queue, Status::CONTROLLER_BUSY, "there is no memory")
+}
+
+fn must_authenticate(queue: &Queue, controller: &Controller, qid: u16) -> bool {
+    let is_waived = || {
+        let subsystem = controller.subsystem.lock();
+        let host = subsystem.access.find(&controller.host.nqn);
+        host.is_some_and(|host| host.authenticates_admin_only())
+    };
+    // A generated PSK is the fruit of an authentication, and Linux cannot repeat that under it.
+    controller.has_key && !psk::is_generated(queue.psk.as_ref()) && (qid == 0 || !is_waived())
+}
+
+fn expect_authentication(
+    queue: &Queue,
+    membership: &Membership,
+    required: bool,
+) -> Result<KBox<Authentication>> {
     Authentication::new(
         membership,
         queue.psk.as_ref(),
+        required,
         queue.notifier.waker(),
         queue.now,
     )
@@ -123,7 +117,8 @@ fn expect_authentication(queue: &Queue, membership: &Membership) -> Result<KBox<
 
 /// Closes the queue if it fails.
 fn start_joining(queue: &mut Queue, wanted: Membership, resets: ResetCount) -> Result {
-    let authentication = expect_authentication(queue, &wanted).inspect_err(|_| queue.close())?;
+    let authentication =
+        expect_authentication(queue, &wanted, true).inspect_err(|_| queue.close())?;
     let place = queue.state.take().into_remains().place;
     queue.state = State::Joining(Joining {
         wanted,
@@ -139,7 +134,7 @@ fn start_joining(queue: &mut Queue, wanted: Membership, resets: ResetCount) -> R
 /// Closes the queue if it fails.
 fn enter(queue: &mut Queue, membership: Membership, place: Option<Place>) -> Result {
     let has_key = membership.controller.has_key;
-    let expected = has_key.then(|| expect_authentication(queue, &membership));
+    let expected = has_key.then(|| expect_authentication(queue, &membership, place.is_none()));
     let pending = queue.state.take().into_remains().place;
     let authentication = match expected.transpose() {
         Ok(authentication) => authentication,
@@ -162,23 +157,31 @@ fn enter(queue: &mut Queue, membership: Membership, place: Option<Place>) -> Res
 }
 
 fn find_subsystem(
-    endpoint: &Endpoint,
+    queue: &Queue,
     topology: &Topology,
     nqn: &Nqn,
 ) -> Result<(Arc<Subsystem>, QueueKind), Error> {
+    let endpoint = &queue.endpoint;
     // The host may try again; the port could be back in a moment.
     if endpoint.is_closed() {
-        return Err(Status::CONTROLLER_BUSY.into());
+        return Err(refuse!(
+            queue,
+            Status::CONTROLLER_BUSY,
+            "the port is stopping"
+        ));
     }
     if topology.is_discovery(nqn) {
         return Ok((endpoint.target.discovery.clone(), QueueKind::Discovery));
     }
     let subsystem = topology.subsystem(nqn);
-    let Some(subsystem) = subsystem.filter(|s| s.is_linked_to(&endpoint.port)) else {
-        host_warn!("port {} has no subsystem {nqn}", endpoint.port.id);
-        return Err(Parameter::Subnqn.into());
-    };
-    Ok((subsystem.clone(), QueueKind::Admin))
+    match subsystem.filter(|s| s.is_linked_to(&endpoint.port)) {
+        Some(subsystem) => Ok((subsystem.clone(), QueueKind::Admin)),
+        None => Err(refuse!(
+            queue,
+            Parameter::Subnqn,
+            "the port has no subsystem {nqn}"
+        )),
+    }
 }
 
 /// Creates the controller for an admin queue.
@@ -189,21 +192,40 @@ fn associate(
     subsystem: Arc<Subsystem>,
     kind: QueueKind,
 ) -> Result<Arc<Controller>, Error> {
+    let (hostnqn, subnqn) = (&data.host.nqn, &data.subnqn);
     let discovery = kind == QueueKind::Discovery;
     let mut state = subsystem.lock();
-    if !discovery && !state.access.admits(&data.host.nqn) {
-        host_warn!("host {} is not allowed on {}", data.host.nqn, data.subnqn);
-        return Err(Status::CONNECT_INVALID_HOST.into());
+    if !discovery && !state.access.admits(hostnqn) {
+        let status = Status::CONNECT_INVALID_HOST;
+        return Err(refuse!(
+            queue,
+            status,
+            "host {hostnqn} is not allowed on {subnqn}"
+        ));
     }
-    let host = state.access.find(&data.host.nqn);
-    let has_key = host.is_some_and(|host| host.has_key());
+    let has_key = state.access.find(hostnqn).is_some_and(|h| h.has_key());
     let controllers = &mut state.controllers;
-    let id = controllers.choose_id(data.cntlid, &data.host)?;
+    let id = controllers
+        .choose_id(data.cntlid, &data.host)
+        .map_err(|error| {
+            let cause = match error.status {
+                Status::CONTROLLER_BUSY => "no such controller is free",
+                Status::CONNECT_INVALID_HOST => "that is another host's",
+                _ => "the subsystem gives out no such ID",
+            };
+            let wanted = data.cntlid;
+            refuse!(
+                queue,
+                error,
+                "host {hostnqn} asks {subnqn} for controller {wanted:#x}: {cause}"
+            )
+        })?;
     let association = Association {
         id,
         host: data.host,
         subnqn: data.subnqn,
         host_traddr: queue.peer.host_traddr,
+        local_traddr: queue.peer.local_traddr,
         subsystem: subsystem.clone(),
         endpoint: queue.endpoint.clone(),
         kind,
@@ -215,30 +237,12 @@ fn associate(
         psk: queue.psk.clone(),
         barrier: controllers
             .barrier_of(&data.host.nqn)
-            .map_err(|_| Status::CONTROLLER_BUSY)?,
+            .map_err(|_| out_of_memory(queue))?,
     };
     let controller = Controller::new(association, controllers.saved_events(id), &queue.notifier)
         .and_then(|controller| controllers.insert(&controller).map(|()| controller))
-        .map_err(|_| Status::CONTROLLER_BUSY)?;
+        .map_err(|_| out_of_memory(queue))?;
     controller.trace(c"created");
     host_info!("created {}", *controller);
-    Ok(controller)
-}
-
-/// Finds the controller for an I/O queue, which only its own host may add, through its own port.
-fn find_controller(
-    endpoint: &Arc<Endpoint>,
-    subsystem: &Subsystem,
-    data: &ConnectData,
-) -> Result<Arc<Controller>, Error> {
-    let controller = subsystem.lock().controllers.get(data.cntlid).cloned();
-    let controller = controller.filter(|c| Arc::ptr_eq(&c.endpoint, endpoint));
-    let controller = controller.ok_or(Parameter::Cntlid)?;
-    if controller.host.nqn != data.host.nqn {
-        return Err(Parameter::Hostnqn.into());
-    }
-    if controller.host.id != data.host.id {
-        return Err(Parameter::Hostid.into());
-    }
     Ok(controller)
 }

@@ -31,7 +31,7 @@ impl Queue {
             return self.fail(request, error);
         }
         if let Err(error) = request.command {
-            return self.finish(request, Err(error));
+            return self.fail(request, error);
         }
         if request.sqe.half().is_some() && request.partner.is_none() {
             match self.meet(request) {

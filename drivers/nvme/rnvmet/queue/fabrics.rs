@@ -5,8 +5,9 @@
 use super::{connect, Queue};
 use crate::model::{controller::Controller, request::Request};
 use nvme_proto::{
+    capsule::field,
     command::fabrics::Fabrics,
-    property::{self, Property},
+    property::{self, csts, Property},
     status::Status,
 };
 
@@ -14,7 +15,7 @@ impl Queue {
     #[inline(never)]
     pub(super) fn run_fabrics(&mut self, command: Fabrics, request: Request) {
         let outcome = match (command, self.state.membership().cloned()) {
-            (Fabrics::Connect(_), None) if connect::is_early(self, &request.data) => {
+            (Fabrics::Connect(command), None) if self.delays_connect(command, &request.data) => {
                 return self.postponed.push_back(request)
             }
             (Fabrics::Connect(command), None) => connect::execute(self, command, &request.data),
@@ -28,6 +29,19 @@ impl Queue {
                 self.restart_timer();
                 Ok(0)
             }
+            (Fabrics::ResetSubsystem(_) | Fabrics::AcknowledgeReset, Some(membership))
+                if !membership.controller.subsystem.lock().reset.is_allowed =>
+            {
+                Err(Status::INVALID_FIELD.at(field::CDW11))
+            }
+            (Fabrics::ResetSubsystem(property::SUBSYSTEM_RESET), Some(membership)) => {
+                return self.reset_subsystem(&membership.controller, request)
+            }
+            (Fabrics::ResetSubsystem(_), Some(_)) => Ok(0),
+            (Fabrics::AcknowledgeReset, Some(membership)) => {
+                membership.controller.lock().knows_of_subsystem_reset = true;
+                Ok(0)
+            }
             // As the gate has it.
             (Fabrics::Connect(_), Some(_)) | (_, None) => {
                 Err(Status::COMMAND_SEQUENCE_ERROR.into())
@@ -35,16 +49,41 @@ impl Queue {
         };
         self.finish(request, outcome);
     }
+
+    /// Ends every association of the subsystem. This one's end waits for the completion to leave,
+    /// which on Fibre Channel the end of any of its queues would prevent.
+    fn reset_subsystem(&mut self, controller: &Controller, request: Request) {
+        host_warn!("{controller} resets the subsystem");
+        controller.subsystem.reset(controller);
+        self.finish(request, Ok(0));
+        self.dismiss();
+    }
 }
 
 fn get_property(controller: &Controller, property: Property) -> u64 {
+    let reset = controller.subsystem.lock().reset;
     match property {
         Property::Capabilities => {
-            property::capabilities(controller.endpoint.mqes(), controller.is_discovery())
+            let nssrs = if reset.is_allowed {
+                property::SUBSYSTEM_RESET_SUPPORTED
+            } else {
+                0
+            };
+            property::capabilities(controller.endpoint.mqes(), controller.is_discovery()) | nssrs
         }
         Property::Version => controller.subsystem.lock().identity.version.into(),
         Property::Configuration => controller.lock().registers().configuration().into(),
-        Property::Status => controller.report_status().into(),
-        Property::Reserved => 0,
+        Property::Status => {
+            let is_news = reset.is_allowed
+                && reset.has_occurred
+                && !controller.lock().knows_of_subsystem_reset;
+            let nssro = if is_news {
+                csts::SUBSYSTEM_RESET_OCCURRED
+            } else {
+                0
+            };
+            (controller.report_status() | nssro).into()
+        }
+        Property::SubsystemReset | Property::Reserved => 0,
     }
 }

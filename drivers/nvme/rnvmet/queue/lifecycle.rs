@@ -180,6 +180,9 @@ impl Queue {
         }
 
         match (&mut self.state, liveness) {
+            // The host is still owed the completion of what ended the association.
+            (State::Dismissed { .. }, _) => {}
+            (State::Disconnected { .. }, Liveness::Ended) => self.dismiss(),
             (_, Liveness::Ended) | (State::Io(_), Liveness::EndsAt(_)) => self.close(),
             (State::Io(io), _) => {
                 if core::mem::replace(&mut io.standing, standing) != standing {
@@ -208,7 +211,6 @@ impl Queue {
     }
 
     fn advance_slowly(&mut self) {
-        self.watch_pending();
         let unauthenticated = self.state.is_unauthenticated();
         match &mut self.state {
             State::Unconnected { deadline, .. } if self.now >= *deadline => {

@@ -8,9 +8,12 @@
 //!      └► Joining ─┘
 //! ```
 //!
-//! Any state may close at once. One whose authentication fails is `Dismissed` first.
+//! Any state may close at once. One whose host is owed a last completion is `Dismissed` first.
 
-use super::{admission::Place, auth::Authentication, events::EventRequests, keep_alive::Timer};
+use super::{
+    admission::Place, auth::Authentication, connect::Delay, events::EventRequests,
+    keep_alive::Timer,
+};
 use crate::model::{
     controller::{Controller, ResetCount, Standing},
     request::Request,
@@ -29,8 +32,7 @@ pub(super) enum State {
     Unconnected {
         place: Place,
         deadline: Instant,
-        /// Its Connect waits until the port is no longer new.
-        came_early: bool,
+        delay: Delay,
     },
     Joining(Joining),
     /// This Disconnect waits for the commands that are in a backend.
@@ -43,7 +45,7 @@ pub(super) enum State {
         membership: Membership,
         deadline: Instant,
     },
-    /// Authentication has failed. The connection stays only until the host has been told.
+    /// The connection stays only until the host has its last completion.
     Dismissed {
         remains: Remains,
         check_at: Instant,

@@ -7,7 +7,7 @@ use crate::{
     auth,
     capsule::{field, Sqe},
     connect::{self, Connect},
-    property::Property,
+    property::{csts, Property},
     status::{Error, Status},
 };
 
@@ -31,8 +31,12 @@ pub enum Fabrics {
     Disconnect,
     /// Property Get.
     Get(Property),
-    /// Property Set of CC, the only property that can be written.
+    /// Property Set of CC.
     Configure(u32),
+    /// Property Set of NSSR.
+    ResetSubsystem(u32),
+    /// Property Set of CSTS with NSSRO, the one bit there that a host can clear.
+    AcknowledgeReset,
     /// Authentication Send or Receive, of this many bytes.
     Authenticate(u32),
 }
@@ -52,6 +56,10 @@ impl Fabrics {
             fctype::PROPERTY_GET => property().map(Self::Get),
             fctype::PROPERTY_SET => match property()? {
                 Property::Configuration => Ok(Self::Configure(sqe.cdw12.get())),
+                Property::SubsystemReset => Ok(Self::ResetSubsystem(sqe.cdw12.get())),
+                Property::Status if sqe.cdw12.get() & csts::SUBSYSTEM_RESET_OCCURRED != 0 => {
+                    Ok(Self::AcknowledgeReset)
+                }
                 _ => Err(Status::INVALID_FIELD.at(field::CDW11)),
             },
             _ => Err(Status::INVALID_FIELD.at(field::FCTYPE)),
@@ -62,7 +70,11 @@ impl Fabrics {
         match self {
             Self::Connect(_) => DataLen::Exactly(connect::DATA_LEN as u64),
             Self::Authenticate(len) => DataLen::Exactly((*len).into()),
-            Self::Disconnect | Self::Get(_) | Self::Configure(_) => DataLen::Exactly(0),
+            Self::Disconnect
+            | Self::Get(_)
+            | Self::Configure(_)
+            | Self::ResetSubsystem(_)
+            | Self::AcknowledgeReset => DataLen::Exactly(0),
         }
     }
 }

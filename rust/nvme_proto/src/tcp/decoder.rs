@@ -87,6 +87,11 @@ impl Decoder {
         }
     }
 
+    /// Tells whether it has no part of a PDU.
+    pub fn is_between_pdus(&self) -> bool {
+        matches!(self.stage, Stage::Common) && !(1..COMMON_LEN).contains(&self.header_len)
+    }
+
     /// Reads up to the next event. `None` means that `source` is exhausted.
     #[inline]
     pub fn next(

@@ -75,6 +75,11 @@ impl Solicited {
         }
     }
 
+    /// Returns the identifier of its command.
+    pub fn cid(&self) -> u16 {
+        self.cid
+    }
+
     /// Checks that `header` continues the transfer, and counts its data.
     pub fn accept(&mut self, header: &DataHeader) -> Result<(), Fatal> {
         if header.cccid != self.cid {

@@ -90,11 +90,13 @@ fn is_connect_data(data: &[u8]) -> bool {
     let Ok(decoded) = ConnectData::decode(data) else {
         return false;
     };
-    assert!(decoded.host.id == data[..16] && decoded.host.id != [0; 16]);
+    assert_eq!(decoded.host.id, data[..16]);
+    assert!(decoded.check_strictly().is_err() || decoded.host.id != [0; 16]);
     for (nqn, offset) in [(decoded.subnqn, 256), (decoded.host.nqn, 512)] {
         assert_eq!(nqn.as_bytes(), until_nul(&data[offset..]));
-        assert!((1..256).contains(&nqn.as_bytes().len()));
+        assert!(nqn.as_bytes().len() < 256);
     }
+    assert!(!decoded.subnqn.as_bytes().is_empty());
     true
 }
 

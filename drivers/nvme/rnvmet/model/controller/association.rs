@@ -16,6 +16,8 @@ pub(crate) struct Association {
     /// The name that the host asked for; the discovery service has two.
     pub(crate) subnqn: Nqn,
     pub(crate) host_traddr: Text<64>,
+    /// The address that the host used, if the port listens on many.
+    pub(crate) local_traddr: Option<Text<64>>,
     pub(crate) subsystem: Arc<Subsystem>,
     pub(crate) endpoint: Arc<Endpoint>,
     /// That of the admin queue.

@@ -34,6 +34,39 @@ pub(crate) enum Standing {
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct ResetCount(u32);
 
+/// Why a controller does not take an I/O queue.
+#[derive(Clone, Copy)]
+pub(crate) enum NoRoom {
+    Ended,
+    NotReady,
+    BeyondMaxQid,
+    InUse,
+    Shortage,
+}
+
+impl NoRoom {
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Ended => "the association has ended",
+            Self::NotReady => "the controller is not enabled, or was reset",
+            Self::BeyondMaxQid => "the controller has fewer queues",
+            Self::InUse => "the queue is connected already",
+            Self::Shortage => "there is no memory, or too many deleted queues remain",
+        }
+    }
+}
+
+impl From<NoRoom> for status::Error {
+    fn from(cause: NoRoom) -> Self {
+        match cause {
+            NoRoom::Ended => Parameter::Cntlid.into(),
+            NoRoom::NotReady | NoRoom::BeyondMaxQid => Parameter::Qid.into(),
+            NoRoom::InUse => Status::COMMAND_SEQUENCE_ERROR.into(),
+            NoRoom::Shortage => Status::CONTROLLER_BUSY.into(),
+        }
+    }
+}
+
 pub(super) struct Member {
     qid: u16,
     standing: Standing,
@@ -68,6 +101,10 @@ impl State {
 
     pub(crate) fn has_io_queues(&self) -> bool {
         self.live_queues().any(|queue| queue.qid != 0)
+    }
+
+    pub(crate) fn has_queue(&self, qid: u16) -> bool {
+        self.live_queues().any(|queue| queue.qid == qid)
     }
 
     pub(crate) fn standing(&self, notifier: &Arc<Notifier>) -> Standing {
@@ -116,22 +153,25 @@ impl Controller {
     }
 
     /// Checks that I/O queue `qid` could be added now, without taking its identifier.
-    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<ResetCount, status::Error> {
+    pub(crate) fn check_io_queue(&self, qid: u16) -> Result<ResetCount, NoRoom> {
         self.has_room(&self.lock(), qid)
     }
 
-    fn has_room(&self, state: &State, qid: u16) -> Result<ResetCount, status::Error> {
+    fn has_room(&self, state: &State, qid: u16) -> Result<ResetCount, NoRoom> {
         if state.liveness != Liveness::Alive {
-            return Err(Parameter::Cntlid.into());
+            return Err(NoRoom::Ended);
         }
-        if qid > self.max_qid || state.registers.phase() != Phase::Ready {
-            return Err(Parameter::Qid.into());
+        if qid > self.max_qid {
+            return Err(NoRoom::BeyondMaxQid);
         }
-        if state.live_queues().any(|queue| queue.qid == qid) {
-            return Err(Status::COMMAND_SEQUENCE_ERROR.into());
+        if state.registers.phase() != Phase::Ready {
+            return Err(NoRoom::NotReady);
+        }
+        if state.has_queue(qid) {
+            return Err(NoRoom::InUse);
         }
         if state.queues.len() >= MAX_MEMBERS {
-            return Err(Status::CONTROLLER_BUSY.into());
+            return Err(NoRoom::Shortage);
         }
         Ok(state.resets)
     }
@@ -142,14 +182,14 @@ impl Controller {
         qid: u16,
         notifier: &Arc<Notifier>,
         checked: Option<ResetCount>,
-    ) -> Result<(), status::Error> {
+    ) -> Result<(), NoRoom> {
         let mut state = self.lock();
         let resets = self.has_room(&state, qid)?;
         if checked.is_some_and(|checked| checked != resets) {
-            return Err(Parameter::Qid.into());
+            return Err(NoRoom::NotReady);
         }
         let added = state.queues.push(Member::new(qid, notifier), GFP_KERNEL);
-        added.map_err(|_| Status::CONTROLLER_BUSY.into())
+        added.map_err(|_| NoRoom::Shortage)
     }
 
     /// Notes that an I/O queue takes no more commands, because of Disconnect or a lost connection.
@@ -164,12 +204,18 @@ impl Controller {
             .iter_mut()
             .filter(|q| Arc::ptr_eq(&q.notifier, notifier));
         own.for_each(|queue| queue.standing = Standing::Draining);
-        if !self.queue_deletion && state.liveness == Liveness::Alive {
+        if state.liveness != Liveness::Alive {
+            return;
+        }
+        if self.queue_deletion {
+            self.barrier.raise();
+        } else if self.endpoint.settings.strict {
+            drop(state);
+            self.end();
+        } else {
             state.liveness = Liveness::after_lost_queue(state.kato, Instant::now());
             self.stop_queues(&state, |qid| qid != 0);
             state.notify_all();
-        } else if state.liveness == Liveness::Alive {
-            self.barrier.raise();
         }
     }
 

@@ -66,18 +66,19 @@ pub(in crate::queue) struct Authentication {
 }
 
 impl Authentication {
-    /// Lets a queue run transactions. Unless a generated PSK vouches for it, nothing else gets
-    /// through before one has succeeded.
+    /// Lets a queue run transactions. If one is `required`, nothing else gets through before it
+    /// has succeeded.
     pub(in crate::queue) fn new(
         queue: &Membership,
         psk: Option<&Psk>,
+        required: bool,
         waker: &Waker,
         now: Instant,
     ) -> Result<KBox<Self>> {
         let (endpoint, vouched_for) = (&queue.controller.endpoint, psk::is_generated(psk));
         if queue.qid == 0 {
             let mut state = queue.controller.lock();
-            state.unproven = !vouched_for;
+            state.unproven = required;
             state.generated_psk = psk.filter(|_| vouched_for).cloned();
         }
         let mut this = Self {
@@ -95,7 +96,7 @@ impl Authentication {
             cutoff: None,
             overdue: false,
         };
-        if !vouched_for {
+        if required {
             this.trust = Trust::Unproven;
             this.allow_time(now);
             this.cutoff = Some(endpoint.port.limits.auth_timeout.after(now));

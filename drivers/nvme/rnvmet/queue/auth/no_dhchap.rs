@@ -24,6 +24,7 @@ impl Authentication {
     pub(in crate::queue) fn new(
         _: &Membership,
         _: Option<&Psk>,
+        _: bool,
         _: &Waker,
         _: Instant,
     ) -> Result<KBox<Self>> {

@@ -62,12 +62,17 @@ struct Termination {
 /// Why a link is over.
 enum End {
     Lost,
+    /// The host has closed it in order.
+    Closed,
+    Terminated,
     Broken(Error),
     Fatal(Fatal),
 }
 
 #[cfg(not(CONFIG_RNVMET_TCP_TLS))]
-fn say_goodbye(_: &mut Stream, _: &Queue, _: Option<Error>) {}
+fn say_goodbye(_: &mut Stream, _: &Queue, _: Option<Error>) -> bool {
+    false
+}
 
 impl State {
     fn open(stream: Stream) -> Result<Self> {
@@ -99,25 +104,38 @@ impl TcpConnection {
 
     #[cold]
     fn end(&mut self, end: End) {
-        self.queue.close();
         let State::Open(mut link) = core::mem::replace(&mut self.state, State::Draining) else {
-            return;
+            return self.queue.close();
         };
-        let fatal = match end {
-            End::Lost => return say_goodbye(&mut link.stream, &self.queue, None),
-            End::Broken(error) => return say_goodbye(&mut link.stream, &self.queue, Some(error)),
-            End::Fatal(fatal) => fatal,
+        let address = self.queue.peer.host_traddr;
+        let error = match end {
+            End::Lost | End::Closed => None,
+            End::Terminated => {
+                host_warn!("connection from {address} failed: the host sent H2CTermReq");
+                None
+            }
+            End::Broken(error) => Some(error),
+            End::Fatal(fatal) => {
+                host_warn!("connection from {address} failed: {fatal}");
+                return self.terminate(KBox::into_inner(link), fatal);
+            }
         };
-        host_warn!(
-            "connection from {} failed: {fatal}",
-            self.queue.peer.host_traddr
-        );
+        let host_said_goodbye = say_goodbye(&mut link.stream, &self.queue, error);
+        if (matches!(end, End::Closed) || host_said_goodbye) && link.receiver.is_between_pdus() {
+            self.queue.close_in_order();
+        } else {
+            self.queue.close();
+        }
+    }
+
+    fn terminate(&mut self, link: Link, fatal: Fatal) {
+        self.queue.close();
         let Link {
             mut stream,
             receiver,
             mut sender,
             ..
-        } = KBox::into_inner(link);
+        } = link;
         if sender
             .terminate(fatal, receiver.last_header(), &mut self.queue)
             .is_ok()
@@ -205,7 +223,9 @@ impl Link {
                 Next::Soon
             }
             Err(Pause::Fatal(fatal)) => return Err(End::Fatal(fatal)),
-            Err(Pause::Ended) => return Err(End::Lost),
+            Err(Pause::Closed) if self.stream.peer_closed_in_order() => return Err(End::Closed),
+            Err(Pause::Closed | Pause::Ended) => return Err(End::Lost),
+            Err(Pause::Terminated) => return Err(End::Terminated),
             Err(Pause::Broken(error)) => return Err(End::Broken(error)),
         };
         queue.poll();

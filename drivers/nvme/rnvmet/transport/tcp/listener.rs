@@ -28,8 +28,9 @@ const BUDGET: usize = 16;
 pub(super) fn start(endpoint: &Arc<Endpoint>) -> Verdict<KBox<dyn Listener>> {
     let address = ip::socket_address(&endpoint.settings.address)?;
     let task = Task::new(&endpoint.target.queue_workers)?;
-    let socket = net::Listener::bind(address, BACKLOG, task.waker())
+    let mut socket = net::Listener::bind(address, BACKLOG, task.waker())
         .map_err(|error| Refusal::new(error, "cannot listen on").of(endpoint.settings.address))?;
+    socket.set_priority(endpoint.settings.so_priority);
     acceptor::start(task, |running| Acceptor {
         socket,
         wildcard: address.ip().is_unspecified(),
@@ -47,7 +48,12 @@ struct Acceptor {
 }
 
 impl Acceptor {
-    fn serve(&self, stream: Stream) -> Result {
+    fn serve(&self, mut stream: Stream) -> Result {
+        // Lossless networks sort traffic by these. The first sets a priority too.
+        stream.reflect_traffic_class()?;
+        if self.endpoint.settings.so_priority != 0 {
+            stream.set_priority(self.endpoint.settings.so_priority);
+        }
         let peer = Peer {
             host_traddr: ip::traddr(&stream.peer_address()?),
             local_traddr: self

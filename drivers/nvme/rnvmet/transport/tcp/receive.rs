@@ -35,7 +35,11 @@ pub(super) enum Pause {
     Budget,
     NoMemory,
     Fatal(Fatal),
-    /// The host has ended the connection, or the queue has closed.
+    /// All that the host will ever send has been read.
+    Closed,
+    /// The host has sent H2CTermReq.
+    Terminated,
+    /// The queue has closed.
     Ended,
     /// The socket has failed.
     Broken(Error),
@@ -117,6 +121,11 @@ impl Receiver {
         self.plaintext.shrink();
     }
 
+    /// Tells whether no PDU has arrived in part.
+    pub(super) fn is_between_pdus(&self) -> bool {
+        self.decoder.is_between_pdus()
+    }
+
     /// Returns the header that caused a fatal error.
     pub(super) fn last_header(&self) -> &[u8] {
         self.decoder.header()
@@ -155,7 +164,7 @@ impl Receiver {
             (_, Some(pause)) => Err(pause),
             (Ok(Received::Everything), None) => Ok(()),
             (Ok(Received::Stopped), None) => Err(Pause::Budget),
-            (Ok(Received::End), None) => Err(Pause::Ended),
+            (Ok(Received::End), None) => Err(Pause::Closed),
             (Err(error), None) => Err(Pause::Broken(error)),
         }
     }
@@ -185,7 +194,7 @@ impl Receiver {
             match plaintext.refill(stream).map_err(Pause::Broken)? {
                 Decrypted::Bytes(_) => {}
                 Decrypted::Nothing => return Ok(()),
-                Decrypted::End => return Err(Pause::Ended),
+                Decrypted::End => return Err(Pause::Closed),
             }
         }
     }
@@ -218,7 +227,7 @@ impl Receiver {
                 Event::DataWaiting => {}
                 Event::DataEnd { intact } => self.end_data(queue, intact),
                 Event::Initialize(parameters) => return Err(Pause::Initialized(parameters)),
-                Event::Terminate => return Err(Pause::Ended),
+                Event::Terminate => return Err(Pause::Terminated),
             }
         }
         Ok(())
@@ -255,11 +264,7 @@ impl Receiver {
     }
 
     fn data(&mut self, header: &DataHeader) -> Result<(), Fatal> {
-        let transfer = self.transfers.get(header.ttag);
-        transfer
-            .ok_or(DataHeader::UNKNOWN_TAG)?
-            .progress
-            .accept(header)?;
+        self.transfers.accept(header)?;
         self.current = Current::Transfer {
             tag: header.ttag,
             offset: header.offset as usize,

@@ -136,21 +136,25 @@ impl StallWatch {
 }
 
 /// Ends the TLS session, if there is one. `error` is why receiving failed.
+///
+/// Returns whether that was the host's own orderly end of the session.
 #[cold]
-pub(super) fn say_goodbye(stream: &mut Stream, queue: &Queue, error: Option<Error>) {
+pub(super) fn say_goodbye(stream: &mut Stream, queue: &Queue, error: Option<Error>) -> bool {
     if queue.psk.is_none() {
-        return;
+        return false;
     }
     let fault = error.and_then(|error| stream.tls_fault(error));
     if let Some(alert) = fault.map_or(Some(Alert::CLOSE_NOTIFY), Fault::answer) {
         stream.send_alert(alert);
     }
     match fault {
-        None | Some(Fault::Alert(Alert::CLOSE_NOTIFY)) => return,
+        None => return false,
+        Some(Fault::Alert(Alert::CLOSE_NOTIFY)) => return true,
         Some(Fault::Alert(Alert(number))) => refuse(queue, fmt!("the host sent alert {number}")),
         Some(Fault::KeyUpdate) => refuse(queue, "key updates are not supported"),
         Some(Fault::UnexpectedRecord) => refuse(queue, "an unexpected control record"),
         Some(Fault::BadRecord) => refuse(queue, "a record failed its integrity check"),
         Some(Fault::NotARecord) => refuse(queue, "data that is not a TLS record"),
     };
+    false
 }

@@ -58,6 +58,24 @@ test_repeated_port_removal_shows_the_application_no_error() {
 	finish_io
 }
 
+test_subsystem_reset_shows_the_application_no_error() {
+	start_load_on_a_slow_disk
+	nvme subsystem-reset "/dev/$CTRL"
+	wait_for_io
+	wait_for_state "$CTRL" live
+	assert_eq CSTS "$(query .csts show-regs "/dev/$CTRL")" $((1 | 1 << 4))
+	finish_io
+}
+
+# Without a grace period, its shutdown comes after the end of the association.
+test_linux_comes_and_goes_on_a_strict_port() {
+	export_and_connect param_strict=1
+	round_trip "$DEV" "$DISK"
+	reset_controller "$CTRL"
+	round_trip "$DEV" "$DISK"
+	echo "# $SECONDS"; disconnect "$CTRL"; echo "# $SECONDS"; dmesg | tail -20
+}
+
 test_namespace_removal() {
 	start_load_on_a_slow_disk
 	rmdir "$SUBSYSTEM/namespaces/1"

@@ -35,6 +35,12 @@ def is_gone(association):
     takes_no_queue(association)
 
 
+def lose_a_queue(association):
+    lost, other = association.io_queue(1), association.io_queue(2)
+    lost.reset()
+    other.wait_closed()
+
+
 def set_timeout(association, milliseconds):
     association.admin.ok(command.set_feature(Feature.KEEP_ALIVE_TIMER, milliseconds))
 
@@ -68,11 +74,13 @@ def io_connection_lost_ends_the_association(t):
 
 @queue_case
 def shutdown_after_closing_io_queues(t):
-    """The order in which the Linux host leaves."""
+    """The order in which the Linux host leaves, with idle queues and with busy ones."""
     association = t.host.associate()
-    first, second = association.io_queue(1), association.io_queue(2)
-    first.close()
-    second.wait_closed()
+    for queue in association.io_queue(1), association.io_queue(2):
+        queue.close()
+    association.shut_down()
+    association = t.host.associate()
+    lose_a_queue(association)
     association.shut_down()
 
 
@@ -80,9 +88,7 @@ def shutdown_after_closing_io_queues(t):
 @queue_case
 def a_slow_host_has_its_keep_alive_timeout_to_shut_down(t):
     association = t.host.associate(kato=60_000)
-    first, second = association.io_queue(1), association.io_queue(2)
-    first.close()
-    second.wait_closed()
+    lose_a_queue(association)
     let_expire(t.host, 6000)
     association.shut_down()
 
@@ -92,14 +98,7 @@ def io_connection_lost_ends_only_its_queue(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     lost, other = association.io_queue(1), association.io_queue(2)
     lost.reset()
-    again = t.host.open()
-
-    def reconnects():
-        response = again.execute(association.connect_command(1))
-        return not response.expect(Status.SUCCESS, Status.COMMAND_SEQUENCE_ERROR).status
-
-    wait_until(reconnects, "the queue ID to be free")
-    again.ok(READ)
+    association.io_queue(1).ok(READ)
     other.ok(READ)
     assert not association.has_failed()
 
@@ -145,8 +144,8 @@ def disconnect_completes_last(t):
     *earlier, disconnect = queue.submit_all([*reads, command.disconnect()])
     queue.wait(disconnect).expect(Status.SUCCESS)
     for request in earlier:
-        if request.completion:
-            request.completion.expect(Status.SUCCESS, Status.ABORTED_SQ_DELETION)
+        assert request.completion
+        request.completion.expect(Status.SUCCESS, Status.ABORTED_SQ_DELETION)
     for request in withheld:
         if request.completion:
             request.completion.expect(Status.ABORTED_SQ_DELETION)
@@ -252,6 +251,17 @@ def keep_alive_timer_resumes_after_reset(t):
     association.reset()
     association.enable()
     is_gone(association)
+
+
+@waits
+@queue_case
+def a_disabled_controller_lasts_two_minutes(t):
+    never_enabled, reset = t.host.associate(enable=False), t.host.associate(kato=600_000)
+    start = time.monotonic()
+    reset.reset()
+    assert not reset.admin.has_input(121 - (time.monotonic() - start))
+    for association in never_enabled, reset:
+        association.admin.wait_closed()
 
 
 if __name__ == "__main__":

@@ -23,23 +23,22 @@ from lib.initiator.codes import (
 )
 from lib.initiator.fixture import SUBNQN, TRANSPORT, main, noise, tcp_case, transport_case, waits
 from lib.initiator.host import Association
+from lib.initiator.refusal import (
+    CNTLID,
+    HOSTID,
+    HOSTNQN,
+    QID,
+    SQSIZE,
+    SUBNQN_FIELD,
+    invalid,
+    logs_once,
+)
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
-
-# Dword 0 of a Connect Invalid Parameters response: IPO, and IATTR for the data.
-IN_DATA = 1 << 16
-QID, SQSIZE = 42, 44
-HOSTID, CNTLID, SUBNQN_FIELD, HOSTNQN = (IN_DATA | offset for offset in (0, 16, 256, 512))
 
 # On Fibre Channel a link service meets a wrong parameter before Connect does; fc_link.py has that.
 parameter_case = transport_case("tcp", "rdma")
 RESERVED_IDS = [] if TRANSPORT == "fc" else [0xFFF0]
-
-
-def invalid(host, connect, parameter):
-    response = host.open().fails(connect, Status.CONNECT_INVALID_PARAMETERS)
-    equal(hex(response.result), hex(parameter))
-    assert response.do_not_retry
 
 
 def refused(host, connect, status):
@@ -72,6 +71,13 @@ def each_association_has_its_own_controller(t):
         equal(association.admin.completed[0].result, association.cntlid)  # AUTHREQ is 0
         controller = association.identify()
         equal((controller.cntlid, controller.fcatt & 1), (association.cntlid, 0))
+
+
+@case
+def controller_ids_end_below_the_reserved_ones(t):
+    t.subsystem.set(attr_cntlid_max=0xFFFF, attr_cntlid_min=0xFFEE)
+    equal([t.host.associate().cntlid for _ in range(2)], [0xFFEE, 0xFFEF])
+    refused(t.host, t.host.connect_command(), Status.CONTROLLER_BUSY)
 
 
 @case
@@ -115,9 +121,8 @@ def discovery_has_no_io_queues(t):
     invalid(t.host, t.host.discover().connect_command(1), QID)
 
 
-@parameter_case
+@case
 def host_identifier(t):
-    invalid(t.host, command.connect(SUBNQN, t.host.nqn, bytes(16)), HOSTID)
     get = command.get_feature(Feature.HOST_IDENTIFIER, 1, length=16)
     equal(t.host.associate().admin.ok(get).data, t.host.hostid)
 
@@ -134,8 +139,7 @@ def subsystem_name(t):
 
 @parameter_case
 def host_name(t):
-    for name in "", "x" * 256:
-        invalid(t.host, command.connect(SUBNQN, name, t.host.hostid), HOSTNQN)
+    invalid(t.host, command.connect(SUBNQN, "x" * 256, t.host.hostid), HOSTNQN)
 
 
 @case
@@ -236,6 +240,7 @@ def io_queue_needs_a_ready_controller(t):
     t.host.open().fails(association.connect_command(), Status.CONNECT_INVALID_PARAMETERS)
 
 
+@waits
 @parameter_case
 def queue_exists_already(t):
     association = t.host.associate()
@@ -309,6 +314,7 @@ def unused_fields_are_ignored(t):
     queue.ok(command.flush())
 
 
+@waits
 @parameter_case
 def failures_stay_out_of_the_error_log(t):
     association = t.host.associate()
@@ -317,6 +323,40 @@ def failures_stay_out_of_the_error_log(t):
         assert t.host.open().execute(association.connect_command(1, **fields)).status
     association.admin.fails(t.host.connect_command(), Status.COMMAND_SEQUENCE_ERROR)
     equal(association.log(Log.ERROR, 256), bytes(256))
+
+
+@waits
+@parameter_case
+def each_refusal_logs_the_peer_and_the_cause(t):
+    t.subsystem.set(attr_qid_max=2, attr_cntlid_min=1, attr_cntlid_max=2)
+    host, own = t.host, t.subsystem.name
+    association, disabled = host.associate(), host.associate(enable=False)
+    association.io_queue(1)
+    io = {"qid": 2, "cntlid": association.cntlid}
+    for connect, cause in (
+        (host.connect_command(recfmt=1), "record format"),
+        (host.connect_command(sqsize=0), "a queue of one entry"),
+        (host.connect_command(sqsize=256), "entries, not 257"),
+        (host.connect_command(cntlid=7), "gives out no such ID"),
+        (host.connect_command(), "no such controller is free"),
+        (command.connect(own, "x" * 256, host.hostid), "host NQN is not terminated"),
+        (command.connect("", host.nqn, host.hostid), "subsystem NQN is empty"),
+        (command.connect(own + "x", host.nqn, host.hostid), f"no subsystem {own}x"),
+        (command.connect(own, host.nqn + "x", host.hostid, **io), "another host NQN"),
+        (command.connect(own, host.nqn, noise(16), **io), "another host identifier"),
+        (association.connect_command(2, cntlid=9), "has no controller 9"),
+        (association.connect_command(3), "has fewer queues"),
+        (association.connect_command(1), "connected already"),
+        (disabled.connect_command(), "not enabled"),
+    ):
+
+        def provoke(connect=connect):
+            queue = host.open()
+            assert queue.execute(connect).status
+            queue.close()
+
+        with trying(cause):
+            assert f"refuses {t.address()[0]}: " in logs_once(t, provoke, cause)
 
 
 @case

@@ -38,6 +38,9 @@ ADMIN_COMMANDS = [
 RESERVED_PROPERTIES = [(offset, 0) for offset in (0x0C, 0x10, 0x18, 0x24, 0x38, 0x3C, 0x40)]
 RESERVED_PROPERTIES += [(0x28, 1), (0x30, 1), (0x800, 0), (0xF00, 0), (0x1000, 0), (0x12FC, 0)]
 
+# What NSSR takes, and CSTS.NSSRO.
+NVME, RESET_OCCURRED = 0x4E564D65, 1 << 4
+
 # On Fibre Channel a reset ends the association.
 reenabling_case = transport_case("tcp", "rdma")
 
@@ -63,7 +66,7 @@ def capabilities(t):
     equal(bits(cap, 17, 2), 0)  # AMS
     equal(bits(cap, 19, 5), 0)  # reserved
     equal(bits(cap, 32, 4), 0)  # DSTRD
-    equal(bits(cap, 36, 1), 0)  # NSSRS
+    equal(bits(cap, 36, 1), 1)  # NSSRS
     equal(bits(cap, 37, 1), 1)  # NVM command set
     equal(bits(cap, 48, 4), 0)  # MPSMIN
     equal(association.get(Property.VS), 0x00010400)
@@ -131,12 +134,12 @@ def reserved_properties_read_as_zero(t):
 
 
 @case
-def only_cc_is_writable(t):
+def fixed_properties_cannot_be_written(t):
     association = t.host.associate()
-    fixed = [(Property.CAP, 1), (Property.VS, 0), (Property.CSTS, 0), (Property.NSSR, 0)]
-    gets = [command.property_get(*where) for where in fixed[:3]]
+    fixed = [(Property.CAP, 1), (Property.VS, 0), (Property.CSTS, 0)]
+    gets = [command.property_get(*where) for where in fixed]
     before = [completion.result for completion in association.admin.execute_all(gets)]
-    sets = [command.property_set(at, 0x4E564D65, size) for at, size in fixed + RESERVED_PROPERTIES]
+    sets = [command.property_set(at, NVME, size) for at, size in fixed + RESERVED_PROPERTIES]
     all_fail(association.admin, sets, Status.INVALID_FIELD)
     equal([completion.result for completion in association.admin.execute_all(gets)], before)
 
@@ -265,6 +268,39 @@ def only_a_reset_ends_a_shutdown(t):
     association.enable()
     equal(association.get(Property.CSTS), CSTS_READY)
     association.io_queue().ok(command.read(0, 512))
+
+
+@case
+def subsystem_reset_ends_every_association_of_the_subsystem(t):
+    other = t.tree.subsystem(t.subsystem.name + "-other")
+    t.port.link("subsystems", other)
+    spared = [t.new_host(other.name).associate(), t.host.discover()]
+    sender, neighbour = t.host.associate(), t.host_of_new_port(1).associate()
+    queues = [sender.io_queue(), neighbour.io_queue()]
+    data = noise(512)
+    queues[1].ok(command.write(0, data))
+
+    sender.admin.ok(command.property_set(Property.NSSR, NVME))
+    for queue in sender.admin, neighbour.admin, *queues:
+        queue.wait_ended()
+    equal([association.get(Property.CSTS) for association in spared], [CSTS_READY] * 2)
+
+    association = neighbour.host.associate()
+    equal(association.io_queue().ok(command.read(0, 512)).data, data)
+    equal(association.get(Property.CSTS), CSTS_READY | RESET_OCCURRED)
+    association.admin.ok(command.property_set(Property.CSTS, RESET_OCCURRED))
+    equal(association.get(Property.CSTS), CSTS_READY)
+
+
+@case
+def subsystem_reset_needs_its_value_and_an_io_controller(t):
+    association, discovery = t.host.associate(), t.host.discover()
+    for value in 0, NVME + 1:
+        association.admin.ok(command.property_set(Property.NSSR, value))
+    equal(association.get(Property.NSSR), 0)
+    discovery.admin.fails(command.property_set(Property.NSSR, NVME), Status.INVALID_FIELD)
+    assert not association.admin.has_input(0.3)
+    equal([each.get(Property.CSTS) for each in (association, discovery)], [CSTS_READY] * 2)
 
 
 if __name__ == "__main__":

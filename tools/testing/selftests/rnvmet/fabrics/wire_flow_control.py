@@ -51,6 +51,24 @@ def response_fields(t):
 
 
 @case
+def each_queue_has_its_own_completions(t):
+    """The initiator refuses a completion for a command that is not outstanding on its queue."""
+    data = noise(1024)
+    t.disk.write(0, data)
+    association = t.host.associate()
+    queues = [association.io_queue(qid) for qid in (1, 2)]
+    waiting = fill(queues[0], 1)[0]
+    for lba, queue in enumerate(queues):
+        request = queue.prepare(command.read(lba, 512), cid=7)
+        queue.connection.send(request.capsule)
+        equal(queue.wait(request).data, data[512 * lba :][:512])
+    namesake = queues[1].prepare(command.flush(), cid=waiting.cid)
+    queues[1].connection.send(namesake.capsule)
+    equal(queues[1].wait(namesake).sqhd, 3)
+    assert queues[0].stays_pending(waiting)
+
+
+@case
 def head_follows_each_command(t):
     association = t.host.associate(sqsize=4)
     queue = association.io_queue(sqsize=2)
@@ -137,11 +155,15 @@ def a_full_queue_is_served(t):
 @case
 def the_largest_queue_is_served(t):
     association = t.host.associate()
-    mqes = association.get(Property.CAP) & 0xFFFF
-    assert association.identify().maxcmd >= mqes
+    mqes, maxcmd = association.get(Property.CAP) & 0xFFFF, association.identify().maxcmd
     queue = association.io_queue(sqsize=mqes)
-    for completion in queue.execute_all([READ] * mqes, depth=mqes):
-        completion.expect(Status.SUCCESS)
+    # The R2Ts show that all of them are being processed at once.
+    requests = fill(queue, maxcmd)
+    r2ts = [queue.next_r2t(request) for request in requests]
+    queue.connection.send(*(pdu for r2t in r2ts for pdu in queue.data_pdus(r2t)))
+    for request in requests:
+        queue.wait(request).expect(Status.SUCCESS)
+    equal(maxcmd, mqes)
 
 
 @case

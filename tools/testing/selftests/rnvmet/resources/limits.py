@@ -210,6 +210,28 @@ def discovery_controllers_are_capped(target):
 
 
 @case
+def a_large_admin_queue_gives_a_stranger_no_more(target):
+    queue = Member(target).connect(sqsize=255)[1].queue
+    queue.submit_all([dhchap.send(bytes(4))] * 33, in_capsule=False, hold=True)
+    queue.wait_ended()
+    equal(len(queue.completed) < 33, True)
+
+
+@case
+def deep_queues_of_discovery_controllers_take_more_places(target):
+    target.port.set(param_max_discovery=8)
+    admin = target.host.discover(sqsize=255).admin
+    padded = command.set_feature(Feature.KEEP_ALIVE_TIMER, 0, data=bytes(4))
+    equal(stats(target.port)["discovery"], 1)
+    for request in admin.submit_all([padded] * 100, in_capsule=False, hold=True):
+        admin.next_r2t(request)
+    equal(stats(target.port)["discovery"], 4)
+    admin.submit_all([padded] * 155, in_capsule=False, hold=True)
+    admin.wait_ended()
+    await_stats(target.port, discovery=0, discovery_refusals=1)
+
+
+@case
 def deleted_queues_that_stay_connected_are_capped(target):
     association = target.host.associate()
     # With the admin queue, these are 512.

@@ -200,27 +200,36 @@ def h2c_data_tags(t):
 
 @case
 def h2c_data_unsolicited(t):
-    errors = TTAG, CCCID, SEQUENCE
     for ttag in 0, 1:
         stray = pdu.h2c_data(0, ttag, 0, bytes(512))
-        terminates(opened(t), stray, *errors)
-        terminates(io_queue(t).connection, stray, *errors)
+        terminates(opened(t), stray, TTAG)
+        terminates(io_queue(t).connection, stray, TTAG)
 
 
 @case
 def h2c_data_after_the_last(t):
-    t.new_disk(2, irqmode=2, completion_nsec=200_000_000)
+    for flags in 0, pdu.LAST_PDU:
+        for tag_is_reused in False, True:
+            queue = io_queue(t)
+            request = queue.submit(command.write(0, noise(512)), in_capsule=False, hold=True)
+            (last,) = queue.data_pdus(queue.next_r2t(request))
+            queue.connection.send(last)
+            queue.wait(request)
+            if tag_is_reused:
+                queue.withhold(command.write(0, noise(512)))
+            terminates(queue.connection, last._replace(flags=flags), SEQUENCE)
+
+
+@case
+def h2c_data_right_behind_the_last(t):
+    disk = t.mapped_disk()
+    t.tree.namespace(t.subsystem, 2, disk.path)
     queue = io_queue(t)
-    request = queue.submit(command.write(0, noise(512), nsid=2), in_capsule=False, hold=True)
-    (last,) = queue.data_pdus(queue.next_r2t(request))
-    queue.connection.send(last, last._replace(flags=0))
-    try:
-        queue.wait(request)
-        queue.step()
-    except Terminated as termination:
-        one_of((termination.fes, termination.fei), SEQUENCE, TTAG)
-    else:
-        raise AssertionError("no C2HTermReq")
+    with disk.suspended():
+        request = queue.submit(command.write(0, noise(512), nsid=2), in_capsule=False, hold=True)
+        (last,) = queue.data_pdus(queue.next_r2t(request))
+        queue.connection.send(last)
+        terminates(queue.connection, last._replace(flags=0), SEQUENCE)
 
 
 @case

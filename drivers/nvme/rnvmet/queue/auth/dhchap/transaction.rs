@@ -113,6 +113,9 @@ impl Transaction {
             Some(psk) => state.generated_psk.replace(psk),
             None => None,
         };
+        if replaced.is_some() {
+            state.replaced_psk.clone_from(&replaced);
+        }
         drop(state);
         replaced.iter().for_each(Psk::invalidate);
     }
