@@ -145,7 +145,11 @@ pub const SMALL_LOG_LEN: usize = 512;
 wire_struct! {
     /// SMART / Health Information.
     pub struct Smart: 192 {
-        unused0: [u8; 32],
+        unused0: [u8; 3],
+        /// In percent.
+        pub available_spare: u8,
+        pub spare_threshold: u8,
+        unused5: [u8; 27],
         /// In thousands of 512 bytes, rounded up.
         pub data_units_read: U128,
         pub data_units_written: U128,
@@ -169,7 +173,11 @@ wire_struct! {
 wire_struct! {
     /// Endurance Group Information.
     pub struct EnduranceGroup: 128 {
-        unused0: [u8; 48],
+        unused0: [u8; 3],
+        /// In percent.
+        pub available_spare: u8,
+        pub spare_threshold: u8,
+        unused5: [u8; 43],
         /// In billions of bytes, rounded up.
         pub data_units_read: U128,
         pub data_units_written: U128,

@@ -25,6 +25,10 @@ const MAX_ANA_LEN: usize = size_of::<AnaHeader>()
     + MAX_ANA_GROUP as usize * size_of::<AnaGroup>()
     + MAX_NAMESPACES as usize * 4;
 
+/// In percent. We use up no spare capacity, and monitors take less for a disk that is wearing out.
+const AVAILABLE_SPARE: u8 = 100;
+const SPARE_THRESHOLD: u8 = 10;
+
 /// What hosts have read and written, in commands and in bytes.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
@@ -98,6 +102,8 @@ pub fn smart(
 ) -> usize {
     let units = |bytes: u64| u128::from(bytes.div_ceil(512_000)).into();
     let mut smart = Smart::new_zeroed();
+    smart.available_spare = AVAILABLE_SPARE;
+    smart.spare_threshold = SPARE_THRESHOLD;
     smart.data_units_read = units(io.bytes_read);
     smart.data_units_written = units(io.bytes_written);
     smart.host_reads = u128::from(io.reads).into();
@@ -134,6 +140,8 @@ pub fn clears_changed_namespaces(command: &GetLogPage, nsids: &[u32]) -> bool {
 pub fn endurance_group(io: &IoCounts, log: &mut Window<impl Buffer>) -> usize {
     let units = |bytes: u64| u128::from(bytes.div_ceil(1_000_000_000)).into();
     let mut group = EnduranceGroup::new_zeroed();
+    group.available_spare = AVAILABLE_SPARE;
+    group.spare_threshold = SPARE_THRESHOLD;
     group.data_units_read = units(io.bytes_read);
     group.data_units_written = units(io.bytes_written);
     group.host_reads = u128::from(io.reads).into();

@@ -157,6 +157,7 @@ fn smart_counts_in_thousands_of_sectors_rounded_up() {
     assert_fields(
         &whole(512, |log| build::smart(&io(512_001, 1_536_000), 8, 7, log)),
         &[
+            (3, &[100, 10]),
             (32, &wide(2)),
             (48, &wide(3)),
             (64, &wide(11)),
@@ -166,7 +167,7 @@ fn smart_counts_in_thousands_of_sectors_rounded_up() {
         ],
     );
     let log = whole(512, |log| build::smart(&io(0, u64::MAX), 0, 0, log));
-    assert_fields(&log[..64], &[(48, &wide((1 << 64) / 512_000 + 1))]);
+    assert_fields(&log[32..64], &[(16, &wide((1 << 64) / 512_000 + 1))]);
 }
 
 #[test]
@@ -175,6 +176,7 @@ fn an_endurance_group_counts_in_gigabytes_rounded_up() {
     assert_fields(
         &whole(512, |log| build::endurance_group(&io, log)),
         &[
+            (3, &[100, 10]),
             (48, &wide(2)),
             (64, &wide(3)),
             (96, &wide(11)),

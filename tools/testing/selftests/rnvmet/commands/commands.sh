@@ -31,6 +31,12 @@ test_nvme_cli_reads_the_effects_of_each_command_set_it_knows() {
 	assert_eq "the command sets with Write" "$(nvme effects-log "/dev/$CTRL" | grep -c '^IOCS1 ')" 1
 }
 
+test_the_health_log_raises_no_alarm() {
+	export_and_connect
+	assert_eq "the warning, the spare and its threshold" \
+		"$(query '[.critical_warning, .avail_spare, .spare_thresh] | join(" ")' smart-log "/dev/$CTRL")" "0 100 10"
+}
+
 test_transfers_have_a_limit() {
 	export_and_connect
 	assert_match MDTS "$(query .mdts id-ctrl "/dev/$CTRL")" '^[1-8]$'
