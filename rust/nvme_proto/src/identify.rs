@@ -118,6 +118,7 @@ pub mod namespace {
     pub const INDEPENDENT_ROTATIONAL: u8 = 1 << 4;
     pub const INDEPENDENT_NO_WRITE_CACHE: u8 = 1 << 5;
     pub const NSTAT_READY: u8 = 1 << 0;
+    pub const DESCRIPTOR_EUI64: u8 = 1;
     pub const DESCRIPTOR_NGUID: u8 = 2;
     pub const DESCRIPTOR_UUID: u8 = 3;
     pub const DESCRIPTOR_COMMAND_SET: u8 = 4;

@@ -39,14 +39,13 @@ pub fn version(text: &[u8]) -> Option<u32> {
 
 /// Reads 16 pairs of hexadecimal digits, each of which may be followed by `-` or `:`.
 pub fn nguid(text: &[u8]) -> Option<[u8; 16]> {
-    let mut text = text.iter().peekable();
-    let mut nguid = [0; 16];
-    for byte in &mut nguid {
-        let mut digit = || char::from(*text.next()?).to_digit(16);
-        *byte = ((digit()? << 4) | digit()?) as u8;
-        text.next_if(|c| matches!(c, b'-' | b':'));
-    }
-    Some(nguid)
+    Some(split_hex(text)?.0)
+}
+
+/// Reads 8 such pairs, and refuses more: half of a longer identifier might not be unique.
+pub fn eui64(text: &[u8]) -> Option<[u8; 8]> {
+    let (eui64, rest) = split_hex(text)?;
+    skip_space(rest).is_empty().then_some(eui64)
 }
 
 /// Returns the words of a list, unless it is blank. `-` stands for a list of none.
@@ -74,6 +73,21 @@ fn is_space(byte: &u8) -> bool {
 fn skip_space(text: &[u8]) -> &[u8] {
     let count = text.iter().take_while(|byte| is_space(byte)).count();
     text.get(count..).unwrap_or_default()
+}
+
+/// Splits `N` pairs of hexadecimal digits, and their separators, from what follows them.
+fn split_hex<const N: usize>(mut text: &[u8]) -> Option<([u8; N], &[u8])> {
+    let digit = |c: &u8| char::from(*c).to_digit(16);
+    let mut bytes = [0; N];
+    for byte in &mut bytes {
+        let ([high, low], rest) = text.split_first_chunk()?;
+        *byte = ((digit(high)? << 4) | digit(low)?) as u8;
+        text = match rest {
+            [b'-' | b':', rest @ ..] => rest,
+            _ => rest,
+        };
+    }
+    Some((bytes, text))
 }
 
 /// Splits the decimal number that follows any white space from what follows it.

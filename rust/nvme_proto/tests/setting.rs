@@ -25,3 +25,14 @@ fn a_limit_has_a_name_and_two_rates() {
         assert_eq!(setting::host_limit(text.as_bytes()), None, "{text}");
     }
 }
+
+#[test]
+fn an_eui64_has_eight_bytes_and_no_more() {
+    let expected = Some(0x0011_2233_4455_66ab_u64.to_be_bytes());
+    for text in ["00112233445566ab", "00:11:22:33-44-55-66-AB\n"] {
+        assert_eq!(setting::eui64(text.as_bytes()), expected, "{text}");
+    }
+    for text in ["", "00112233445566a", "00112233445566ag", &"1".repeat(32)] {
+        assert_eq!(setting::eui64(text.as_bytes()), None, "{text}");
+    }
+}

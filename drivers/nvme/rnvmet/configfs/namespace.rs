@@ -55,6 +55,11 @@ impl NamespaceDirectory {
         Ok(())
     }
 
+    fn show_eui64(&self, page: &mut Text<'_>) -> Result {
+        let eui64 = u64::from_be_bytes(self.0.settings().eui64);
+        page.line(fmt!("{eui64:016x}"))
+    }
+
     fn show_block_size(&self, page: &mut Text<'_>) -> Result {
         let shift = self.0.settings().backend.block_shift;
         page.line(shift.map_or(0, |shift| 1u32.wrapping_shl(shift.into())))
@@ -146,6 +151,9 @@ impl Directory for NamespaceDirectory {
             |dir, page| page.line(Uuid(dir.0.settings().nguid)),
             |dir, value| set(&mut dir.0.while_disabled(EBUSY)?.nguid, value.nguid()?),
         ),
+        attribute!(c"device_eui64", Self::show_eui64, |dir, value| {
+            set(&mut dir.0.while_disabled(EBUSY)?.eui64, value.eui64()?)
+        }),
         attribute!(
             c"device_uuid",
             |dir, page| page.line(Uuid(dir.0.settings().uuid)),

@@ -126,6 +126,10 @@ impl<'a> Value<'a> {
     pub(super) fn nguid(self) -> Verdict<[u8; 16]> {
         setting::nguid(self.bytes()).ok_or(Refusal::new(EINVAL, "not 16 bytes in hexadecimal"))
     }
+
+    pub(super) fn eui64(self) -> Verdict<[u8; 8]> {
+        setting::eui64(self.bytes()).ok_or(Refusal::new(EINVAL, "not 8 bytes in hexadecimal"))
+    }
 }
 
 pub(super) fn nqn(name: &[u8]) -> Verdict<Nqn> {

@@ -36,6 +36,7 @@ pub(crate) struct ActiveNamespace {
     pub(crate) nsid: u32,
     pub(crate) uuid: [u8; 16],
     pub(crate) nguid: [u8; 16],
+    pub(crate) eui64: [u8; 8],
     pub(crate) backend: KBox<dyn Backend>,
     /// The base 2 logarithm of the logical block size.
     pub(crate) block_shift: u8,
@@ -81,6 +82,7 @@ impl ActiveNamespace {
             nsid,
             uuid: settings.uuid,
             nguid: settings.effective_nguid(),
+            eui64: settings.eui64,
             read_only,
             ranges,
             scatter: backend.scatter(),

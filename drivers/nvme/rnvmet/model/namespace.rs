@@ -47,6 +47,7 @@ pub(crate) struct Settings {
     pub(crate) nguid: [u8; 16],
     /// Whether the UUID stands in for an NGUID that is not set.
     pub(crate) nguid_from_uuid: bool,
+    pub(crate) eui64: [u8; 8],
     pub(crate) backend: backend::Options,
     pub(crate) ana_group: u32,
     pub(crate) reservations: reservation::Settings,
@@ -88,6 +89,7 @@ impl Namespace {
             uuid: util::random_uuid(),
             nguid: [0; 16],
             nguid_from_uuid: false,
+            eui64: [0; 8],
             backend: backend::Options {
                 buffered_io: false,
                 read_only: false,
@@ -197,9 +199,12 @@ impl Namespace {
     fn warn_of_twin(&self, active: &ActiveNamespace) {
         let same = |a: [u8; 16], b: [u8; 16]| a == b && a != [0; 16];
         for other in self.subsystem.lock().namespaces.enabled() {
+            let twin = other.nsid;
             if same(other.uuid, active.uuid) || same(other.nguid, active.nguid) {
-                let twin = other.nsid;
                 return pr_warn!("{self} has the same UUID or NGUID as namespace {twin}\n");
+            }
+            if other.eui64 == active.eui64 && active.eui64 != [0; 8] {
+                return pr_warn!("{self} has the same EUI-64 as namespace {twin}\n");
             }
         }
     }

@@ -74,6 +74,8 @@ pub struct NamespaceFacts {
     pub nsid: u32,
     /// All zeroes if it has none.
     pub nguid: [u8; 16],
+    /// Likewise.
+    pub eui64: [u8; 8],
     /// Its capacity.
     pub size: u64,
     /// The base 2 logarithm of the logical block size.
@@ -199,6 +201,7 @@ pub fn namespace(facts: &NamespaceFacts, id: &mut Namespace) {
     id.nsattr = flag(facts.write_protected, NSATTR_WRITE_PROTECTED);
     id.endgid = endurance_group(facts.nsid).into();
     id.nguid = facts.nguid;
+    id.eui64 = facts.eui64;
     id.dlfeat = flag(
         facts.zeroes_deallocate,
         DLFEAT_READS_ZEROES | DLFEAT_WRITE_ZEROES_DEALLOCATES,
@@ -239,11 +242,21 @@ pub fn independent_namespace(facts: &NamespaceFacts, id: &mut IndependentNamespa
 }
 
 /// CNS 03h. An identifier of all zeroes is left out.
-pub fn descriptors(uuid: &[u8; 16], nguid: &[u8; 16], list: &mut Window<impl Buffer>) {
+pub fn descriptors(
+    uuid: &[u8; 16],
+    nguid: &[u8; 16],
+    eui64: &[u8; 8],
+    list: &mut Window<impl Buffer>,
+) {
+    let identifiers: [(u8, &[u8]); 3] = [
+        (DESCRIPTOR_UUID, uuid),
+        (DESCRIPTOR_NGUID, nguid),
+        (DESCRIPTOR_EUI64, eui64),
+    ];
     let mut position = 0;
-    for (kind, id) in [(DESCRIPTOR_UUID, uuid), (DESCRIPTOR_NGUID, nguid)] {
-        if *id != [0; 16] {
-            position = list.put(position, &[kind, 16, 0, 0]);
+    for (kind, id) in identifiers {
+        if id.iter().any(|&byte| byte != 0) {
+            position = list.put(position, &[kind, id.len() as u8, 0, 0]);
             position = list.put(position, id);
         }
     }

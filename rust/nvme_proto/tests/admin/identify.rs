@@ -11,12 +11,14 @@ use nvme_proto::{
 use zerocopy::{FromBytes, IntoBytes, KnownLayout};
 
 const NGUID: [u8; 16] = *b"a 16 byte nguid.";
+const EUI64: [u8; 8] = *b"an eui64";
 const UUID: [u8; 16] = *b"a 16 bytes' uuid";
 
 /// 1 TiB, with nothing optional.
 const PLAIN: NamespaceFacts = NamespaceFacts {
     nsid: 5,
     nguid: NGUID,
+    eui64: EUI64,
     size: 1 << 40,
     block_shift: 12,
     ana_group: 7,
@@ -174,6 +176,7 @@ fn assert_namespace(facts: &NamespaceFacts, more: &[(usize, &[u8])]) {
         (92, &dwords([7])),      // ANAGRPID
         (102, &[5, 0]),          // ENDGID
         (104, &NGUID),           // NGUID
+        (120, &EUI64),           // EUI64
         (130, &[12]),            // LBADS
     ];
     let data = page(|id| build::namespace(facts, id));
@@ -262,10 +265,13 @@ fn descriptors_leave_out_an_identifier_of_zeroes() {
     let uuid = [&[3, 16, 0, 0][..], &UUID].concat();
     let nguid = [&[2, 16, 0, 0][..], &NGUID].concat();
     let set = [4, 1, 0, 0, 0];
-    let list = |uuid, nguid| read(0, 4096, |w| build::descriptors(&uuid, &nguid, w)).0;
+    let list = |uuid, nguid| read(0, 4096, |w| build::descriptors(&uuid, &nguid, &[0; 8], w)).0;
     assert_fields(&list(UUID, NGUID), &[(0, &uuid), (20, &nguid), (40, &set)]);
     assert_fields(&list(UUID, [0; 16]), &[(0, &uuid), (20, &set)]);
     assert_fields(&list([0; 16], NGUID), &[(0, &nguid), (20, &set)]);
+    let eui64 = [&[1, 8, 0, 0][..], &EUI64].concat();
+    let all = read(0, 4096, |w| build::descriptors(&UUID, &NGUID, &EUI64, w)).0;
+    assert_fields(&all, &[(0, &uuid), (20, &nguid), (40, &eui64), (52, &set)]);
 }
 
 #[test]

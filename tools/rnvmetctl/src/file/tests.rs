@@ -86,6 +86,18 @@ fn values_take_the_form_that_the_target_prints() {
 }
 
 #[test]
+fn an_eui64_keeps_its_leading_zeroes() {
+    let file = |eui64| {
+        with_subsystem(&format!(
+            r#""namespaces": {{"nsid": 1, "enable": 0, "device": {{"eui64": "{eui64}"}}}}"#
+        ))
+    };
+    let saved = to_json(&config(file("00:11:22:33:44:55:66:AB")));
+    assert!(saved.contains(r#""eui64": "00112233445566ab""#));
+    assert!(refusal(file("112233")).contains("is not 16 hexadecimal digits"));
+}
+
+#[test]
 fn an_empty_mask_admits_nobody() {
     for empty in ["[]", "\"\""] {
         let namespace = format!(r#""namespaces": [{{"nsid": 1, "device": {{"hosts": {empty}}}}}]"#);

@@ -3,6 +3,7 @@
 //! The values of attributes. Each is brought into the form in which the target prints it, so
 //! that two values mean the same if they are the same text.
 
+use nvme_proto::setting;
 use uuid::Uuid;
 
 pub const NO_PATH: &str = "(null)";
@@ -21,6 +22,7 @@ pub enum Syntax {
     Words,
     Path,
     Uuid,
+    Eui64,
     Version,
     Secret,
 }
@@ -75,6 +77,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "device_hosts" | "attr_host_limits" => Words,
         "device_path" | "resv_state_file" => Path,
         "device_uuid" | "device_nguid" => Uuid,
+        "device_eui64" => Eui64,
         "attr_version" => Version,
         "dhchap_key" | "dhchap_ctrl_key" => Secret,
         _ => return None,
@@ -93,6 +96,7 @@ pub fn is_neutral(attribute: &str, value: &str) -> bool {
         "dhchap_dhgroup" => "null",
         "addr_tsas" => "none",
         "device_path" => NO_PATH,
+        "device_eui64" => "0000000000000000",
         "discovery_nqn" => super::DISCOVERY_NQN,
         _ => "0",
     };
@@ -138,6 +142,9 @@ impl Syntax {
                 .or_else(|_| Uuid::try_parse(&text.replace(['-', ':'], "")))
                 .map(|uuid| uuid.to_string())
                 .map_err(|_| "is not 32 hexadecimal digits".into()),
+            Self::Eui64 => setting::eui64(text.as_bytes())
+                .map(|bytes| format!("{:016x}", u64::from_be_bytes(bytes)))
+                .ok_or("is not 16 hexadecimal digits".into()),
             Self::Version => version(text).ok_or("is not a version such as 1.4 or 2.0.1".into()),
             Self::Secret => kept_if(
                 (0..=3).any(|hash| text.starts_with(&format!("DHHC-1:0{hash}:"))),

@@ -54,6 +54,7 @@ struct Namespace {
     read_only: bool,
     uuid: String,
     nguid: String,
+    eui64: String,
     ana_group: Option<u32>,
 }
 
@@ -128,6 +129,7 @@ impl Namespace {
             read_only: node.is_on("device_read_only"),
             uuid: plain(node.get("device_uuid")),
             nguid: plain(node.get("device_nguid")),
+            eui64: plain(node.get("device_eui64")),
             ana_group: node.get("ana_grpid").parse().ok(),
         }
     }

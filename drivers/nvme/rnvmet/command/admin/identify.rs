@@ -50,7 +50,8 @@ pub(super) fn execute(
         }
         Identify::NamespaceDescriptors(nsid) => {
             let namespace = find(controller, nsid)?;
-            build::descriptors(&namespace.uuid, &namespace.nguid, &mut Window::new(data, 0));
+            let list = &mut Window::new(data, 0);
+            build::descriptors(&namespace.uuid, &namespace.nguid, &namespace.eui64, list);
         }
         Identify::ActiveNamespaces(above) => {
             let subsystem = controller.subsystem.lock();
@@ -107,6 +108,7 @@ fn facts(controller: &Controller, namespace: &ActiveNamespace) -> NamespaceFacts
     NamespaceFacts {
         nsid: namespace.nsid,
         nguid: namespace.nguid,
+        eui64: namespace.eui64,
         size: namespace.size(),
         block_shift: namespace.block_shift,
         ana_group,

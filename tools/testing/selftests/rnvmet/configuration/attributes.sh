@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# Settings that nvmet does not have or does not keep: NGUID, block size, lists of hosts.
+# Settings that nvmet does not have or does not keep: NGUID, EUI-64, block size, lists of hosts.
 
 . "$(dirname "$0")/lib/lib.sh"
 
@@ -23,6 +23,23 @@ test_nguid_and_block_size_of_a_file() {
 	assert_eq "the block size" "$(<"$DEV_SYSFS/queue/logical_block_size")" 1024
 	round_trip "$DEV" "$DISK" 3
 	refuses "$NAMESPACES/1/device_block_size" 512
+}
+
+test_an_eui64_reaches_the_host() {
+	local value
+	make_disk
+	export_and_connect "$DISK" device_eui64=00:11:22:33:44:55:66:AB
+	assert_eq device_eui64 "$(<"$NAMESPACES/1/device_eui64")" 00112233445566ab
+	assert_eq "Identify Namespace" "$(query .eui64 id-ns "$DEV")" 00112233445566ab
+	assert_match "the descriptors" "$(nvme ns-descs "$DEV")" 'eui64 +: 00112233445566ab'
+	refuses "$NAMESPACES/1/device_eui64" 1111111111111111
+	mkdir "$NAMESPACES/2"
+	assert_eq "the default" "$(<"$NAMESPACES/2/device_eui64")" 0000000000000000
+	for value in '' 00112233445566a $UUID; do
+		refuses "$NAMESPACES/2/device_eui64" "$value"
+	done
+	set_attrs "$NAMESPACES/2" device_path="$DISK" device_eui64=00112233445566ab enable=1
+	assert_match "the warning" "$(kernel_log)" 'namespace 2 of .* same EUI-64 as namespace 1'
 }
 
 test_a_block_size_that_cannot_be_kept_is_refused() {
