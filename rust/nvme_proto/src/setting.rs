@@ -25,6 +25,18 @@ pub fn leading_decimal(text: &[u8]) -> Option<u16> {
     split_decimal(text)?.0.try_into().ok()
 }
 
+/// Reads the number of an IP port as nvmet and Linux hosts do: `0x` starts a hexadecimal one, and
+/// `0` an octal one.
+pub fn port_number(text: &[u8]) -> Option<u16> {
+    let (digits, radix) = match text.strip_prefix(b"+").unwrap_or(text) {
+        [b'0', b'x' | b'X', digits @ ..] => (digits, 16),
+        digits @ [b'0', ..] => (digits, 8),
+        digits => (digits, 10),
+    };
+    let digits = core::str::from_utf8(digits).ok();
+    u16::from_str_radix(digits.filter(|digits| !digits.starts_with('+'))?, radix).ok()
+}
+
 /// Reads `MAJOR.MINOR` or `MAJOR.MINOR.TERTIARY`, as the VS property has it.
 pub fn version(text: &[u8]) -> Option<u32> {
     let (major, rest) = split_decimal(text)?;

@@ -36,3 +36,14 @@ fn an_eui64_has_eight_bytes_and_no_more() {
         assert_eq!(setting::eui64(text.as_bytes()), None, "{text}");
     }
 }
+
+#[test]
+fn a_port_number_is_read_as_the_kernel_reads_it() {
+    for text in ["4420", "+4420", "0x1144", "0X1144", "+0x01144", "010504"] {
+        assert_eq!(setting::port_number(text.as_bytes()), Some(4420), "{text}");
+    }
+    assert_eq!(setting::port_number(b"0"), Some(0));
+    for text in ["", "+", "++1", "-1", "0x", "0x+1", "08", "1a", "65536"] {
+        assert_eq!(setting::port_number(text.as_bytes()), None, "{text}");
+    }
+}

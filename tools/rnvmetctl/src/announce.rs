@@ -77,7 +77,7 @@ fn services(root: &Node) -> BTreeMap<String, String> {
 fn service(id: &Id, node: &Node, nqn: &str) -> Option<String> {
     let address = port::ip_address(node).filter(|address| !address.is_loopback())?;
     let (id, family) = (&id.name, port::family(address));
-    let service: u16 = node.get("addr_trsvcid").parse().ok()?;
+    let service = port::number(node)?;
     let nqn = plain(nqn)
         .replace('&', "&amp;")
         .replace('<', "&lt;")
@@ -107,7 +107,7 @@ mod tests {
     fn only_tcp_ports_that_others_can_reach_are_announced() {
         let services = services(&config(
             r#"{"discovery": {"nqn": "a<b&c"}, "subsystems": [{"nqn": "s"}], "ports": [
-            {"portid": 1, "addr": {"trtype": "tcp", "traddr": "::", "trsvcid": 8009},
+            {"portid": 1, "addr": {"trtype": "tcp", "traddr": "::", "trsvcid": "0x1f49"},
              "subsystems": ["s"]},
             {"portid": 2, "addr": {"trtype": "tcp", "traddr": "127.0.0.1", "trsvcid": 1},
              "subsystems": ["s"]},

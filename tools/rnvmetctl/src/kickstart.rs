@@ -97,7 +97,7 @@ fn record(node: &Node, local: IpAddr) -> Option<Record> {
         IpAddr::V4(_) => AddressFamily::Ipv4,
         IpAddr::V6(_) => AddressFamily::Ipv6,
     };
-    let (service, address) = (node.get("addr_trsvcid"), address.to_string());
+    let (service, address) = (port::service(node), address.to_string());
     Record::new(
         TransportType::Tcp,
         family,

@@ -7,6 +7,7 @@ use kernel::{prelude::*, str::CString};
 use kernel_ext::net;
 use nvme_proto::{
     discovery::{Address, AddressFamily},
+    setting,
     text::Text,
 };
 
@@ -17,8 +18,15 @@ pub(super) fn socket_address(address: &Address) -> Verdict<net::Address> {
         _ => return refuse(EINVAL, "addr_adrfam is neither ipv4 nor ipv6"),
     };
     let ip = CString::try_from_fmt(fmt!("{}", address.traddr))?;
-    let port = CString::try_from_fmt(fmt!("{}", address.trsvcid))?;
-    parse(&ip, &port).map_err(|error| Refusal::new(error, "cannot parse").of(address))
+    let unparsable = |error| Refusal::new(error, "cannot parse").of(address);
+    let written = address.trsvcid.as_bytes();
+    let number = setting::port_number(written).ok_or_else(|| unparsable(EINVAL))?;
+    let parsed = parse(&ip, &CString::try_from_fmt(fmt!("{number}"))?).map_err(unparsable)?;
+    if matches!(written, [b'0', b'0'..=b'7', ..]) {
+        let (id, written) = (address.portid, &address.trsvcid);
+        pr_warn!("port {id}: addr_trsvcid {written} is octal, and means {number}\n");
+    }
+    Ok(parsed)
 }
 
 pub(super) fn traddr(address: &net::Address) -> Text<64> {

@@ -3,7 +3,7 @@
 //! Where a port or another discovery service can be reached.
 
 use super::{AddressFamily, Entry, SecureChannel, TransportType};
-use crate::{fc, text::Text};
+use crate::{fc, setting, text::Text};
 use core::fmt;
 
 /// The fields of a discovery log entry that an administrator sets.
@@ -40,12 +40,26 @@ impl Address {
         entry.adrfam = self.adrfam.map_or(u8::MAX, |adrfam| adrfam as u8);
         entry.treq = self.secure_channel as u8;
         entry.portid = self.portid.into();
-        entry.trsvcid = self.trsvcid.padded(b' ');
+        entry.trsvcid = self.published_trsvcid().padded(b' ');
         entry.traddr = self.traddr.padded(b' ');
         entry.tsas = self.tsas();
         if self.trtype == Some(TransportType::Fc) {
             fc::complete_discovery_entry(entry, self.traddr.as_bytes());
         }
+    }
+
+    /// Returns an IP port's number in decimal, however it was written (NVMe/TCP 1.1 §3.1.2).
+    fn published_trsvcid(&self) -> Text<32> {
+        let written = self.trsvcid.as_bytes();
+        // A referral can have one such as 08009, which is not octal.
+        let padded = || core::str::from_utf8(written).ok()?.parse().ok();
+        let number = match self.trtype {
+            Some(TransportType::Tcp | TransportType::Rdma) => {
+                setting::port_number(written).or_else(padded)
+            }
+            _ => None,
+        };
+        number.map_or(self.trsvcid, Text::formatted)
     }
 
     /// Returns the start of the transport specific address subtype.

@@ -71,7 +71,7 @@ fn address(node: &Node) -> String {
         _ => node.get("addr_traddr").to_owned(),
     };
     let rest = match port::is_ip(node) {
-        true => option("trsvcid", node.get("addr_trsvcid")),
+        true => option("trsvcid", &port::service(node)),
         // Only the host knows the names of its adapter.
         false => r#" --host-traddr "${HOST_TRADDR:?}""#.to_owned(),
     };

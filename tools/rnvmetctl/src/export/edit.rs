@@ -178,8 +178,8 @@ fn usual_ports(root: &Node, nqn: &str, options: &Export) -> Vec<Node> {
     let ports = ports.filter(|node| node.get("addr_trtype") == options.transport.name());
     let (mut own, mut others): (Vec<_>, Vec<_>) =
         ports.cloned().partition(|node| node.links.contains(nqn));
-    own.retain(|node| options.port.is_none() || node.get("addr_trsvcid") == service);
-    others.retain(|node| port::is_ip(node) && node.get("addr_trsvcid") == service);
+    own.retain(|node| options.port.is_none() || port::service(node) == service);
+    others.retain(|node| port::is_ip(node) && port::service(node) == service);
     match own.is_empty() {
         true => others,
         false => own,

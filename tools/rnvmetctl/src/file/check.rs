@@ -78,8 +78,8 @@ fn check_port(node: &Node, report: &mut impl FnMut(&str, String)) {
         }
         Some(_) => {}
     }
-    let padded = service.starts_with('0') && service != "0";
-    if !service.is_empty() && (padded || service.parse::<u16>().is_err()) {
+    let padded = matches!(service.as_bytes(), [b'0', b'0'..=b'9', ..]);
+    if !service.is_empty() && (padded || port::number(node).is_none()) {
         report(
             "addr_trsvcid",
             format!("\"{service}\" is not a port number"),

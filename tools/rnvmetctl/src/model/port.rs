@@ -3,6 +3,7 @@
 //! What the attributes of a port mean.
 
 use super::{Id, Kind, Node};
+use nvme_proto::setting;
 use std::net::IpAddr;
 
 /// Returns the IP address of a port, without its zone.
@@ -15,6 +16,17 @@ pub fn parse_ip(address: &str) -> Option<IpAddr> {
         Some((address, _zone)) => address.parse().ok().map(IpAddr::V6),
         None => address.parse().ok(),
     }
+}
+
+/// Returns the number on which an IP port listens.
+pub fn number(port: &Node) -> Option<u16> {
+    setting::port_number(port.get("addr_trsvcid").as_bytes())
+}
+
+/// Returns `addr_trsvcid` as hosts are to be told it, which is in decimal.
+pub fn service(port: &Node) -> String {
+    let number = number(port).filter(|_| is_ip(port));
+    number.map_or_else(|| port.get("addr_trsvcid").to_owned(), |n| n.to_string())
 }
 
 pub fn family(address: IpAddr) -> &'static str {
@@ -51,13 +63,14 @@ pub fn same_address(one: &Node, other: &Node) -> bool {
     let same_ip = ip_address(one).is_some()
         && ip_address(one) == ip_address(other)
         && !one.get("addr_traddr").contains('%');
-    same("addr_trtype") && (same("addr_traddr") || same_ip) && (same("addr_trsvcid") || !is_ip(one))
+    let same_service = service(one) == service(other) || !is_ip(one);
+    same("addr_trtype") && (same("addr_traddr") || same_ip) && same_service
 }
 
 /// Returns such as `tcp 192.0.2.1:4420`.
 pub fn describe(port: &Node) -> String {
-    let [transport, address, service] =
-        ["addr_trtype", "addr_traddr", "addr_trsvcid"].map(|name| port.get(name));
+    let [transport, address] = ["addr_trtype", "addr_traddr"].map(|name| port.get(name));
+    let service = service(port);
     match (is_ip(port), address.contains(':')) {
         (true, true) => format!("{transport} [{address}]:{service}"),
         (true, false) => format!("{transport} {address}:{service}"),

@@ -77,7 +77,7 @@ impl Port {
             id: id.number,
             transport: plain(node.get("addr_trtype")),
             address: plain(node.get("addr_traddr")),
-            service: plain(node.get("addr_trsvcid")),
+            service: plain(port::service(node)),
             tls: match (port::has_tls(node), port::requires_tls(node)) {
                 (false, _) => "off",
                 (true, false) => "permitted",

@@ -23,7 +23,7 @@ from lib.initiator.codes import (
 )
 from lib.initiator.command import Command
 from lib.initiator.counts import objects
-from lib.initiator.fixture import PORTID, SUBNQN, TRANSPORT, main, tcp_case
+from lib.initiator.fixture import PORTID, SUBNQN, TRANSPORT, main, tcp_case, transport_case
 from lib.initiator.structures import DiscoveryEntry, DiscoveryLog
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
@@ -160,6 +160,30 @@ def referrals(t):
     (e,) = association.discovery_log().entries(DiscoveryEntry.REFERRAL)
     equal((e.subnqn, e.trtype, e.adrfam, e.portid), (DISCOVERY_NQN, 3, 2, 9))
     equal((e.traddr, e.trsvcid, e.cntlid), ("::1", "8009", ANY_DYNAMIC_CONTROLLER))
+
+
+@transport_case("tcp", "rdma")
+def a_port_is_listed_in_decimal_where_it_listens(t):
+    for n, form in enumerate(("{:#x}", "0{:o}", "+{}"), 1):
+        address, log = t.address(n), t.kernel_log()
+        written = form.format(address[1])
+        with trying(written):
+            equal(t.new_port(address, addr_trsvcid=written).get("addr_trsvcid"), written)
+            equal(sum("is octal" in line for line in log.from_target()), int(form == "0{:o}"))
+            listed = t.new_host(address=address).discover().discovery_log()
+            entries = listed.entries() + listed.entries(DiscoveryEntry.CURRENT_DISCOVERY)
+            equal([entry.trsvcid for entry in entries], [str(address[1])] * 2)
+
+
+@case
+def a_referral_is_listed_in_decimal(t):
+    referral, association = add_referral(t), t.host.discover()
+    for trtype in "tcp", "rdma":
+        for written, listed in ("0x1144", "4420"), ("04420", "2320"), ("08009", "8009"):
+            referral.set(enable=0, addr_trtype=trtype, addr_trsvcid=written)
+            referral.set(enable=1)
+            (entry,) = association.discovery_log().entries(DiscoveryEntry.REFERRAL)
+            equal((referral.get("addr_trsvcid"), entry.trsvcid), (written, listed))
 
 
 @case
