@@ -21,6 +21,29 @@ test_the_names_of_nvmet_load_rnvmet() {
 	assert_eq "what a second modprobe leaves" "$(loaded_targets)" rnvmet
 }
 
+test_removing_nvmet_unloads_an_unused_target() {
+	local names
+	for names in nvmet 'nvmet-tcp nvmet' 'nvmet nvmet_tcp' 'nvmet_fc nvmet-rdma nvmet_tcp nvmet'; do
+		swap_target rnvmet
+		# shellcheck disable=SC2086
+		modprobe -r $names
+		assert_eq "what 'modprobe -r $names' leaves" "$(loaded_targets)" ""
+	done
+	modprobe -r nvmet-tcp nvmet
+}
+
+test_removing_a_transport_leaves_the_target() {
+	modprobe -r nvmet-tcp nvmet-rdma nvmet-fc
+	assert_eq "what is loaded" "$(loaded_targets)" rnvmet
+	export_and_connect
+	modprobe -r nvmet-rdma nvmet_fc
+	assert_fails 'nvmet_tcp is in use' modprobe -r nvmet-tcp
+	assert_fails 'in use' modprobe -r nvmet-tcp nvmet
+	assert_fails 'in use' modprobe -r nvmet nvmet-rdma
+	round_trip "$DEV" "$DISK"
+	assert_undisturbed "$CTRL"
+}
+
 test_a_dependency_on_nvmet_is_redirected_too() {
 	swap_target rnvmet
 	rmmod rnvmet
@@ -35,6 +58,9 @@ test_nvmet_keeps_its_transports_while_it_is_loaded() {
 	cp "$CHECKOUT/tools/packaging/modprobe.d/rnvmet.conf" /etc/modprobe.d
 	modprobe nvmet-tcp
 	assert_eq "what is loaded" "$(loaded_targets)" "nvmet nvmet_tcp"
+	assert_fails 'in use' modprobe -r nvmet
+	modprobe -r nvmet-tcp nvmet
+	assert_eq "what is left" "$(loaded_targets)" ""
 }
 
 test_nvmet_loads_on_a_kernel_without_rnvmet() {
