@@ -2,6 +2,7 @@
 
 //! Reservations: who is registered with a namespace, who holds it, and what follows for the others.
 
+pub mod anonymous;
 pub mod command;
 pub mod file;
 pub mod notice;
@@ -14,6 +15,8 @@ use crate::{
 };
 
 /// Registrations belong to a host identifier, whatever the controller and the host's name.
+///
+/// A host that has none is known by a [stand-in](anonymous).
 pub type HostId = [u8; 16];
 
 /// How many hosts can be registered with one namespace.

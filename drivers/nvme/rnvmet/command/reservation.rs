@@ -68,13 +68,19 @@ fn write_report(reservations: &Reservations, mut window: Window<'_>) {
 
 /// Runs on a worker of the namespace. The new rights are in force, and nothing that the old ones
 /// admitted is in the backend, by the time that the host hears of success.
-pub(super) fn change(namespace: &NamespaceRef, action: Change, mut request: Request) {
+pub(super) fn change(namespace: &NamespaceRef, mut action: Change, mut request: Request) {
     let Some(reservations) = &namespace.reservations else {
         return;
     };
     let (host, mut keys) = (namespace.host_id, Keys::new_zeroed());
     request.data.read_at(0, keys.as_mut_bytes());
+    // Linux always asks for persistence, and nvmet ignores that.
+    let ignored =
+        !reservations.can_persist() && !namespace.is_strict() && action.strip_persistence();
     let changed = reservations.change(&host, |table| table.apply(&host, action, &keys));
+    if ignored && changed.is_ok() {
+        reservations.warn_of_no_persistence();
+    }
     request.outcome = changed.map(|_| 0);
     let aborts = matches!(action, Change::Preempt { abort: true, .. });
     if changed.is_ok_and(|affects_rights| affects_rights || aborts) {

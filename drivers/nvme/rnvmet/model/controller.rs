@@ -35,13 +35,18 @@ use nvme_proto::{
     event::{Event, Events},
     keep_alive,
     property::{csts, Phase, Registers},
-    reservation::notice::{self, Notice},
+    reservation::{
+        notice::{self, Notice},
+        HostId,
+    },
 };
 use unflushed::Unflushed;
 
 #[pin_data]
 pub(crate) struct Controller {
     association: Association,
+    /// What reservations know its host by.
+    pub(crate) registrant_id: HostId,
     /// Set by I/O queues, and cleared by the keep alive timer.
     traffic: AtomicFlag,
     /// The same for I/O queues that have yet to authenticate, and so could be anybody's.
@@ -142,8 +147,10 @@ impl Controller {
             failed: false,
             queues,
         };
+        let registrant_id = super::reservation::registrant_id(&association.host.id);
         let controller = pin_init!(Self {
             association,
+            registrant_id,
             traffic: AtomicFlag::new(false),
             unproven_traffic: AtomicFlag::new(false),
             counters <- Ledger::new(),

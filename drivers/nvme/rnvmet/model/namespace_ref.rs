@@ -83,7 +83,7 @@ impl NamespaceRef {
         controller.lock().unflushed.reserve(nsid)?;
         let (account, pools) = (Account::new()?, active.offload.local_pools()?);
         let claims_ranges = active.ranges.are_in_use();
-        let host_id = controller.host.id;
+        let host_id = controller.registrant_id;
         let reservations = active.reservations.as_ref();
         let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
         let namespace = Arc::new(
@@ -129,6 +129,11 @@ impl NamespaceRef {
 
     pub(crate) fn subsystem(&self) -> &Subsystem {
         &self.controller.subsystem
+    }
+
+    /// Tells whether the host came through a port that keeps to the letter of the specifications.
+    pub(crate) fn is_strict(&self) -> bool {
+        self.controller.endpoint.settings.strict
     }
 
     pub(crate) fn memory(&self) -> &Arc<Memory> {

@@ -7,12 +7,14 @@
 //! never look here: their [namespace reference](super::namespace_ref) has a copy of the host's
 //! rights.
 
+mod anonymous;
 mod debugfs;
 mod state_file;
 
+pub(super) use anonymous::{registrant_id, Departure};
 pub(super) use debugfs::DebugDirectory;
 
-use super::subsystem::Subsystem;
+use super::subsystem::{self, Subsystem};
 use crate::refusal::Verdict;
 use kernel::{
     alloc::AllocError,
@@ -20,14 +22,19 @@ use kernel::{
     prelude::*,
     str::CString,
     sync::{
-        atomic::{Atomic, Relaxed},
+        atomic::{Atomic, AtomicFlag, Relaxed},
         Arc, Mutex, MutexGuard,
     },
 };
 use kernel_ext::util::Escaped;
 use nvme_proto::{
     capsule::field,
-    reservation::{self, notice::Notices, table, HostId, Registrant},
+    reservation::{
+        self,
+        anonymous::is_stand_in,
+        notice::{Notice, Notices},
+        table, HostId, Registrant,
+    },
     status::{self, Status},
 };
 use state_file::StateFile;
@@ -57,11 +64,13 @@ pub(crate) struct Reservations {
     pub(crate) capabilities: u8,
     /// The Reservation Notification Mask feature.
     notice_mask: Atomic<u32>,
+    /// Whether the log has said that a request to persist was ignored.
+    warned: AtomicFlag,
     /// Held for the whole of a change, which may wait for the file. Only the namespace's own
     /// workers take it, and before any other lock.
     #[pin]
     file: Mutex<Option<StateFile>>,
-    /// Comes before the subsystem's lock.
+    /// Comes after the subsystem's lock.
     #[pin]
     table: Mutex<Table>,
 }
@@ -88,6 +97,7 @@ impl Reservations {
             subsystem: subsystem.clone(),
             capabilities,
             notice_mask: Atomic::new(0),
+            warned: AtomicFlag::new(false),
             file <- new_mutex!(file),
             table <- new_mutex!(table),
         });
@@ -98,6 +108,21 @@ impl Reservations {
     /// Returns the table that is in force.
     pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
         self.table.lock()
+    }
+
+    pub(crate) fn can_persist(&self) -> bool {
+        self.capabilities == reservation::capabilities(true)
+    }
+
+    /// Logs once that a registration was accepted without the persistence that it asked for.
+    pub(crate) fn warn_of_no_persistence(&self) {
+        if !self.warned.xchg(true, Relaxed) {
+            let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
+            pr_warn!(
+                "namespace {nsid} of {subsystem}: a host asked for reservations to persist, \
+                 but resv_state_file is not set, so they will not\n"
+            );
+        }
     }
 
     pub(crate) fn notice_mask(&self) -> u32 {
@@ -139,17 +164,36 @@ impl Reservations {
             None => {}
         }
 
+        let subsystem = self.subsystem.lock();
         let mut table = self.table();
         let old = core::mem::replace(&mut *table, draft);
-        let subsystem = self.subsystem.lock();
-        let others = subsystem.controllers().filter(|c| c.host.id != *host);
-        for controller in others.filter(|c| subsystem.namespaces.shows(self.nsid, &c.host.nqn)) {
-            let notice = notices.to(&controller.host.id, &old, &table);
+        self.tell(&subsystem, |other| {
+            notices.to(other, &old, &table).filter(|_| other != host)
+        });
+        let affects_rights = old.kind().or(table.kind()).is_some();
+        // One may have gone while the file was written.
+        self.forget_departed(&subsystem, &mut table);
+        Ok(affects_rights)
+    }
+
+    /// Removes the anonymous hosts whose controllers have gone. The file never had them.
+    fn forget_departed(&self, subsystem: &subsystem::State, table: &mut Table) {
+        let is_present = |host: &HostId| subsystem.controllers().any(|c| c.registrant_id == *host);
+        if let Some(notice) = table.forget(|host| is_stand_in(host) && !is_present(host)) {
+            self.tell(subsystem, |host| table.key_of(host).map(|_| notice));
+        }
+    }
+
+    /// Gives each controller that sees the namespace the notice for its host, if there is one.
+    fn tell(&self, subsystem: &subsystem::State, notice_for: impl Fn(&HostId) -> Option<Notice>) {
+        let controllers = subsystem.controllers();
+        for controller in controllers.filter(|c| subsystem.namespaces.shows(self.nsid, &c.host.nqn))
+        {
+            let notice = notice_for(&controller.registrant_id);
             if let Some(notice) = notice.filter(|notice| !notice.is_masked(self.notice_mask())) {
                 controller.reservation_changed(notice, self.nsid);
             }
         }
-        Ok(old.kind().or(table.kind()).is_some())
     }
 }
 

@@ -102,6 +102,14 @@ impl Reservation {
 }
 
 impl Action {
+    /// Takes a request to persist out of a registration, and returns whether there was one.
+    pub fn strip_persistence(&mut self) -> bool {
+        match self {
+            Self::Register { persist, .. } => persist.take_if(|persist| *persist).is_some(),
+            Self::Acquire(_) | Self::Preempt { .. } | Self::Release(_) | Self::Clear => false,
+        }
+    }
+
     fn register(cdw10: u32) -> Option<Self> {
         let how = match cdw10 & 0b111 {
             0 => Registration::Add,

@@ -5,6 +5,7 @@
 //! `Documentation/reservations.rst` describes the format.
 
 use super::{
+    anonymous::is_stand_in,
     table::{Hold, Slots, Table},
     HostId, Kind, Registrant, MAX_REGISTRANTS,
 };
@@ -59,6 +60,9 @@ pub struct Codec<'a> {
 
 impl Codec<'_> {
     /// Passes the file to `write` in pieces. Nothing is kept of a table that is not persistent.
+    ///
+    /// No controller outlasts a loss of power, so the file has the table as it will be when the
+    /// [anonymous](super::anonymous) hosts have gone.
     pub fn encode<S: Slots, E>(
         &self,
         table: &Table<S>,
@@ -71,17 +75,21 @@ impl Codec<'_> {
             subnqn: self.subnqn.to_field(),
             ..Header::new_zeroed()
         };
-        let mut registrants: &[Registrant] = &[];
+        let persists = |r: &&Registrant| table.persistent && !is_stand_in(&r.host);
+        let registrants = table.registrants().iter().filter(persists);
         if table.persistent {
-            registrants = table.registrants();
-            header.generation = table.generation.into();
-            header.registrants = (registrants.len() as u16).into();
+            let count = registrants.clone().count();
+            let left_out = table.len.saturating_sub(count) as u32;
+            let is_held = registrants.clone().any(|r| table.is_holder(&r.host));
+            let hold = table.hold.filter(|_| is_held);
+            header.generation = table.generation.wrapping_add(left_out).into();
+            header.registrants = (count as u16).into();
             header.ptpl = 1;
-            header.rtype = table.kind().map_or(0, |kind| kind as u8);
-            header.holder = table.hold.and_then(|hold| hold.holder).unwrap_or_default();
+            header.rtype = hold.map_or(0, |hold| hold.kind as u8);
+            header.holder = hold.and_then(|hold| hold.holder).unwrap_or_default();
         }
         let mut crc = !0;
-        for piece in [header.as_bytes(), registrants.as_bytes()] {
+        for piece in core::iter::once(header.as_bytes()).chain(registrants.map(|r| r.as_bytes())) {
             crc = (self.crc32c)(crc, piece);
             write(piece)?;
         }
@@ -129,4 +137,5 @@ fn is_sound<S: Slots>(header: &Header, table: &Table<S>) -> bool {
         && (header.rtype == 0 || table.has_holder())
         && registrants.len() <= MAX_REGISTRANTS
         && registrants.iter().all(is_unique)
+        && !registrants.iter().any(|r| is_stand_in(&r.host))
 }

@@ -3,6 +3,7 @@
 //! The extended Reservation Status structure: a header, and an entry for each registrant.
 
 use super::{
+    anonymous,
     table::{Slots, Table},
     HostId,
 };
@@ -55,7 +56,7 @@ pub fn entries<S: Slots>(table: &Table<S>) -> impl Iterator<Item = Entry> + '_ {
         rcsts: table.is_holder(&registrant.host).into(),
         unused3: [0; 5],
         rkey: registrant.key,
-        hostid: registrant.host,
+        hostid: anonymous::shown(&registrant.host),
         unused32: [0; 32],
     })
 }

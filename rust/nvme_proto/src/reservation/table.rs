@@ -141,6 +141,17 @@ impl<S: Slots> Table<S> {
         Ok(notices)
     }
 
+    /// Removes the registrants that have `departed`, as if each had unregistered.
+    ///
+    /// Returns what the remaining ones are to be told.
+    pub fn forget(&mut self, departed: impl Fn(&HostId) -> bool) -> Option<Notice> {
+        let before = self.len;
+        let released = self.unregister(|registrant| departed(&registrant.host));
+        let removed = before.saturating_sub(self.len);
+        self.generation = self.generation.wrapping_add(removed as u32);
+        released
+    }
+
     fn register(
         &mut self,
         host: &HostId,

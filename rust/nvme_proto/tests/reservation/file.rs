@@ -26,14 +26,14 @@ fn with_codec<T>(work: impl FnOnce(Codec<'_>) -> T) -> T {
     })
 }
 
-fn encode(table: &Table) -> Vec<u8> {
+pub fn encode(table: &Table) -> Vec<u8> {
     let mut file = Vec::new();
     let write = |piece: &[u8]| std::io::Write::write_all(&mut file, piece);
     with_codec(|codec| codec.encode(table, write)).unwrap();
     file
 }
 
-fn decode(file: &[u8]) -> Result<Table, Fault> {
+pub fn decode(file: &[u8]) -> Result<Table, Fault> {
     with_codec(|codec| codec.decode(&mut file.to_vec()).map(|table| draft(&table)))
 }
 

@@ -2,6 +2,7 @@
 
 //! The rules of reservations, as examples and as properties of seeded random histories.
 
+mod anonymous;
 mod file;
 
 use fastrand::Rng;
@@ -69,9 +70,13 @@ impl Step {
 
 /// Few hosts and fewer keys, so that commands often collide.
 fn history(seed: u64, len: usize) -> impl Iterator<Item = Step> {
+    history_of(HOSTS, seed, len)
+}
+
+fn history_of(hosts: [HostId; 4], seed: u64, len: usize) -> impl Iterator<Item = Step> {
     let (mut rng, mut table) = (Rng::with_seed(seed), Table::default());
     (0..len).map(move |_| {
-        let host = rng.choice(HOSTS).unwrap();
+        let host = rng.choice(hosts).unwrap();
         let kind = Kind::from_code(rng.u8(1..=6)).unwrap();
         let hows = [
             Registration::Add,

@@ -11,7 +11,7 @@ use kernel::{
     str::CString,
     sync::Arc,
 };
-use nvme_proto::reservation::{notice::Notice, Kind, Registrant};
+use nvme_proto::reservation::{anonymous, notice::Notice, Kind, Registrant};
 
 type Shown = Option<Arc<Reservations>>;
 
@@ -73,6 +73,6 @@ fn name(kind: Kind) -> &'static str {
 }
 
 fn registrant(label: &str, registrant: &Registrant, f: &mut Formatter<'_>) -> fmt::Result {
-    let host = kernel_ext::util::Uuid(registrant.host);
+    let host = kernel_ext::util::Uuid(anonymous::shown(&registrant.host));
     f.write_fmt(fmt!("{label}={host},{:#x}\n", registrant.key.get()))
 }

@@ -6,6 +6,7 @@ use crate::{
     model::{
         barrier::WriteBarrier,
         controller::{Controller, DebugDirectory},
+        reservation::Departure,
     },
     refusal::{refuse, Verdict},
 };
@@ -25,6 +26,7 @@ struct Entry {
     debugfs: Option<DebugDirectory>,
     /// Whether this association is the one for which a static controller was allocated.
     allocated: bool,
+    departure: Option<Departure>,
 }
 
 /// What is left of a static controller between associations.
@@ -108,6 +110,7 @@ impl Controllers {
         // First, so that a failure leaves no identifier allocated.
         let room = RBTreeNodeReservation::new(GFP_KERNEL)?;
         let room_for_host = RBTreeNodeReservation::new(GFP_KERNEL)?;
+        let departure = Departure::prepare(controller)?;
         if let Some(allocations) = self.allocations.as_mut().filter(|a| a.get(&id).is_none()) {
             let allocation = Allocation {
                 host: controller.host,
@@ -119,6 +122,7 @@ impl Controllers {
         let debugfs = self.debugfs.as_ref();
         let entry = Entry {
             allocated,
+            departure,
             controller: controller.clone(),
             debugfs: debugfs.and_then(|parent| DebugDirectory::new(parent, controller).ok()),
         };
@@ -131,7 +135,10 @@ impl Controllers {
     }
 
     pub(in crate::model) fn remove(&mut self, controller: &Controller) {
-        let entry = self.present.remove(&controller.id);
+        let mut entry = self.present.remove(&controller.id);
+        if let Some(departure) = entry.as_mut().and_then(|entry| entry.departure.take()) {
+            departure.start();
+        }
         match self.hosts.get_mut(&controller.host.nqn) {
             Some((_, count @ 2..)) => *count = count.saturating_sub(1),
             _ => drop(self.hosts.remove(&controller.host.nqn)),

@@ -58,6 +58,15 @@ test_a_host_takes_over_a_device() {
 	nvme io-passthru "${A[@]}" "${WRITE[@]}"
 }
 
+test_blkpr_needs_no_state_file() {
+	make_disk
+	export_and_connect "$DISK" resv_enable=1
+	A=("/dev/$CTRL" --namespace-id 1)
+	blkpr -c register -k 7 "$DEV"
+	blkpr -c reserve -k 7 -t write-exclusive "$DEV"
+	assert_report "1 0 7:1"
+}
+
 test_a_host_takes_over_a_file_for_good() {
 	make_file
 	connect_hosts "resv_state_file=$SCRATCH/state"

@@ -39,6 +39,7 @@ from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal, trying
 
 CONFLICT = Status.RESERVATION_CONFLICT
+NO_ID = bytes(16)
 NO_NOTICE = LogPage(0, 0, 0, 0)
 
 
@@ -294,15 +295,30 @@ def debugfs_shows_the_state(t):
 
 
 @case
-def persistence_without_a_file_is_refused(t):
+def persistence_without_a_file_is_ignored_and_logged_once(t):
     restart(t)
-    (a,), log = members(t, None), t.kernel_log()
+    (a, b), log = members(t, None, None), t.kernel_log()
+    a.ok(register(1, PERSIST))
+    b.ok(register(2, PERSIST))
+    a.ok(replace(1, 3, PERSIST))
+    equal(sum("resv_state_file is not set" in line for line in log.from_target()), 1)
+    equal(a.report(), Report(3, 0, False, [(a.id, 3, False), (b.id, 2, False)]))
+    fid = Feature.RESERVATION_PERSISTENCE
+    a.admin.fails(command.set_feature(fid, 1, nsid=1), Status.INVALID_FIELD)
+    equal(a.association.feature(fid, 1), 0)
+
+
+@case
+def persistence_without_a_file_is_refused_on_a_strict_port(t):
+    restart(t)
+    a, log = Member(t.host_of_new_port(1, param_strict=1)), t.kernel_log()
     a.fails(register(1, PERSIST), Status.INVALID_FIELD)
     assert any("resv_state_file is not set" in line for line in log.from_target())
     persist = command.set_feature(Feature.RESERVATION_PERSISTENCE, 1, nsid=1)
     a.admin.fails(persist, Status.INVALID_FIELD)
     equal(a.report(), Report(0, 0, False, []))
     a.ok(register(1, FORGET))
+    Member(t.new_host()).ok(register(2, PERSIST))
 
 
 @case
@@ -329,6 +345,71 @@ def only_a_persistent_state_outlasts_disabling(t):
         restart(t)
         equal(a.report(), Report(1, 0, True, [(a.id, 1, False)]))
         equal(os.listdir(directory), ["state"])
+
+
+def anonymous(t, *keys):
+    """Hosts that have a name in common, and no identifier."""
+    hosts = [t.same_host() for _ in keys]
+    for host in hosts:
+        host.hostid = NO_ID
+    return [Member(host, key) for host, key in zip(hosts, keys, strict=True)]
+
+
+@case
+def hosts_without_an_identifier_are_kept_apart(t):
+    restart(t)
+    a, b, stranger = anonymous(t, 1, 2, None)
+    a.ok(acquire(1, Type.EXCLUSIVE_ACCESS))
+    equal((a.rights(), b.rights(), stranger.rights()), ("rw", "", ""))
+    for each in release(1, Type.EXCLUSIVE_ACCESS), clear(1), unregister(1, IGNORE_KEY):
+        stranger.fails(each, CONFLICT)
+    equal(b.report(), Report(2, 2, False, [(NO_ID, 1, True), (NO_ID, 2, False)]))
+    shown = Path(f"/sys/kernel/debug/nvmet/{SUBNQN}/ns1/reservation").read_text()
+    assert "holder=00000000-0000-0000-0000-000000000000,0x1\n" in shown, shown
+    b.ok(preempt(2, 1, Type.EXCLUSIVE_ACCESS, abort=True))
+    equal((a.rights(), b.rights()), ("", "rw"))
+    notices = [each.notice().notice for each in (a, b, stranger)]
+    equal(notices, [Notice.REGISTRATION_PREEMPTED, 0, 0])
+
+
+@case
+def a_registration_without_an_identifier_ends_with_its_controller(t):
+    restart(t)
+    (a, b), (named, stranger) = anonymous(t, 1, 2), members(t, 3, None)
+    a.ok(acquire(1, Type.EXCLUSIVE_ACCESS_REGISTRANTS_ONLY))
+    equal(stranger.rights(), "")
+    a.association.host.close()
+    wait_until(lambda: stranger.rights() == "rw", "the end of the reservation")
+    equal(named.report(), Report(4, 0, False, [(NO_ID, 2, False), (named.id, 3, False)]))
+    notices = [each.notice().notice for each in (b, named, stranger)]
+    equal(notices, [Notice.RESERVATION_RELEASED] * 2 + [0])
+    Member(a.association.host).fails(acquire(1, Type.EXCLUSIVE_ACCESS), CONFLICT)
+
+
+@case
+def a_registration_without_an_identifier_is_not_saved(t):
+    with scratch(t) as directory:
+        restart(t, resv_state_file=directory / "state")
+        (a,), (named,) = anonymous(t, 1), members(t, None)
+        named.ok(register(2, PERSIST))
+        a.ok(acquire(1, Type.EXCLUSIVE_ACCESS))
+        restart(t)
+        equal(a.report(), Report(3, 0, True, [(named.id, 2, False)]))
+
+
+@case
+def a_host_that_leaves_during_an_update_stays_away(t):
+    with file_system(t) as (root, device):
+        restart(t, resv_state_file=root / "state")
+        (a,), (named,) = anonymous(t, 1), members(t, None)
+        a.ok(acquire(1, Type.EXCLUSIVE_ACCESS))
+        with device.suspended():
+            update = named.queue.submit(register(2, PERSIST))
+            assert named.queue.stays_pending(update)
+            a.association.host.close()
+            wait_until(lambda: not named.report().registrants, "the host to be forgotten")
+        named.queue.wait(update).expect(Status.SUCCESS)
+        equal((named.report(), named.rights()), (Report(3, 0, True, [(named.id, 2, False)]), "rw"))
 
 
 def sealed(contents):
