@@ -35,8 +35,9 @@ const MAX_QUEUE_SIZE: i32 = 1024;
 
 /// MDTS counts in these bytes, as a power of two.
 const MDTS_UNIT: u32 = 4096;
-/// 1 MiB.
-const DEFAULT_MDTS: u8 = 8;
+/// 4 MiB, the size at which Linux splits I/O for nvmet, which states no limit. A host that comes from
+/// nvmet resends its commands before it applies ours.
+const DEFAULT_MDTS: u8 = 10;
 /// 16 MiB, which a queue must be able to buffer.
 const MAX_MDTS: u8 = 12;
 /// 4 MiB, since hosts read the whole discovery log with one command.

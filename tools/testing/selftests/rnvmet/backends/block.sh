@@ -63,7 +63,7 @@ test_fua_on_a_device_that_has_only_flush() {
 	assert_holds "$DISK" 64
 }
 
-# Zeroes 1500 KiB from 1 KiB on, which is more than MDTS, and nothing around them.
+# Zeroes 1500 KiB from 1 KiB on, which is more than RDMA's MDTS, and nothing around them.
 check_write_zeroes() {
 	write_random "$DEV" 2048
 	nvme write-zeroes "$DEV" --start-block 2 --block-count 2999 "$@"

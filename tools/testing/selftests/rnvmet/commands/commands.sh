@@ -38,8 +38,10 @@ test_the_health_log_raises_no_alarm() {
 }
 
 test_transfers_have_a_limit() {
+	local mdts=10
+	[[ $RNVMET_TRANSPORT != rdma ]] || mdts=8
 	export_and_connect
-	assert_match MDTS "$(query .mdts id-ctrl "/dev/$CTRL")" '^[1-8]$'
+	assert_eq MDTS "$(query .mdts id-ctrl "/dev/$CTRL")" $mdts
 }
 
 test_flush_fua_zeroes_and_deallocate() {

@@ -114,9 +114,7 @@ test_loading_nvmet_beside_it_fails_cleanly() {
 
 # What nvmetcli saves and restores, less the values that are the same in both by default.
 restore() {
-	# param_mdts is as the manual asks. Writeback may be under way, in commands of nvmet's size.
-	export_disk "$DISK" param_mdts=10 attr_serial=0123456789abcdef \
-		device_uuid=01234567-89ab-4def-8123-456789abcdef
+	export_disk "$DISK" attr_serial=0123456789abcdef device_uuid=01234567-89ab-4def-8123-456789abcdef
 }
 
 identity() {

@@ -5,9 +5,8 @@
 
 . "$(dirname "$0")/lib/lib.sh"
 
-# restore [PORT-ATTRIBUTE=VALUE]...
 restore() {
-	export_disk "$DISK" attr_serial=0123456789abcdef device_uuid=01234567-89ab-4def-8123-456789abcdef "$@"
+	export_disk "$DISK" attr_serial=0123456789abcdef device_uuid=01234567-89ab-4def-8123-456789abcdef
 }
 
 waits_for_io() {
@@ -21,6 +20,7 @@ test_a_write_of_4_mib_outlasts_the_swap() {
 	restore
 	connect 1 "$NQN"
 	wait_for_namespace 1
+	assert_eq "the size at which the host splits" "$(<"$DEV_SYSFS/queue/max_sectors_kb")" 4096
 	head -c 4M /dev/urandom >"$SCRATCH/data"
 
 	clear_target
@@ -29,7 +29,7 @@ test_a_write_of_4_mib_outlasts_the_swap() {
 	writer=$!
 	wait_until waits_for_io $writer
 	swap_target rnvmet
-	restore param_mdts=10
+	restore
 	wait $writer || fail "the write failed"
 	assert_holds "$DEV" 4096
 }

@@ -135,17 +135,17 @@ assert_largest_transfer() {
 	cmp "$SCRATCH/read$1" "$SCRATCH/data"
 }
 
-test_mdts_is_1_mib_by_default() {
+test_mdts_is_4_mib_by_default() {
 	export_and_connect
 	assert_eq param_mdts "$(<"$CONFIG/ports/1/param_mdts")" 0
-	assert_largest_transfer 1024
+	assert_largest_transfer 4096
 }
 
 test_mdts_can_be_set() {
 	local mdts
 	make_disk
 	export_disk "$DISK"
-	for mdts in 3 10; do
+	for mdts in 3 8; do
 		unlink_subsystem 1 "$NQN"
 		set_attrs "$CONFIG/ports/1" param_mdts=$mdts
 		link_subsystem 1 "$NQN"
@@ -157,6 +157,6 @@ test_mdts_can_be_set() {
 }
 
 # For such transfers nvme-cli wants huge pages, which the debug kernel lacks.
-only_on stock test_mdts_is_1_mib_by_default test_mdts_can_be_set
+only_on stock test_mdts_is_4_mib_by_default test_mdts_can_be_set
 
 run_tests

@@ -143,7 +143,7 @@ def h2c_data_of_any_size(t):
 def the_largest_transfer(t):
     association = t.host.associate()
     length = 4096 << association.identify().mdts
-    equal(length, 1 << 20)
+    equal(length, 4 << 20)
     for qid, maxr2t in (1, 0), (2, 3), (3, 0xFFFFFFFF):
         queue, data = association.io_queue(qid, maxr2t=maxr2t), noise(length)
         queue.ok(command.write(8, data))
