@@ -35,6 +35,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "enable" | "buffered_io" | "clear_ids" | "resv_enable" | "param_pi_enable" => Boolean,
         "attr_allow_any_host" | "attr_pi_enable" | "attr_static_controllers" => Boolean,
         "device_read_only" | "device_nguid_from_uuid" => Boolean,
+        "param_strict" | "dhchap_admin_only" => Boolean,
         "attr_cntlid_min" | "attr_cntlid_max" | "attr_qid_max" => Number(1, 0xffff),
         "addr_portid" => Number(0, 0xffff),
         "ana_grpid" => Number(1, 128),
@@ -45,6 +46,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "param_inline_data_size" | "param_max_queue_size" | "param_mdts" => {
             Number(-1, i32::MAX.into())
         }
+        "param_so_priority" => Number(0, U32),
         "param_max_pending" | "param_max_discovery" => Number(1, U32),
         "param_connect_timeout" | "param_auth_timeout" => Number(1, U32),
         "attr_vendor_id" | "attr_subsys_vendor_id" => Hex(0xffff, 1),

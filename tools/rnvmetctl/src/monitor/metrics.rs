@@ -134,7 +134,7 @@ pub(super) fn exposition(snapshot: &Snapshot) -> String {
             ("port", &id.name),
             ("transport", node.get("addr_trtype")),
             ("address", node.get("addr_traddr")),
-            ("service", node.get("addr_trsvcid")),
+            ("service", &port::service(node)),
         ]);
         (labels, port::is_listening(node).into())
     });

@@ -62,7 +62,7 @@ test_bad_values() {
 	refused_writes "$INVALID" "$NAMESPACE" device_uuid=xyz device_nguid=12 ana_grpid=0 enable=maybe \
 		device_path= revalidate_size=1
 	refused_writes "$INVALID" "$PORT" addr_trtype=pigeon addr_adrfam=ipv5 addr_treq=perhaps \
-		param_inline_data_size=lots
+		param_inline_data_size=lots param_strict=maybe param_so_priority=-1
 	refused_writes "$INVALID" "$PORT/ana_groups/1" ana_state=asleep
 }
 
@@ -80,7 +80,8 @@ test_settings_that_are_in_use() {
 	udevadm settle
 	refused_writes "$BUSY" "$NAMESPACE" device_path=/dev/null device_uuid=01234567-89ab-4def-8123-456789abcdef
 	refused_writes "$INVALID" "$NAMESPACE" buffered_io=1
-	refused_writes "$LOCKED" "$PORT" addr_trsvcid=4999 addr_traddr=127.0.0.2 param_mdts=5
+	refused_writes "$LOCKED" "$PORT" addr_trsvcid=4999 addr_traddr=127.0.0.2 param_mdts=5 \
+		param_strict=1 param_so_priority=3
 	refused_writes "$INVALID" "$SUBSYSTEM" attr_serial=new attr_model=new
 	round_trip "$DEV" "$DISK"
 	assert_undisturbed "$CTRL"

@@ -50,6 +50,28 @@ test_the_total_for_buffers_is_saved() {
 	assert_fails "max_buffer_bytes" rnvmetctl restore "$EDITED"
 }
 
+test_what_nvmet_lacks_is_saved_and_checked() {
+	local before
+	configure_by_hand
+	set_attrs "$HOST_A_DIR" dhchap_admin_only=1
+	set_attrs "$CONFIG/ports/2" param_strict=1 param_so_priority=6 addr_trsvcid=0x1145
+	set_attrs "$SUBSYSTEM/namespaces/10" device_eui64=0011223344556677
+	link_subsystem 2 "$NQN"
+	before=$(configfs_contents)
+	rnvmetctl save
+	rnvmetctl clear
+	assert_eq "what restore says" "$(rnvmetctl restore 2>&1)" ""
+	diff <(echo "$before") <(configfs_contents)
+	status_is '[.ports[1].service, .subsystems[0].namespaces[1].eui64]' '["4421","0011223344556677"]'
+
+	edit 'del(.hosts[].dhchap.admin_only, .ports[].param["strict", "so_priority"])'
+	rnvmetctl restore "$EDITED"
+	assert_eq "the settings after a file without them" \
+		"$(cat "$HOST_A_DIR/dhchap_admin_only" "$CONFIG"/ports/2/param_{strict,so_priority} | xargs)" "0 0 0"
+	edit '.hosts[0].dhchap.admin_only = 2 | .ports[0].param += {strict: "very", so_priority: -1}'
+	assert_fails 'admin_only.*so_priority.*strict' rnvmetctl restore "$EDITED"
+}
+
 test_save_clear_and_restore() {
 	local before
 	configure_by_hand
