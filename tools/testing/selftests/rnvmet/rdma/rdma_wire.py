@@ -74,13 +74,17 @@ def bystander(target, host=None):
 
 
 @contextmanager
-def doomed_queue(host, **options):
-    """An I/O queue that the target must end, and its association, without another response."""
+def doomed_queue(host, idle=False, **options):
+    """An I/O queue that the target must end, and its association, without another response.
+
+    siw reports a protection error as a disconnection, so there an `idle` queue goes alone.
+    """
     association = host.associate()
     queue, sibling = (association.io_queue(qid, **options) for qid in (1, 2))
     yield queue
     queue.wait_closed()
-    sibling.wait_ended()
+    if not (IWARP and idle):
+        sibling.wait_ended()
     host.close()
 
 
@@ -249,6 +253,7 @@ def remote_invalidation(target):
             ([KEYED], False),
             ([KEYED_INVALIDATE], True),
             ([KEYED_INVALIDATE, KEYED_INVALIDATE], True),
+            ([KEYED, KEYED_INVALIDATE], True),
             ([KEYED_INVALIDATE, KEYED], False),
         ]:
             keys = [queue.endpoint.bind_window(region) for _ in marks]
@@ -324,7 +329,7 @@ def bad_keys(target):
             *([] if IWARP else [(write, write_only, 0, 0)]),
         ]:
             with trying((attempt.opcode, access, shift, flip)):
-                with doomed_queue(target.new_host()) as queue:
+                with doomed_queue(target.new_host(), idle=attempt is read) as queue:
                     data = noise(KIB)
                     region = queue.endpoint.register(data, access)
                     sgl = keyed(region.address + shift, KIB, region.key ^ flip)
@@ -346,7 +351,7 @@ def key_of_another_host(target):
     region = other.endpoint.register(secret)
     with bystander(target):
         for attempt in command.read(0, 512), command.write(0, secret):
-            with doomed_queue(target.new_host()) as queue:
+            with doomed_queue(target.new_host(), idle=not attempt.data) as queue:
                 queue.submit_with(attempt, whole(region))
     equal(region.bytes[:], secret)
     other.ok(command.flush())
@@ -368,7 +373,7 @@ def rdma_from_the_host(target):
     with bystander(target):
         with_immediate = [] if IWARP else [(Opcode.WRITE_WITH_IMMEDIATE, 0)]
         for opcode, length in (Opcode.WRITE, 64), *with_immediate:
-            with trying(opcode), doomed_queue(target.new_host()) as queue:
+            with trying(opcode), doomed_queue(target.new_host(), idle=True) as queue:
                 region = queue.endpoint.register(bytes(64))
                 queue.endpoint.post(opcode, region, 0, length, remote=(0x1000, 0x100))
 

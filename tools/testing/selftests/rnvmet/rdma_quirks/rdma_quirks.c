@@ -9,7 +9,7 @@
 #include <linux/module.h>
 #include <rdma/ib_verbs.h>
 
-#define PARAMETER(name) static unsigned int name; module_param(name, uint, 0644)
+#define PARAMETER(name) static int name; module_param(name, int, 0644)
 
 /* irdma and qedr: no Last WQE Reached event. */
 PARAMETER(no_last_wqe);

@@ -23,6 +23,7 @@ _RESPONSE_SLOT = 64
 _SEND_RING = 256 * 1024
 # What the capsule of an I/O queue holds, unless its port is set otherwise.
 _IN_CAPSULE_LIMIT = 4096
+_OVERSIZED = 17 * 1024
 _LAST_CONTROLLER = 0xFFEF
 _MAX_ADMIN_SQSIZE = 255
 # Fills a buffer for the target, to show what it has left alone.
@@ -92,11 +93,11 @@ class RdmaQueue(Queue):
         self.endpoint.close()
 
     def reset(self) -> None:
-        """Puts the target's queue pair into its error state, by a Write with no valid key."""
+        """Puts the target's queue pair into its error state, by a Send that fits no buffer."""
         if self._is_established and not self._is_ended:
             # siw refuses the request if the connection has ended meanwhile.
             with suppress(OSError):
-                self.endpoint.post(Opcode.WRITE, self._capsules, 0, 64, remote=(0x1000, 0x100))
+                self.send(bytes(_OVERSIZED))
             while self.endpoint.wait().kind != Event.CONNECTION:
                 pass
         self.close()
