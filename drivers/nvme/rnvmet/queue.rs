@@ -194,7 +194,7 @@ impl Queue {
         request.command = gate.admit(sqe);
         self.arrivals = self.arrivals.wrapping_add(1);
         if gate != QueueState::Ready(QueueKind::Io) {
-            request = self.ration(request).ok_or(Untaken::Never)?;
+            request = self.screen(request).ok_or(Untaken::Never)?;
         }
         request.serial = self.arrivals;
         let (cntlid, qid) = self.identifiers();
@@ -203,6 +203,15 @@ impl Queue {
             self.sequence(&mut request);
         }
         Ok(request)
+    }
+
+    /// Looks at a new command of any queue but a live I/O queue. Gives `None` if it closes the queue.
+    #[inline(never)]
+    fn screen(&mut self, request: Request) -> Option<Request> {
+        match &self.state {
+            State::Admin(admin) if admin.only_lingers => self.turn_away(request),
+            _ => self.ration(request),
+        }
     }
 
     /// Goes on with a command whose `len` bytes of data are in the host, or are wanted there.

@@ -25,6 +25,9 @@ const MAX_UNPROVEN_PERIODS: u8 = 4;
 const MIN_GRACE: Duration = Duration::from_secs(5);
 const MAX_GRACE: Duration = Duration::from_secs(60);
 
+/// How long the connection of an admin queue that has no such grace stays to refuse the shutdown.
+const LINGER: Duration = Duration::from_secs(2);
+
 /// Returns the timeout that a host gets when it asks for `kato`.
 pub fn round_kato(kato: u32) -> u32 {
     kato.checked_next_multiple_of(KATO_GRANULARITY)
@@ -47,6 +50,11 @@ impl<T: Timestamp> Liveness<T> {
     pub fn after_lost_queue(kato: u32, now: T) -> Self {
         let grace = Duration::from_millis(kato.into()).clamp(MIN_GRACE, MAX_GRACE);
         Self::EndsAt(now.later_by(grace))
+    }
+
+    /// The same for an association that gets no grace.
+    pub fn lingering(now: T) -> Self {
+        Self::EndsAt(now.later_by(LINGER))
     }
 
     /// Keeps the admin queue for a host that has `now` been told that its shutdown is under way.

@@ -83,6 +83,9 @@ pub(crate) struct State {
     pub(crate) replaced_psk: Option<super::psk::Psk>,
     /// Whether the host has cleared CSTS.NSSRO.
     pub(crate) knows_of_subsystem_reset: bool,
+    /// Set if the association is over, and its admin queue stays only to refuse a write of CC.
+    /// Linux sends that even on a closed connection, and then waits a minute for the answer.
+    pub(crate) only_lingers: bool,
     resets: ResetCount,
     registers: Registers,
     liveness: Liveness,
@@ -141,6 +144,7 @@ impl Controller {
             generated_psk: None,
             replaced_psk: None,
             knows_of_subsystem_reset: false,
+            only_lingers: false,
             resets: ResetCount::default(),
             registers: Registers::default(),
             liveness: Liveness::Alive,

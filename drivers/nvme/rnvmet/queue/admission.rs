@@ -60,7 +60,6 @@ impl Place {
 impl Queue {
     /// Holds a stranger's new command to what its place covers. It may fail the command, or close
     /// the queue and give `None`.
-    #[inline(never)]
     pub(super) fn ration(&mut self, mut request: Request) -> Option<Request> {
         if let Some(cause) = self.excess() {
             self.buffers.recycle(request);

@@ -50,13 +50,17 @@ impl Queue {
         self.finish(request, outcome);
     }
 
-    /// Ends every association of the subsystem. This one's end waits for the completion to leave,
-    /// which on Fibre Channel the end of any of its queues would prevent.
+    /// Ends every association of the subsystem, and this one so that the completion still leaves.
     fn reset_subsystem(&mut self, controller: &Controller, request: Request) {
         host_warn!("{controller} resets the subsystem");
         controller.subsystem.reset(controller);
         self.finish(request, Ok(0));
-        self.dismiss();
+        if self.endpoint.capabilities.queue_deletion {
+            controller.end_and_linger();
+        } else {
+            // The end of an I/O queue would take this connection with it.
+            self.dismiss();
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use crate::model::{
 use kernel::prelude::*;
 use kernel_ext::{owned::List, time::Duration};
 use nvme_proto::{
-    command::{admin, Command},
+    command::{admin, fabrics::Fabrics, Command},
     property::Phase,
     status::Status,
 };
@@ -97,6 +97,7 @@ impl Queue {
         self.state = State::Admin(AdminQueue {
             membership,
             enabled: false,
+            only_lingers: false,
             authentication,
             place,
             timer: Timer::new(self.now),
@@ -141,6 +142,18 @@ impl Queue {
         };
     }
 
+    /// Answers a write of CC on a queue that only lingers. Any other command ends the connection.
+    #[cold]
+    pub(super) fn turn_away(&mut self, mut request: Request) -> Option<Request> {
+        if let Ok(Command::Fabrics(Fabrics::Configure(_))) = request.command {
+            request.command = Err(Status::ABORTED_SQ_DELETION.into());
+            return Some(request);
+        }
+        self.buffers.recycle(request);
+        self.close();
+        None
+    }
+
     /// Restarts the keep alive timer, if this is an admin queue.
     pub(super) fn restart_timer(&mut self) {
         if let State::Admin(admin) = &mut self.state {
@@ -171,7 +184,7 @@ impl Queue {
         let mut shared = membership.controller.lock();
         let aborts = shared.take_aborts(&self.notifier);
         let (liveness, phase) = (shared.liveness(), shared.registers().phase());
-        let standing = shared.standing(&self.notifier);
+        let (standing, only_lingers) = (shared.standing(&self.notifier), shared.only_lingers);
         drop(shared);
         for abort in aborts {
             if let Ok(Command::Admin(admin::Admin::Abort { cid, .. })) = abort.command {
@@ -182,7 +195,6 @@ impl Queue {
         match (&mut self.state, liveness) {
             // The host is still owed the completion of what ended the association.
             (State::Dismissed { .. }, _) => {}
-            (State::Disconnected { .. }, Liveness::Ended) => self.dismiss(),
             (_, Liveness::Ended) | (State::Io(_), Liveness::EndsAt(_)) => self.close(),
             (State::Io(io), _) => {
                 if core::mem::replace(&mut io.standing, standing) != standing {
@@ -190,7 +202,8 @@ impl Queue {
                 }
             }
             (State::Admin(admin), _) => {
-                admin.enabled = phase == Phase::Ready;
+                admin.enabled = phase == Phase::Ready && !only_lingers;
+                admin.only_lingers = only_lingers;
                 if phase == Phase::Reset {
                     admin
                         .events

@@ -74,6 +74,8 @@ pub(super) struct AdminQueue {
     pub(super) membership: Membership,
     /// Whether the controller is ready.
     pub(super) enabled: bool,
+    /// Its copy of the controller's flag.
+    pub(super) only_lingers: bool,
     /// Set if the host has a key.
     pub(super) authentication: Option<KBox<Authentication>>,
     pub(super) place: Place,

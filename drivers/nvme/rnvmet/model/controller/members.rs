@@ -210,13 +210,28 @@ impl Controller {
         if self.queue_deletion {
             self.barrier.raise();
         } else if self.endpoint.settings.strict {
-            drop(state);
-            self.end();
+            state.only_lingers = true;
+            self.end_io_queues(&mut state, Liveness::lingering(Instant::now()));
         } else {
-            state.liveness = Liveness::after_lost_queue(state.kato, Instant::now());
-            self.stop_queues(&state, |qid| qid != 0);
-            state.notify_all();
+            let liveness = Liveness::after_lost_queue(state.kato, Instant::now());
+            self.end_io_queues(&mut state, liveness);
         }
+    }
+
+    /// Ends the association, but for the admin queue's connection. See [`State::only_lingers`].
+    pub(crate) fn end_and_linger(&self) {
+        let mut state = self.lock();
+        if state.liveness != Liveness::Ended {
+            state.only_lingers = true;
+            let liveness = Liveness::after_lost_queue(state.kato, Instant::now());
+            self.end_io_queues(&mut state, liveness);
+        }
+    }
+
+    fn end_io_queues(&self, state: &mut State, liveness: Liveness) {
+        state.liveness = liveness;
+        self.stop_queues(state, |qid| qid != 0);
+        state.notify_all();
     }
 
     /// Returns CSTS for the host. One that waits for its shutdown keeps its admin queue meanwhile.

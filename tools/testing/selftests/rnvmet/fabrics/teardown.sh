@@ -14,6 +14,12 @@ start_load_on_a_slow_disk() {
 	start_io "$DEV"
 }
 
+assert_no_command_timed_out() {
+	local since_connect
+	since_connect=$(dmesg | tac | sed -n "0,/$CTRL: .*new ctrl/p")
+	[[ $since_connect != *"$CTRL: I/O tag "*timeout* ]] || fail "$since_connect"
+}
+
 assert_nothing_is_held() {
 	disconnect_all
 	clear_target
@@ -65,15 +71,16 @@ test_subsystem_reset_shows_the_application_no_error() {
 	wait_for_state "$CTRL" live
 	assert_eq CSTS "$(query .csts show-regs "/dev/$CTRL")" $((1 | 1 << 4))
 	finish_io
+	assert_no_command_timed_out
 }
 
-# Without a grace period, its shutdown comes after the end of the association.
+# It writes CC after the end of the association, and would wait a minute if that got no answer.
 test_linux_comes_and_goes_on_a_strict_port() {
 	export_and_connect param_strict=1
-	round_trip "$DEV" "$DISK"
 	reset_controller "$CTRL"
 	round_trip "$DEV" "$DISK"
-	echo "# $SECONDS"; disconnect "$CTRL"; echo "# $SECONDS"; dmesg | tail -20
+	disconnect "$CTRL"
+	assert_no_command_timed_out
 }
 
 test_namespace_removal() {

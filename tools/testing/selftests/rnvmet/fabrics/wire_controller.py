@@ -281,8 +281,9 @@ def subsystem_reset_ends_every_association_of_the_subsystem(t):
     queues[1].ok(command.write(0, data))
 
     sender.admin.ok(command.property_set(Property.NSSR, NVME))
-    for queue in sender.admin, neighbour.admin, *queues:
+    for queue in neighbour.admin, *queues:
         queue.wait_ended()
+    assert sender.has_failed()
     equal([association.get(Property.CSTS) for association in spared], [CSTS_READY] * 2)
 
     association = neighbour.host.associate()

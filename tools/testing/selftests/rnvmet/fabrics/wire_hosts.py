@@ -7,12 +7,21 @@
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 
 import errno
+from contextlib import suppress
 
 from lib.initiator import command
-from lib.initiator.codes import CATTR_QUEUE_DELETION, Feature, Property, Status
+from lib.initiator.codes import (
+    CATTR_QUEUE_DELETION,
+    CC_ENABLE,
+    CC_SHUTDOWN_NORMAL,
+    Feature,
+    Property,
+    Status,
+)
 from lib.initiator.dhchap import ATR, Reason, Secret
 from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case, transport_case, waits
 from lib.initiator.member import Member, assert_refused
+from lib.initiator.queue import Closed
 from lib.initiator.refusal import CNTLID, HOSTID, HOSTNQN, SUBNQN_FIELD, invalid, logs_once
 from lib.initiator.tap import case, equal, trying
 
@@ -114,12 +123,15 @@ def a_close_inside_a_pdu_ends_the_association(t):
 @ip_case
 def strictly_any_close_ends_the_association_at_once(t):
     make_strict(t)
-    # Its grace period would be a minute.
-    association = t.host.associate(kato=600_000)
+    association = t.host.associate()
     first, second = association.io_queue(1), association.io_queue(2)
     first.close()
     second.wait_closed()
-    assert association.has_failed() or association.admin.has_input(20)
+    with suppress(Closed):
+        shutdown = command.property_set(Property.CC, CC_ENABLE | CC_SHUTDOWN_NORMAL)
+        association.admin.fails(shutdown, Status.ABORTED_SQ_DELETION)
+        association.admin.submit(command.keep_alive())
+        association.admin.wait_closed()
 
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     other = association.io_queue(2)
@@ -128,6 +140,7 @@ def strictly_any_close_ends_the_association_at_once(t):
     other.ok(READ)
 
 
+@waits
 @ip_case
 def strictly_disconnect_is_answered_before_the_association_ends(t):
     make_strict(t)
