@@ -20,7 +20,6 @@
 //! requests, and polls until the queue [is drained](Queue::is_drained).
 
 mod admission;
-#[cfg(CONFIG_RNVMET_RDMA)]
 mod admitted;
 mod auth;
 mod backend;

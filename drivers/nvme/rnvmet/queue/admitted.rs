@@ -7,6 +7,7 @@ use nvme_proto::gate::QueueState;
 
 impl Queue {
     /// Tells whether Connect and authentication have succeeded, and the queue takes commands.
+    #[allow(dead_code, reason = "not every transport asks")]
     pub(crate) fn is_admitted(&self) -> bool {
         matches!(
             self.state.gate(),

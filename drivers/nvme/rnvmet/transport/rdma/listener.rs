@@ -39,7 +39,7 @@ const BUDGET: usize = 4;
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 /// The transfers and responses that an admin queue has on the wire at once. Its send queue is made
 /// before anyone knows the peer and cannot grow, so it does not follow the size of the queue.
-const ADMIN_SEND_DEPTH: u16 = 16;
+const ADMIN_SEND_DEPTH: u16 = 8;
 /// How many waiting requests get an answer of their own when a port stops listening.
 const LAST_REFUSALS: usize = 16;
 const STOPPING: &str = "the port is stopping";
