@@ -18,7 +18,7 @@ from lib.initiator.codes import (
     Status,
 )
 from lib.initiator.command import Command, Sgl
-from lib.initiator.fixture import DISK_BLOCKS, TRANSPORT, main, noise, tcp_case
+from lib.initiator.fixture import DISK_BLOCKS, TRANSPORT, main, noise, tcp_case, transport_case
 from lib.initiator.tap import case, equal, trying
 
 LAST_LBA = (1 << 64) - 1
@@ -126,6 +126,16 @@ def sgl_disagrees_with_the_capsule(t):
     sent = write._replace(data=noise(1024), sgl=Sgl(SGL_TRANSPORT, 1024))
     refuses(t, queue, sent, wrong, in_capsule=True)
     queue.ok(command.flush())
+
+
+@transport_case("rdma", "fc")
+def transfer_of_mdts(t):
+    """wire_transfer has TCP's."""
+    association = t.host.associate()
+    queue, data = association.io_queue(), noise(4096 << association.identify().mdts)
+    queue.ok(command.write(0, data))
+    equal(t.disk.read(0, len(data)), data)
+    equal(queue.ok(command.read(0, len(data))).data, data)
 
 
 @case

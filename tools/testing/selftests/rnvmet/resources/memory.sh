@@ -44,7 +44,7 @@ test_the_largest_commands_on_fragmented_memory() {
 	local largest
 	export_and_connect
 	largest=$(<"$DEV_SYSFS/queue/max_hw_sectors_kb")
-	((largest < 1024)) || largest=1024
+	((largest < 4096)) || largest=4096
 	# Brings the programs into memory while that is easy.
 	"${FIO[@]}" --version
 	fragment_memory
