@@ -27,6 +27,7 @@ mod buffers;
 mod cancel;
 mod completion;
 mod connect;
+mod data_len;
 mod dispatch;
 mod events;
 mod fabrics;

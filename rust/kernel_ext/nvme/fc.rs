@@ -8,7 +8,9 @@
 //! interpret the payloads.
 //!
 //! Every object that can call the adapter keeps the port from going away: unregistration sleeps
-//! until they are all dropped, and dropping one gives back whatever the adapter lent to it.
+//! until they are all dropped, and dropping one gives back whatever the adapter lent to it. It does
+//! not depend on the adapter, which may be dead: memory that the adapter still has outlives the
+//! port.
 //!
 //! # Examples
 //!
@@ -38,14 +40,18 @@ mod exchange;
 mod exports;
 mod host;
 mod link;
+mod outgoing;
 mod receive_ring;
 mod slot;
+mod slots;
+mod stranded;
 mod table;
 
 pub use adapter::{Names, TargetPort};
-pub use exchange::{Event, Exchanges, Tag};
+pub use exchange::{Event, Exchanges, Tag, SWEEP_INTERVAL};
 pub use host::Host;
 pub use link::LinkRequest;
+pub use outgoing::SentRequest;
 pub use receive_ring::Fault;
 pub use slot::Carrier;
 
@@ -62,6 +68,7 @@ use kernel::{
         rcu, Arc,
     },
 };
+use stranded::Stranded;
 
 /// The size of a command's information unit.
 pub const COMMAND_LEN: usize = 96;
@@ -83,12 +90,20 @@ pub trait Target: Send + Sync {
 
     /// Writes the answer to a [`LinkRequest`] that was dropped, and returns its length.
     fn refuse(&self, request: &[u8], response: &mut [u8; MAX_LINK_RESPONSE_LEN]) -> usize;
+
+    /// Hears of a link service from `host` that was dropped, or that `port` could not even take.
+    /// Must not sleep.
+    fn turned_away(&self, port: Names, host: Option<Names>, cause: &'static str);
+
+    /// Hears that `port` is leaving without having ended `count` operations of one connection.
+    fn stranded(&self, port: Names, count: usize);
 }
 
 /// What a port needs of the [`Registration`], which waits for it.
 #[derive(Clone)]
 struct Registered {
     target: Arc<dyn Target>,
+    stranded: Arc<Stranded>,
     _member: Member,
 }
 
@@ -116,8 +131,12 @@ impl Registration {
     pub fn new(target: Arc<dyn Target>) -> Result<Self> {
         let (workqueue, handle) = Workqueue::new(c"nvmet-wq", Kind::Blocking)?;
         let ports = WaitGroup::new()?;
-        let _member = ports.join();
-        let registered = KBox::into_raw(KBox::new(Registered { target, _member }, GFP_KERNEL)?);
+        let registered = Registered {
+            target,
+            stranded: Stranded::new()?,
+            _member: ports.join(),
+        };
+        let registered = KBox::into_raw(KBox::new(registered, GFP_KERNEL)?);
         if REGISTERED
             .cmpxchg(ptr::null_mut(), registered.cast(), Full)
             .is_err()

@@ -10,6 +10,7 @@ mod connection;
 mod directory;
 mod link;
 mod port;
+mod refusal;
 
 use super::Resources;
 use crate::{
@@ -87,6 +88,15 @@ impl fc::Target for Adapters {
         let message = Message::reject(request, Reject::Unable);
         let pairs = response.iter_mut().zip(message.as_bytes());
         pairs.map(|(to, byte)| *to = *byte).count()
+    }
+
+    fn turned_away(&self, port: Names, host: Option<Names>, cause: &'static str) {
+        refusal::log(None, port, host, cause);
+    }
+
+    fn stranded(&self, port: Names, count: usize) {
+        let address = address_of(port);
+        host_warn!("adapter {address} has gone without ending {count} operations");
     }
 }
 

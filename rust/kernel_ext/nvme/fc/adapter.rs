@@ -3,17 +3,14 @@
 //! One port of an adapter, from its registration to its deletion.
 
 use super::{
-    dma::Device,
-    flush_adapter_workqueue,
-    host::HostEntry,
-    link::{LinkRequest, Outgoing},
-    table::Table,
-    Registered, Target,
+    dma::Device, flush_adapter_workqueue, host::HostEntry, link::LinkRequest, outgoing::Outgoing,
+    stranded::Stranded, table::Table, Registered, Target,
 };
 use crate::{
     compat::{new_spinlock_irq, synchronize_rcu, SpinLockIrq},
     page::PAGE_SIZE,
     task::Waker,
+    time::{Duration, Instant},
     wait_group::{Member, WaitGroup},
 };
 use bindings::{nvmet_fc_port_info, nvmet_fc_target_port, nvmet_fc_target_template};
@@ -27,6 +24,9 @@ use kernel::{
     },
     types::Opaque,
 };
+
+/// How long a port that is leaving may take to end its operations. lpfc waits as long for us.
+const LEAVING_TIME: Duration = Duration::from_secs(5);
 
 /// The worldwide names of a port.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub(super) struct State {
     pub(super) requests: KVec<LinkRequest>,
     pub(super) hosts: KVec<HostEntry>,
     pub(super) host_lost: bool,
-    leaving: bool,
+    leaving_since: Option<Instant>,
     users: Option<WaitGroup>,
 }
 
@@ -58,15 +58,30 @@ impl State {
     }
 }
 
+/// What a driver sees of its port. lpfc looks there whenever it completes something, so whatever
+/// may be completed after the unregistration holds a reference. It may be dropped in any context.
+pub(super) struct Visible {
+    raw: Opaque<nvmet_fc_target_port>,
+    /// The [`Adapter`], while the port is registered.
+    adapter: Atomic<*mut c_void>,
+    /// How many link services have been received and not yet answered.
+    pub(super) unanswered: Atomic<u32>,
+    _private: Private,
+}
+
+// SAFETY: Only the driver uses `raw` and the private data.
+unsafe impl Send for Visible {}
+// SAFETY: As above.
+unsafe impl Sync for Visible {}
+
 /// # Invariants
 ///
-/// - The functions in `template` may be called with `raw` while a [`User`] exists, and while the
+/// - The functions in `template` may be called with `visible.raw` while a [`User`] exists, and while the
 ///   adapter is calling us.
 /// - Each entry of `rings` is a `ReceiveRing`, which outlives its removal by a grace period.
 #[pin_data]
 pub(super) struct Adapter {
-    #[pin]
-    raw: Opaque<nvmet_fc_target_port>,
+    pub(super) visible: Arc<Visible>,
     pub(super) template: nvmet_fc_target_template,
     pub(super) device: Device,
     #[pin]
@@ -75,10 +90,7 @@ pub(super) struct Adapter {
     pub(super) state: SpinLockIrq<State>,
     #[pin]
     pub(super) outgoing: Mutex<KVec<Arc<Outgoing>>>,
-    /// How many link services have been received and not yet answered.
-    pub(super) unanswered: Atomic<u32>,
-    names: Names,
-    _private: Private,
+    pub(super) names: Names,
     registered: Registered,
 }
 
@@ -111,22 +123,30 @@ impl Adapter {
             port_id: info.port_id,
             port_state: bindings::nvme_fc_obj_state_FC_OBJSTATE_UNKNOWN,
         };
+        let visible = Visible {
+            raw: Opaque::new(raw),
+            adapter: Atomic::new(core::ptr::null_mut()),
+            unanswered: Atomic::new(0),
+            _private: private,
+        };
+        let visible = Arc::new(visible, GFP_KERNEL)?;
         // SAFETY: As the caller promises.
         let device = unsafe { Device::new(device) };
+        registered.stranded.reclaim(&device);
         let users = WaitGroup::new()?;
         let init = pin_init!(Self {
-            raw: Opaque::new(raw),
+            visible,
             template: *template,
             device,
             rings <- Table::new(),
             state <- new_spinlock_irq!(State::default()),
             outgoing <- new_mutex!(KVec::new()),
-            unanswered: Atomic::new(0),
             names: Names { node: info.node_name, port: info.port_name },
-            _private: private,
             registered,
         });
         let adapter = Arc::pin_init(init, GFP_KERNEL)?;
+        let pointer = Arc::as_ptr(&adapter).cast_mut().cast();
+        adapter.visible.adapter.store(pointer, Relaxed);
         let user = User {
             adapter: adapter.clone(),
             _member: users.join(),
@@ -137,10 +157,10 @@ impl Adapter {
             return Err(error);
         }
         adapter.state.lock().users = Some(users);
-        // SAFETY: The pointer is that of a live `Adapter`, whose reference `unregister` takes.
-        Ok(Opaque::cast_into(unsafe {
-            &raw const (*Arc::into_raw(adapter)).raw
-        }))
+        let port = adapter.as_raw();
+        // `unregister` takes this reference.
+        core::mem::forget(adapter);
+        Ok(port)
     }
 
     /// # Safety
@@ -148,10 +168,10 @@ impl Adapter {
     /// `port` came from [`Self::register`], is not used again, and the caller may sleep.
     pub(super) unsafe fn unregister(port: *mut nvmet_fc_target_port) {
         // SAFETY: This is the reference that `register` gave up.
-        let adapter = unsafe { Arc::from_raw(container_of!(Opaque::cast_from(port), Self, raw)) };
+        let adapter = unsafe { Arc::from_raw(Self::pointer_of(port)) };
         let users = {
             let mut state = adapter.state.lock();
-            state.leaving = true;
+            state.leaving_since = Some(Instant::now());
             state.wake();
             state.users.take()
         };
@@ -178,11 +198,31 @@ impl Adapter {
     /// `port` came from [`Self::register`], and stays registered for `'a`.
     pub(super) unsafe fn from_raw<'a>(port: *mut nvmet_fc_target_port) -> &'a Self {
         // SAFETY: The registration holds a reference.
-        unsafe { &*container_of!(Opaque::cast_from(port), Self, raw) }
+        unsafe { &*Self::pointer_of(port) }
+    }
+
+    /// # Safety
+    ///
+    /// `port` came from [`Self::register`], and has not been deleted.
+    #[inline]
+    unsafe fn pointer_of(port: *mut nvmet_fc_target_port) -> *const Self {
+        // SAFETY: It lies in the `Visible` of a live adapter.
+        let visible = unsafe { &*container_of!(Opaque::cast_from(port), Visible, raw) };
+        visible.adapter.load(Relaxed).cast()
+    }
+
+    /// Tells whether the port has been leaving for so long that its hardware must have stopped.
+    pub(super) fn is_dead(&self) -> bool {
+        let since = self.state.lock().leaving_since;
+        since.is_some_and(|since| Instant::now() >= since.saturating_add(LEAVING_TIME))
+    }
+
+    pub(super) fn stranded(&self) -> &Stranded {
+        &self.registered.stranded
     }
 
     pub(super) fn as_raw(&self) -> *mut nvmet_fc_target_port {
-        self.raw.get()
+        self.visible.raw.get()
     }
 
     pub(super) fn target(&self) -> &dyn Target {
@@ -257,7 +297,7 @@ impl TargetPort {
 
     /// Tells whether the adapter waits for everything that belongs to this port to be dropped.
     pub fn is_leaving(&self) -> bool {
-        self.0.state.lock().leaving
+        self.0.state.lock().leaving_since.is_some()
     }
 
     /// Tells whether some host [has been lost](super::Host::is_lost) since the last call.

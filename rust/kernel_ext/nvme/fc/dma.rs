@@ -8,6 +8,7 @@ use core::ptr::NonNull;
 use kernel::{alloc::Flags, prelude::*, types::Opaque};
 
 /// A counted reference to the adapter's device, if it has one.
+#[derive(PartialEq)]
 pub(super) struct Device(Option<NonNull<bindings::device>>);
 
 // SAFETY: A device may be used and put from any thread.
@@ -72,6 +73,16 @@ impl Mapped {
         Self::new(device, len, Direction::DMA_BIDIRECTIONAL, GFP_KERNEL)
     }
 
+    /// Creates a buffer of no bytes, which is not mapped.
+    pub(super) fn empty() -> Self {
+        Self {
+            bytes: KVec::new(),
+            address: 0,
+            direction: Direction::DMA_TO_DEVICE,
+            device: Device(None),
+        }
+    }
+
     fn new(device: &Device, len: usize, direction: Direction, flags: Flags) -> Result<Self> {
         let mut bytes = KVec::with_capacity(len, flags | __GFP_NOWARN)?;
         for _ in 0..len {
@@ -127,6 +138,25 @@ impl Mapped {
             }
         }
         len
+    }
+
+    /// Returns the bytes at `offset`, if the buffer has that many.
+    ///
+    /// # Safety
+    ///
+    /// Nobody, the adapter included, is writing those bytes.
+    pub(super) unsafe fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        if N > self.bytes.len().checked_sub(offset)? {
+            return None;
+        }
+        let (start, address) = self.locate(offset);
+        // SAFETY: The range lies in the mapping, is initialised and does not change.
+        unsafe {
+            if let Some(raw) = self.device.get() {
+                bindings::fc_sync_single_for_cpu(raw, address, N, self.direction);
+            }
+            Some(start.cast::<[u8; N]>().read())
+        }
     }
 }
 
@@ -191,6 +221,8 @@ impl Segments {
 
     /// Returns the list for `pages` and the number of its entries as the adapter sees them.
     ///
+    /// Fails with `ENOMEM` while the IOMMU or the bounce buffers have no room for them.
+    ///
     /// # Safety
     ///
     /// Until [`Self::unmap`], the pages stay allocated and `self` is neither used nor moved.
@@ -221,8 +253,9 @@ impl Segments {
         } else {
             Direction::DMA_TO_DEVICE
         };
+        let quietly = bindings::DMA_ATTR_NO_WARN as c_ulong;
         // SAFETY: The list describes pages that stay until they are unmapped.
-        match unsafe { bindings::dma_map_sg_attrs(raw, list, count, direction, 0) } {
+        match unsafe { bindings::dma_map_sg_attrs(raw, list, count, direction, quietly) } {
             0 => Err(ENOMEM),
             merged => {
                 self.mapped = Some((count, direction));

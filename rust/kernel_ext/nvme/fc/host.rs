@@ -78,19 +78,23 @@ impl Host {
         let mut state = self.user.state.lock();
         state.host(self.handle).is_some_and(|entry| entry.lost)
     }
+}
 
-    /// Asks the adapter for the names of the host's port.
+impl Adapter {
+    /// Asks for the names of a host's port.
     ///
-    /// Only a [`LinkRequest`](super::LinkRequest) offers this: nvme-fcloop invalidates no handle,
-    /// so one is known to be good only while the host waits for an answer.
-    pub(super) fn names(&self) -> Option<Names> {
-        let host_traddr = self.user.template.host_traddr?;
+    /// # Safety
+    ///
+    /// The adapter may be called, and `handle` is null or that of a host which waits for the
+    /// answer to a link service. Only then is it known to be good: nvme-fcloop invalidates none.
+    pub(super) unsafe fn host_names(&self, handle: *mut c_void) -> Option<Names> {
+        let host_traddr = self.template.host_traddr?;
         let mut names = Names { node: 0, port: 0 };
-        if self.handle.is_null() {
+        if handle.is_null() {
             return None;
         }
-        // SAFETY: We are a user, and the handle has not been released.
-        let status = unsafe { host_traddr(self.handle, &mut names.node, &mut names.port) };
+        // SAFETY: As the caller promises. The drivers only copy two fields, in any context.
+        let status = unsafe { host_traddr(handle, &mut names.node, &mut names.port) };
         (status == 0).then_some(names)
     }
 }

@@ -1,39 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Link services, from hosts and to them.
+//! Link services from hosts.
 
 use super::{
-    adapter::{Adapter, Names, Private, User},
+    adapter::{Adapter, Names, Visible},
     dma::Mapped,
     host::Host,
-    MAX_LINK_RESPONSE_LEN, TIMEOUT_SECONDS,
+    MAX_LINK_RESPONSE_LEN,
 };
-use bindings::{nvmefc_ls_req, nvmefc_ls_rsp};
+use bindings::nvmefc_ls_rsp;
 use core::mem::ManuallyDrop;
 use kernel::{
-    container_of,
-    error::to_result,
     prelude::*,
-    sync::{
-        atomic::{Acquire, Atomic, Full, Relaxed},
-        Arc,
-    },
-    types::Opaque,
+    sync::{atomic::Relaxed, Arc},
 };
 
 /// A link service is one frame.
-const MAX_REQUEST_LEN: usize = 2112;
+pub(super) const MAX_REQUEST_LEN: usize = 2112;
 /// Bounds the memory that hosts can take with link services, for each port.
 const MAX_UNANSWERED: u32 = 1024;
 
 /// Counts one link service against [`MAX_UNANSWERED`] until it is dropped.
-struct Ticket(User);
+struct Ticket(Arc<Visible>);
 
 impl Ticket {
-    fn new(user: &User) -> Result<Self> {
-        let earlier = user.unanswered.fetch_add(1, Relaxed);
-        let ticket = Self(user.clone());
-        (earlier < MAX_UNANSWERED).then_some(ticket).ok_or(EBUSY)
+    fn new(port: &Arc<Visible>) -> Result<Self> {
+        let earlier = port.unanswered.fetch_add(1, Relaxed);
+        let ticket = Self(port.clone());
+        (earlier < MAX_UNANSWERED).then_some(ticket).ok_or(EAGAIN)
     }
 }
 
@@ -44,6 +38,9 @@ impl Drop for Ticket {
 }
 
 /// What must stay until the adapter has sent a response. It may be dropped in any context.
+///
+/// It does not keep the port from being deleted: lpfc completes the responses of a dead adapter
+/// only after it has unregistered the port.
 struct Response {
     buffer: Mapped,
     _ticket: Ticket,
@@ -77,6 +74,30 @@ impl LinkRequest {
         exchange: *mut nvmefc_ls_rsp,
         bytes: &[u8],
     ) -> Result {
+        // SAFETY: As the caller promises.
+        unsafe { Self::enqueue(adapter, handle, exchange, bytes) }.inspect_err(|&error| {
+            let cause = match error {
+                E2BIG => "a link service is longer than a frame",
+                EBUSY => "its last login is still being cleared",
+                EAGAIN => "too many link services are unanswered",
+                ENODEV => "the adapter is going away",
+                _ => "out of memory",
+            };
+            // SAFETY: The adapter is calling us with the host's link service.
+            let host = unsafe { adapter.host_names(handle) };
+            adapter.target().turned_away(adapter.names, host, cause);
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::receive`].
+    unsafe fn enqueue(
+        adapter: &Adapter,
+        handle: *mut c_void,
+        exchange: *mut nvmefc_ls_rsp,
+        bytes: &[u8],
+    ) -> Result {
         let flags = GFP_ATOMIC | __GFP_NOWARN;
         if bytes.len() > MAX_REQUEST_LEN {
             return Err(E2BIG);
@@ -84,7 +105,7 @@ impl LinkRequest {
         // SAFETY: The handle is the adapter's.
         let host = unsafe { Host::new(adapter, handle) }?;
         let response = Response {
-            _ticket: Ticket::new(&host.user)?,
+            _ticket: Ticket::new(&adapter.visible)?,
             buffer: Mapped::for_sending(&adapter.device, MAX_LINK_RESPONSE_LEN, flags)?,
         };
         let response = KBox::new(response, flags)?;
@@ -123,7 +144,8 @@ impl LinkRequest {
 
     /// Returns the names of the sender's port, if the adapter tells them.
     pub fn host_names(&self) -> Option<Names> {
-        self.host.names()
+        // SAFETY: We are a user, and the host waits for the answer.
+        unsafe { self.host.user.host_names(self.host.handle) }
     }
 
     /// Sends up to [`MAX_LINK_RESPONSE_LEN`] bytes as the answer.
@@ -170,113 +192,12 @@ impl LinkRequest {
 impl Drop for LinkRequest {
     fn drop(&mut self) {
         if self.response.is_some() {
+            let (adapter, cause) = (&self.host.user, "the adapter or the host is going away");
+            let target = adapter.target();
+            target.turned_away(adapter.names, self.host_names(), cause);
             let mut refusal = [0; MAX_LINK_RESPONSE_LEN];
-            let len = self.host.user.target().refuse(&self.payload, &mut refusal);
+            let len = target.refuse(&self.payload, &mut refusal);
             self.send(refusal.get(..len).unwrap_or(&refusal));
-        }
-    }
-}
-
-/// A link service that we sent. It needs nothing of the port, so it may outlive that.
-///
-/// # Invariants
-///
-/// While `finished` is zero, the adapter holds a reference.
-pub(super) struct Outgoing {
-    raw: Opaque<nvmefc_ls_req>,
-    finished: Atomic<u32>,
-    _buffer: Mapped,
-    _private: Private,
-}
-
-// SAFETY: Once it is shared, we touch nothing but `finished` until it is dropped.
-unsafe impl Send for Outgoing {}
-// SAFETY: As above.
-unsafe impl Sync for Outgoing {}
-
-impl Outgoing {
-    /// Drops the adapter's reference, unless that has been done.
-    ///
-    /// # Safety
-    ///
-    /// `this` is live, and the adapter will not use it again.
-    unsafe fn finish(this: *const Self) {
-        // SAFETY: By the invariant, whoever sets the flag owns the adapter's reference.
-        unsafe {
-            if (*this).finished.xchg(1, Full) == 0 {
-                drop(Arc::from_raw(this));
-            }
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `raw` is that of an `Outgoing` which the adapter is completing.
-    unsafe extern "C" fn done(raw: *mut nvmefc_ls_req, _status: c_int) {
-        // SAFETY: The adapter's reference keeps it alive.
-        unsafe { Self::finish(container_of!(Opaque::cast_from(raw), Self, raw)) };
-    }
-
-    /// # Safety
-    ///
-    /// It is from the `outgoing` list of a port that has been deleted.
-    pub(super) unsafe fn abandon(self: Arc<Self>) {
-        // SAFETY: An adapter without a device has finished with a port that it deleted.
-        unsafe { Self::finish(Arc::as_ptr(&self)) };
-    }
-}
-
-impl Host {
-    /// Sends a link service to the host, and ignores the answer.
-    pub fn notify(&self, payload: &[u8]) -> Result {
-        let user = &self.user;
-        let ls_req = user.template.ls_req.ok_or(ENOTSUPP)?;
-        if self.handle.is_null() || self.is_lost() {
-            return Err(ENODEV);
-        }
-        if payload.len() > MAX_REQUEST_LEN {
-            return Err(E2BIG);
-        }
-        let response_offset = payload.len().next_multiple_of(size_of::<u64>());
-        let len = response_offset.saturating_add(MAX_LINK_RESPONSE_LEN);
-        let buffer = Mapped::both_ways(&user.device, len)?;
-        // SAFETY: The adapter has not seen the buffer yet.
-        unsafe { buffer.write(0, payload) };
-        let private = Private::new(user.template.lsrqst_priv_sz)?;
-        let (rqstaddr, rqstdma) = buffer.locate(0);
-        let (rspaddr, rspdma) = buffer.locate(response_offset);
-        let request = Outgoing {
-            raw: Opaque::new(nvmefc_ls_req {
-                rqstaddr,
-                rqstdma,
-                rqstlen: payload.len() as u32,
-                rspaddr,
-                rspdma,
-                rsplen: MAX_LINK_RESPONSE_LEN as u32,
-                timeout: TIMEOUT_SECONDS,
-                private: private.as_ptr(),
-                done: Some(Outgoing::done),
-            }),
-            finished: Atomic::new(0),
-            _buffer: buffer,
-            _private: private,
-        };
-        let request = Arc::new(request, GFP_KERNEL)?;
-        // nvme-fcloop never completes what is outstanding when a port is deleted, so we must.
-        // Hardware could still write the response then, and its driver does complete it.
-        if !user.device.is_present() {
-            let mut outgoing = user.outgoing.lock();
-            outgoing.retain(|earlier| earlier.finished.load(Acquire) == 0);
-            outgoing.push(request.clone(), GFP_KERNEL)?;
-        }
-        // INVARIANT: This is the adapter's reference.
-        let request = Arc::into_raw(request);
-        // SAFETY: We are a user and the handle has not been released. The adapter either calls
-        // `done`, or fails and has finished with the request.
-        unsafe {
-            let raw = Opaque::cast_into(&raw const (*request).raw);
-            to_result(ls_req(user.as_raw(), self.handle, raw))
-                .inspect_err(|_| Outgoing::finish(request))
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::{
 use bindings::nvmefc_tgt_fcp_req as RawExchange;
 use core::{
     cell::UnsafeCell,
+    ops::Range,
     ptr::{self, NonNull},
 };
 use kernel::{
@@ -22,7 +23,7 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
-        rcu, Arc,
+        rcu, Arc, SetOnce,
     },
     types::Opaque,
 };
@@ -44,6 +45,8 @@ pub enum Fault {
     Overrun,
     /// The adapter could not move data or send a response.
     Transfer,
+    /// The host did not send data that it was asked for, or data could not be mapped, in time.
+    Timeout,
 }
 
 /// What the `nvmet_fc_private` of an exchange points to while we have it.
@@ -55,6 +58,31 @@ struct Cell {
     aborted_by_host: AtomicFlag,
     /// Written before the arrival is posted, and then left alone until the cell is vacated.
     arrival: UnsafeCell<Arrival>,
+}
+
+impl Cell {
+    fn new(ring: NonNull<ReceiveRing>, index: u32, next: u32) -> Self {
+        Self {
+            ring,
+            index,
+            next: core::cell::Cell::new(next),
+            aborted_by_host: AtomicFlag::new(false),
+            arrival: UnsafeCell::new(Arrival {
+                exchange: NonNull::dangling(),
+                command: [0; COMMAND_LEN],
+            }),
+        }
+    }
+
+    /// Returns the cells with those indexes, each linked to the next.
+    fn list(ring: NonNull<ReceiveRing>, indexes: Range<u32>) -> Result<KVVec<Self>> {
+        let mut cells = KVVec::with_capacity(indexes.len(), GFP_KERNEL)?;
+        for index in indexes.clone() {
+            let next = index.checked_add(1).filter(|next| indexes.contains(next));
+            cells.push(Self::new(ring, index, next.unwrap_or(NONE)), GFP_KERNEL)?;
+        }
+        Ok(cells)
+    }
 }
 
 /// An exchange and its command.
@@ -71,6 +99,16 @@ struct Deferred {
     head: *mut RawExchange,
     tail: *mut RawExchange,
     len: usize,
+}
+
+impl Deferred {
+    fn pop(&mut self) -> Option<NonNull<RawExchange>> {
+        let oldest = NonNull::new(self.head)?;
+        // SAFETY: A deferred exchange is lent to us.
+        self.head = unsafe { (*oldest.as_ptr()).sg.cast() };
+        self.len = self.len.saturating_sub(1);
+        Some(oldest)
+    }
 }
 
 /// # Invariants
@@ -106,7 +144,7 @@ pub(super) struct Vacated {
 
 /// # Invariants
 ///
-/// - A cell is on one list at most. The last of `cells` stands for all deferred exchanges.
+/// - A cell is on one list at most.
 /// - An exchange's `nvmet_fc_private` comes to point to a cell, and ceases to, under the lock.
 /// - The ring is freed no sooner than a grace period after the last such pointer was cleared.
 #[pin_data]
@@ -114,6 +152,10 @@ pub(super) struct ReceiveRing {
     #[pin]
     state: SpinLockIrq<State>,
     cells: KVVec<Cell>,
+    /// The cells that follow those, once the ring has been extended.
+    extension: SetOnce<KVVec<Cell>>,
+    /// Stands for all deferred exchanges, and is on no list.
+    deferred_label: Cell,
     /// The cell with the newest news.
     news: Atomic<u32>,
     /// Zero, or the first [`Fault`].
@@ -165,27 +207,10 @@ impl ReceiveRing {
         let mut random = [0; 8];
         fill_random(&mut random);
         let secret = u64::from_ne_bytes(random) & !KEY_MASK;
-        let cells = |ring| -> Result<_> {
-            let mut cells = KVVec::with_capacity(usize::from(depth) + 1, GFP_KERNEL)?;
-            let depth = u32::from(depth);
-            for index in 0..=depth {
-                let next = index.checked_add(1).filter(|next| *next < depth);
-                let cell = Cell {
-                    ring,
-                    index,
-                    next: core::cell::Cell::new(next.unwrap_or(NONE)),
-                    aborted_by_host: AtomicFlag::new(false),
-                    arrival: UnsafeCell::new(Arrival {
-                        exchange: NonNull::dangling(),
-                        command: [0; COMMAND_LEN],
-                    }),
-                };
-                cells.push(cell, GFP_KERNEL)?;
-            }
-            Ok(cells)
-        };
         let init = try_pin_init!(&this in Self {
-            cells: cells(this)?,
+            cells: Cell::list(this, 0..depth.into())?,
+            extension: SetOnce::new(),
+            deferred_label: Cell::new(this, NONE, NONE),
             news: Atomic::new(NONE),
             fault: Atomic::new(0),
             state <- new_spinlock_irq!(state),
@@ -200,10 +225,30 @@ impl ReceiveRing {
         Ok((ring, secret | u64::from(key)))
     }
 
+    /// Adds cells up to `depth`, once. They take no commands before [`Self::open_cell`].
+    pub(super) fn extend(&self, depth: u16) -> Result {
+        let cells = Cell::list(
+            self.deferred_label.ring,
+            self.cells.len() as u32..depth.into(),
+        )?;
+        self.extension.populate(cells).then_some(()).ok_or(EBUSY)
+    }
+
+    /// Takes a cell of the extension into use, and returns what [`Vacated::successor`] would be.
+    ///
     /// # Safety
     ///
-    /// The arguments are those of [`Self::publish`] and its result. The ring is closed and holds no
-    /// exchange, and this is called once.
+    /// It is called once for the cell.
+    pub(super) unsafe fn open_cell(&self, index: u16) -> Option<NonNull<RawExchange>> {
+        let cell = self.cell(index.into())?;
+        // SAFETY: The cell has never been used.
+        unsafe { self.pass_on(&mut self.state.lock(), cell) }
+    }
+
+    /// # Safety
+    ///
+    /// The arguments are those of [`Self::publish`] and its result. The ring is closed, and this is
+    /// called once. Whoever leaves exchanges in it keeps another reference.
     pub(super) unsafe fn retire(self: Arc<Self>, adapter: &Adapter, id: u64) {
         /// # Safety
         ///
@@ -297,10 +342,11 @@ impl ReceiveRing {
         command: &[u8; COMMAND_LEN],
         may_defer: bool,
     ) -> Option<Result> {
-        let (label, cells) = self.cells.split_last()?;
+        let label = &self.deferred_label;
+        let extension = self.extension.as_ref().map_or(0, |cells| cells.len());
         // A host may receive the responses of all cells, and send as many new commands, before the
         // adapter tells us that the responses were sent. Any more exceed the depth of its queue.
-        if !may_defer || state.deferred.len >= cells.len() {
+        if !may_defer || state.deferred.len >= self.cells.len().saturating_add(extension) {
             self.fail(state, Fault::Overrun);
             return None;
         }
@@ -366,7 +412,10 @@ impl ReceiveRing {
 
     #[inline]
     fn cell(&self, index: u32) -> Option<&Cell> {
-        self.cells.get(index as usize)
+        match (index as usize).checked_sub(self.cells.len()) {
+            None => self.cells.get(index as usize),
+            Some(index) => self.extension.as_ref()?.get(index),
+        }
     }
 
     /// Returns the cell of `exchange` and its ring, or `None` if the exchange is not lent to us.
@@ -411,7 +460,7 @@ impl ReceiveRing {
         let Some((_, cell)) = found.filter(|f| ptr::eq(f.0, ring)) else {
             return;
         };
-        if ring.cells.last().is_some_and(|last| ptr::eq(last, cell)) {
+        if ptr::eq(&ring.deferred_label, cell) {
             // SAFETY: The exchange is deferred, so the field is ours, under the lock.
             unsafe { (*exchange).fcp_error = 1 };
         } else {
@@ -501,21 +550,38 @@ impl ReceiveRing {
         // SAFETY: We still have the exchange.
         unsafe { label_of(exchange.as_ptr()) }.store(ptr::null_mut(), Release);
         vacated.aborted_by_host = cell.aborted_by_host.load(Relaxed);
-        vacated.successor = NonNull::new(state.deferred.head);
-        match vacated.successor {
-            // SAFETY: A deferred exchange and its command are lent to us, and the cell is vacant.
-            Some(next) => unsafe {
-                let raw = next.as_ptr();
-                state.deferred.head = (*raw).sg.cast();
-                state.deferred.len = state.deferred.len.saturating_sub(1);
-                self.seat(cell, next, &*(*raw).rspaddr.cast(), (*raw).fcp_error != 0);
-                self.waker.wake();
-            },
-            None => {
-                cell.next.set(state.free);
-                state.free = cell.index;
-            }
-        }
+        // SAFETY: The cell is vacant now, and has no news.
+        vacated.successor = unsafe { self.pass_on(&mut state, cell) };
         vacated
+    }
+
+    /// Seats the oldest deferred exchange in `cell` and returns it, or else frees the cell.
+    ///
+    /// # Safety
+    ///
+    /// The cell is vacant and on no list.
+    #[inline]
+    unsafe fn pass_on(&self, state: &mut State, cell: &Cell) -> Option<NonNull<RawExchange>> {
+        let Some(next) = state.deferred.pop() else {
+            cell.next.set(state.free);
+            state.free = cell.index;
+            return None;
+        };
+        let raw = next.as_ptr();
+        // SAFETY: A deferred exchange and its command are lent to us, and the cell is vacant.
+        unsafe { self.seat(cell, next, &*(*raw).rspaddr.cast(), (*raw).fcp_error != 0) };
+        self.waker.wake();
+        Some(next)
+    }
+
+    /// Takes the oldest deferred exchange out of the ring, and tells whether the host aborted it.
+    pub(super) fn take_deferred(&self) -> Option<(NonNull<RawExchange>, bool)> {
+        let mut state = self.state.lock();
+        let exchange = state.deferred.pop()?;
+        // SAFETY: A deferred exchange is lent to us, and we hold the lock.
+        unsafe {
+            label_of(exchange.as_ptr()).store(ptr::null_mut(), Release);
+            Some((exchange, (*exchange.as_ptr()).fcp_error != 0))
+        }
     }
 }

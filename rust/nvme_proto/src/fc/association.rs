@@ -2,11 +2,15 @@
 
 //! An association from its creation to its termination (§4.3), and its connections (§4.4).
 
-use super::link::{CreateAssociation, QueueRequest, Reject};
+use super::{
+    link::{CreateAssociation, QueueRequest, Reject},
+    termination::Termination,
+};
 use crate::{
     capsule::Sqe,
     command::fabrics::fctype,
     connect::{Connect, ConnectData},
+    time::Timestamp,
 };
 
 /// One more than the highest queue identifier that an association keeps track of.
@@ -52,47 +56,35 @@ fn is_connect(sqe: &Sqe) -> bool {
     sqe.fctype() == Some(fctype::CONNECT) && sqe.cdw10.get() as u16 == 0
 }
 
-/// How far the connections of an association have got with closing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Progress {
-    /// Some still have exchanges.
-    Open,
-    /// None has an exchange, but some still have commands at storage.
-    Aborted,
-    /// Nothing is left of them.
-    Drained,
-}
-
-/// The steps of the termination process (§4.3.4), in their order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Step {
-    /// Close every connection, which aborts its exchanges.
-    Abort,
-    /// Send a Disconnect, if the host can still be reached.
-    SendDisconnect,
-    /// Accept the host's Disconnect, if it sent one, and forget the association. No command of it
-    /// can take effect any more.
-    Finish,
-}
-
 #[derive(Debug)]
-enum State {
+enum State<I> {
     /// With a bit for each queue that has a connection.
     Active([u64; QUEUES / 64]),
-    /// With the step that is next, if any is left.
-    Terminating(Option<Step>),
+    Terminating(Termination<I>),
 }
 
-/// The state of one association.
+/// The state of one association. An `I` is a time.
 #[derive(Debug)]
-pub struct Association {
+pub struct Association<I> {
     connect: ConnectData,
-    state: State,
+    state: State<I>,
 }
 
-impl Association {
+impl<I: Timestamp> Association<I> {
     /// Returns the association and the binding of its admin connection.
-    pub fn new(request: &CreateAssociation, max_sqsize: u16) -> Result<(Self, Binding), Reject> {
+    ///
+    /// `strict` also refuses what hosts do against the letter of §8.2.3 and §8.2.4.
+    pub fn new(
+        request: &CreateAssociation,
+        max_sqsize: u16,
+        strict: bool,
+    ) -> Result<(Self, Binding), Reject> {
+        if strict && !request.has_standard_len {
+            return Err(Reject::InvalidLength);
+        }
+        if strict && request.connect.host.id == [0; 16] {
+            return Err(Reject::InvalidHostId);
+        }
         if request.queue.sqsize > max_sqsize {
             return Err(Reject::InvalidQueueSize);
         }
@@ -110,14 +102,14 @@ impl Association {
     /// Checks a Create I/O Connection, and has `create` make the connection.
     ///
     /// `limits` is `None` unless the association has an enabled I/O controller.
-    pub fn add_connection<T>(
+    pub fn add_connection<T, E: From<Reject>>(
         &mut self,
         queue: QueueRequest,
         limits: Option<QueueLimits>,
-        create: impl FnOnce(Binding) -> Result<T, Reject>,
-    ) -> Result<T, Reject> {
+        create: impl FnOnce(Binding) -> Result<T, E>,
+    ) -> Result<T, E> {
         let State::Active(queues) = &mut self.state else {
-            return Err(Reject::InvalidAssociation);
+            return Err(Reject::InvalidAssociation.into());
         };
         let limits = limits.filter(|limits| (1..=limits.max_qid).contains(&queue.qid));
         let limits = limits.ok_or(Reject::InvalidQueueId)?;
@@ -127,7 +119,7 @@ impl Association {
             .filter(|word| **word & bit == 0)
             .ok_or(Reject::InvalidQueueId)?;
         if queue.sqsize > limits.max_sqsize {
-            return Err(Reject::InvalidQueueSize);
+            return Err(Reject::InvalidQueueSize.into());
         }
         let data = ConnectData {
             cntlid: limits.cntlid,
@@ -142,7 +134,7 @@ impl Association {
     /// one of the connections has ended (§4.3.1).
     pub fn terminate(&mut self) {
         if self.is_active() {
-            self.state = State::Terminating(Some(Step::Abort));
+            self.state = State::Terminating(Termination::default());
         }
     }
 
@@ -151,18 +143,11 @@ impl Association {
         matches!(self.state, State::Active(_))
     }
 
-    /// Returns the next step of the termination if it is due, and takes it to be done.
-    pub fn next_step(&mut self, progress: Progress) -> Option<Step> {
-        let State::Terminating(next) = &mut self.state else {
-            return None;
-        };
-        let step = (*next)?;
-        *next = match (step, progress) {
-            (Step::Abort, _) => Some(Step::SendDisconnect),
-            (Step::SendDisconnect, Progress::Aborted | Progress::Drained) => Some(Step::Finish),
-            (Step::Finish, Progress::Drained) => None,
-            _ => return None,
-        };
-        Some(step)
+    /// Returns the termination, if it has started.
+    pub fn termination(&mut self) -> Option<&mut Termination<I>> {
+        match &mut self.state {
+            State::Active(_) => None,
+            State::Terminating(termination) => Some(termination),
+        }
     }
 }

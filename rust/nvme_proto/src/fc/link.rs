@@ -55,6 +55,26 @@ pub enum Reject {
 }
 
 impl Reject {
+    /// Says it in words, for the log.
+    pub fn cause(self) -> &'static str {
+        match self {
+            Self::InvalidCommand => "unknown link service",
+            Self::InvalidLength => "invalid length in a link service",
+            Self::InvalidDescriptor => "invalid descriptor in a link service",
+            Self::Unable => "unable to serve a link service now",
+            Self::Unsupported => "unsupported link service",
+            Self::InvalidAssociation => "no such association",
+            Self::InsufficientResources => "out of memory",
+            Self::InvalidErspRatio => "invalid ERSP ratio",
+            Self::InvalidControllerId => "invalid CNTLID",
+            Self::InvalidQueueId => "invalid QID",
+            Self::InvalidQueueSize => "invalid SQSIZE",
+            Self::InvalidHostId => "zero host identifier, with param_strict",
+            Self::InvalidHostNqn => "invalid host NQN",
+            Self::InvalidSubsystemNqn => "invalid subsystem NQN",
+        }
+    }
+
     /// Returns the reason code and its explanation.
     fn codes(self) -> (u8, u8) {
         const LOGICAL_ERROR: u8 = 0x03;
@@ -98,6 +118,9 @@ wire_struct! {
     }
 }
 
+/// The length of a Create Association descriptor's body with all of its reserved words.
+const ASSOCIATION_LEN: usize = 1008;
+
 /// The queue of a new connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueueRequest {
@@ -130,6 +153,8 @@ pub struct CreateAssociation {
     pub queue: QueueRequest,
     /// The host, the subsystem and the controller.
     pub connect: ConnectData,
+    /// Revisions of the standard, and so hosts, differ in the reserved bytes at the end.
+    pub has_standard_len: bool,
 }
 
 /// A request whose descriptors are valid.
@@ -185,10 +210,9 @@ impl Request {
                 let mut list = list()?;
                 let body = list.body(tag::CREATE_ASSOCIATION)?;
                 list.end()?;
-                // Revisions of the standard, and so hosts, differ in the reserved bytes at the end.
                 let (raw, _) =
                     RawAssociation::ref_from_prefix(body).map_err(|_| Reject::InvalidLength)?;
-                raw.check().map(Self::CreateAssociation)
+                raw.check(body.len()).map(Self::CreateAssociation)
             }
             command::CREATE_CONNECTION => {
                 let mut list = list()?;
@@ -214,15 +238,12 @@ impl Request {
 }
 
 impl RawAssociation {
-    fn check(&self) -> Result<CreateAssociation, Reject> {
+    fn check(&self, len: usize) -> Result<CreateAssociation, Reject> {
         let queue = self.queue.check(0)?;
         let cntlid = match self.queue.qid_or_cntlid.get() {
             id @ (0..=MAX_CONTROLLER_ID | ANY_STATIC_CONTROLLER | ANY_DYNAMIC_CONTROLLER) => id,
             _ => return Err(Reject::InvalidControllerId),
         };
-        if self.hostid == [0; 16] {
-            return Err(Reject::InvalidHostId);
-        }
         let connect = ConnectData {
             host: HostIdentity {
                 nqn: Nqn::from_field(&self.hostnqn).ok_or(Reject::InvalidHostNqn)?,
@@ -231,7 +252,41 @@ impl RawAssociation {
             subnqn: Nqn::from_field(&self.subnqn).ok_or(Reject::InvalidSubsystemNqn)?,
             cntlid,
         };
-        Ok(CreateAssociation { queue, connect })
+        Ok(CreateAssociation {
+            queue,
+            connect,
+            has_standard_len: len == ASSOCIATION_LEN,
+        })
+    }
+}
+
+/// What a host answers to the target's Disconnect (§4.3.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// An NVMe_ACC.
+    Accepted,
+    /// An NVMe_RJT because the host has ended the association already.
+    UnknownAssociation,
+    /// Any other NVMe_RJT.
+    Rejected,
+}
+
+impl Answer {
+    /// Returns `None` if `payload` is no answer to a Disconnect. It may be padded.
+    pub fn decode(payload: &[u8]) -> Option<Self> {
+        let mut list = Descriptors(split(payload).ok()?.1);
+        let [request, ..]: [u8; 8] = list.read(tag::REQUEST_INFORMATION).ok()?;
+        match (*payload.first()?, request) {
+            (command::ACCEPT, command::DISCONNECT) => Some(Self::Accepted),
+            (command::REJECT, command::DISCONNECT) => {
+                let [_, reason, ..]: [u8; 8] = list.read(tag::REJECT).ok()?;
+                Some(match reason == Reject::InvalidAssociation.codes().0 {
+                    true => Self::UnknownAssociation,
+                    false => Self::Rejected,
+                })
+            }
+            _ => None,
+        }
     }
 }
 

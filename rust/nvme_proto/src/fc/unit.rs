@@ -22,6 +22,9 @@ const WRITE: u8 = 1 << 0;
 const READ: u8 = 1 << 1;
 const PI_CONTROL: u8 = 1 << 2;
 
+/// The status of a command that needs more than its Data Length (§9.4.3).
+const DATA_TRANSFER_ERROR: u16 = 0x04;
+
 wire_struct! {
     /// An NVMe_CMND.
     pub struct CommandUnit: 96 {
@@ -68,10 +71,10 @@ impl CommandUnit {
         }
     }
 
-    /// Tells whether the unit's own fields suit its command and queue `qid` (§9.2). If not, the
-    /// result is [`ErspResult::InvalidField`].
+    /// Tells whether the unit's own fields suit queue `qid` and its command, which moves `needed`
+    /// bytes (§9.2). If not, the result is [`ErspResult::InvalidField`].
     #[inline]
-    pub fn has_valid_fields(&self, qid: u16) -> bool {
+    pub fn has_valid_fields(&self, qid: u16, needed: u64, strict: bool) -> bool {
         let category = match self.category & 0b1111 {
             0b0000 => true,
             0b0001 => qid == 0,
@@ -79,28 +82,35 @@ impl CommandUnit {
             _ => false,
         };
         // No port offers PI control, so that flag is never valid.
-        let flags = match (
-            self.flags & (WRITE | READ | PI_CONTROL),
-            self.data_len.get(),
-        ) {
-            (0 | WRITE | READ, 0) => true,
-            (WRITE, _) => self.sqe.direction() != Direction::ToHost,
-            (READ, _) => self.sqe.direction() != Direction::ToController,
+        let flags = match self.flags & (WRITE | READ | PI_CONTROL) {
+            // Linux sets no flag for a command that a program passes without its buffer. It would
+            // answer this result with a reset, where the command need only fail for its length.
+            0 => self.data_len.get() == 0 && !(strict && needed != 0),
+            WRITE => self.sqe.direction() != Direction::ToHost,
+            READ => self.sqe.direction() != Direction::ToController,
             _ => false,
         };
-        category && flags
+        category && flags && !(strict && self.protection != [0; 4])
+    }
+
+    /// Tells whether a command that moves `needed` bytes would go past the Data Length.
+    #[inline]
+    pub fn is_exceeded_by(&self, needed: u64) -> bool {
+        needed > self.data_len.get().into()
     }
 
     /// Returns the length of the data, if the command's SGL agrees with it (§4.11.2.3).
     #[inline]
-    pub fn data_len(&self) -> Result<u32, Error> {
+    pub fn data_len(&self, strict: bool) -> Result<u32, Error> {
         let (sgl, len) = (&self.sqe.sgl, self.data_len.get());
-        // Hosts leave the descriptor empty when there is no data.
-        if sgl.identifier != sgl::TRANSPORT && (sgl.identifier != 0 || len != 0) {
+        // Hosts leave the descriptor empty when there is no data. In a Fabrics command without
+        // data, it is even reserved.
+        let unused = len == 0 && (!strict || self.sqe.fctype().is_some());
+        if sgl.identifier != sgl::TRANSPORT && !(sgl.identifier == 0 && unused) {
             Err(Status::SGL_DESCRIPTOR_TYPE_INVALID.at(field::SGL))
         } else if sgl.length.get() != len {
             Err(Status::DATA_SGL_LENGTH_INVALID.at(field::SGL))
-        } else if sgl.address.get() != 0 && len != 0 {
+        } else if sgl.address.get() != 0 && !unused {
             Err(Status::SGL_OFFSET_INVALID.at(field::SGL))
         } else {
             Ok(len)
@@ -126,6 +136,9 @@ pub struct Owed {
     connect: bool,
     /// How much data has been, or is being, moved.
     pub transferred: u32,
+    /// The command has been failed because it [exceeds](CommandUnit::is_exceeded_by) its Data
+    /// Length.
+    pub exceeds_data_len: bool,
     /// The transport's verdict.
     pub result: ErspResult,
 }
@@ -198,13 +211,14 @@ impl Responder {
             fused_or_fabrics: unit.half().is_some() || unit.sqe.fctype().is_some(),
             connect: unit.sqe.fctype() == Some(fctype::CONNECT),
             transferred: 0,
+            exceeds_data_len: false,
             result: ErspResult::Success,
         }
     }
 
     /// Returns the response that carries `cqe`, or stands for it.
     #[inline]
-    pub fn respond(&mut self, owed: Owed, cqe: Cqe) -> Response {
+    pub fn respond(&mut self, owed: Owed, mut cqe: Cqe) -> Response {
         let extended = owed.fused_or_fabrics
             || owed.result != ErspResult::Success
             || owed.transferred != owed.data_len
@@ -217,6 +231,10 @@ impl Responder {
         }
         if owed.connect && cqe.sqhd.get() == u16::MAX {
             self.flow_control = false;
+        }
+        if owed.exceeds_data_len {
+            // More and Do Not Retry stay.
+            cqe.status = ((cqe.status.get() & 0xc000) | (DATA_TRANSFER_ERROR << 1)).into();
         }
         let rsn = self.rsn;
         self.rsn = rsn.wrapping_add(1);

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::{for_all, link::create_association, put, unit::command};
-use nvme_proto::fc::{
-    Association, Binding, CommandUnit, Progress, QueueLimits, QueueRequest, Reject, Request, Step,
-};
-use std::collections::HashSet;
+use nvme_proto::fc::{Binding, CommandUnit, QueueLimits, QueueRequest, Reject, Request};
+use std::{collections::HashSet, time::Duration};
+
+type Association = nvme_proto::fc::Association<Duration>;
 
 const LIMITS: QueueLimits = QueueLimits {
     cntlid: 9,
@@ -13,8 +13,12 @@ const LIMITS: QueueLimits = QueueLimits {
 };
 
 fn create(sqsize: u16) -> Result<(Association, Binding), Reject> {
-    match Request::decode(&create_association(1008, 1, 0xffff, sqsize))? {
-        Request::CreateAssociation(request) => Association::new(&request, 31),
+    serve(&create_association(1008, 1, 0xffff, sqsize), false)
+}
+
+fn serve(payload: &[u8], strict: bool) -> Result<(Association, Binding), Reject> {
+    match Request::decode(payload)? {
+        Request::CreateAssociation(request) => Association::new(&request, 31, strict),
         other => panic!("{other:?}"),
     }
 }
@@ -31,6 +35,22 @@ fn queue(qid: u16, sqsize: u16) -> QueueRequest {
 fn the_admin_queue_has_a_limit() {
     assert!(create(31).is_ok());
     assert_eq!(create(32).err(), Some(Reject::InvalidQueueSize));
+}
+
+#[test]
+fn only_a_strict_port_minds_the_reserved_end_and_a_zero_host_identifier() {
+    let with_len = |len| create_association(len, 1, 0xffff, 31);
+    let mut anonymous = with_len(1008);
+    put(&mut anonymous, 64, &[0; 16]);
+    for (payload, expected) in [
+        (with_len(1008), None),
+        (with_len(576), Some(Reject::InvalidLength)),
+        (with_len(1016), Some(Reject::InvalidLength)),
+        (anonymous, Some(Reject::InvalidHostId)),
+    ] {
+        assert_eq!(serve(&payload, false).err(), None);
+        assert_eq!(serve(&payload, true).err(), expected);
+    }
 }
 
 #[test]
@@ -68,31 +88,7 @@ fn a_connection_is_made_exactly_for_a_free_queue_of_an_active_association() {
                 expected
             );
             assert_eq!(association.is_active(), active);
-        }
-    });
-}
-
-#[test]
-fn termination_takes_each_step_once_and_none_early() {
-    for_all(|rng| {
-        let (mut association, _) = create(31).unwrap();
-        let (mut progress, mut terminated, mut steps) = (Progress::Open, false, Vec::new());
-        for _ in 0..30 {
-            match rng.u8(0..8) {
-                0 => {
-                    association.terminate();
-                    terminated = true;
-                }
-                1 => progress = progress.max(Progress::Aborted),
-                2 => progress = Progress::Drained,
-                _ => {}
-            }
-            steps.extend(std::iter::from_fn(|| association.next_step(progress)));
-            let due = if terminated { progress as usize + 1 } else { 0 };
-            assert_eq!(
-                steps,
-                [Step::Abort, Step::SendDisconnect, Step::Finish][..due]
-            );
+            assert_eq!(association.termination().is_none(), active);
         }
     });
 }
@@ -102,7 +98,7 @@ fn connect_must_repeat_what_the_link_services_said() {
     for_all(|rng| {
         let (mut association, admin) = create(31).unwrap();
         let io = association
-            .add_connection(queue(3, 15), Some(LIMITS), Ok)
+            .add_connection(queue(3, 15), Some(LIMITS), Ok::<_, Reject>)
             .unwrap();
         let choices = [(admin, 0u16, 31u16, 0xffffu16), (io, 3, 15, 9)];
         let (binding, qid, sqsize, cntlid) = rng.choice(choices).unwrap();

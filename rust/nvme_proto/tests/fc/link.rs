@@ -2,7 +2,7 @@
 
 use crate::{for_all, put};
 use fastrand::Rng;
-use nvme_proto::fc::{disconnect_request, Message, QueueRequest, Reject, Request};
+use nvme_proto::fc::{disconnect_request, Answer, Message, QueueRequest, Reject, Request};
 
 pub fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_be_bytes()).collect()
@@ -162,7 +162,6 @@ fn each_bad_parameter_has_its_reason_and_explanation() {
         (create_connection(1, 1, 0, 127), 0x4242),
         (create_association(1008, 0, 0xffff, 0), 0x4243),
         (create_connection(1, 0, 1, 0), 0x4243),
-        (with(48, &[0; 16]), 0x4244),
         (with(64, &[0]), 0x4245),
         (with(64, &[b'x'; 256]), 0x4245),
         (with(320, &[0]), 0x4246),
@@ -177,6 +176,26 @@ fn each_bad_parameter_has_its_reason_and_explanation() {
             expected,
             "{reject:?}"
         );
+    }
+}
+
+#[test]
+fn answers_to_a_disconnect_are_told_apart() {
+    let about = |command| [command, 0, 0, 0, 0, 0, 0, 0];
+    let reject = |reason| payload(1, &[(1, &about(5)), (2, &[0, reason, 0, 0, 0, 0, 0, 0])]);
+    for (mut bytes, expected) in [
+        (payload(2, &[(1, &about(5))]), Some(Answer::Accepted)),
+        (reject(0x40), Some(Answer::UnknownAssociation)),
+        (reject(0x09), Some(Answer::Rejected)),
+        (payload(2, &[(1, &about(3))]), None),
+        (payload(1, &[(1, &about(5))]), None),
+        (payload(5, &[(1, &about(5))]), None),
+        (payload(2, &[]), None),
+        (vec![], None),
+    ] {
+        assert_eq!(Answer::decode(&bytes), expected);
+        bytes.resize(64, 0);
+        assert_eq!(Answer::decode(&bytes), expected);
     }
 }
 

@@ -7,6 +7,7 @@
 mod association;
 mod fused;
 mod link;
+mod termination;
 mod unit;
 
 use fastrand::Rng;

@@ -48,17 +48,59 @@ fn only_the_first_word_decides_what_is_a_command() {
 
 #[test]
 fn flags_must_suit_the_command() {
-    let valid = |opcode, len| -> Vec<u8> {
-        let suits = |&flags: &u8| unit(&command(opcode, flags, len)).has_valid_fields(1);
+    let valid = |opcode, len, needed, strict| -> Vec<u8> {
+        let suits =
+            |&flags: &u8| unit(&command(opcode, flags, len)).has_valid_fields(1, needed, strict);
         (0..8).filter(suits).collect()
     };
-    assert_eq!(valid(WRITE, 512), [1]);
-    assert_eq!(valid(READ, 512), [2]);
-    assert_eq!(valid(FLUSH, 512), [1, 2]);
-    for opcode in [FLUSH, WRITE, READ] {
-        assert_eq!(valid(opcode, 0), [0, 1, 2]);
+    for strict in [false, true] {
+        assert_eq!(valid(WRITE, 512, 512, strict), [1]);
+        assert_eq!(valid(READ, 512, 512, strict), [2]);
+        assert_eq!(valid(FLUSH, 512, 0, strict), [1, 2]);
+        assert_eq!(valid(FLUSH, 0, 0, strict), [0, 1, 2]);
+        // Such as Set Features and Get Features without data.
+        assert_eq!(valid(WRITE, 0, 0, strict), [0, 1]);
+        assert_eq!(valid(READ, 0, 0, strict), [0, 2]);
+        assert!(unit(&command(READ, 0xfa, 512)).has_valid_fields(1, 512, strict));
     }
-    assert!(unit(&command(READ, 0xfa, 512)).has_valid_fields(1));
+    assert_eq!(valid(WRITE, 0, 512, false), [0, 1]);
+    assert_eq!(valid(WRITE, 0, 512, true), [1]);
+    assert_eq!(valid(READ, 0, 512, false), [0, 2]);
+    assert_eq!(valid(READ, 0, 512, true), [2]);
+}
+
+#[test]
+fn only_a_strict_port_minds_unused_fields() {
+    for offset in 88..92 {
+        let mut bytes = command(READ, 2, 512);
+        bytes[offset] = 1;
+        let valid = [false, true].map(|strict| unit(&bytes).has_valid_fields(1, 512, strict));
+        assert_eq!(valid, [true, false]);
+    }
+    for (opcode, offset, value, expected) in [
+        (FLUSH, 63, 0, Err(0x11)),
+        (FLUSH, 48, 4, Err(0x16)),
+        (0x7f, 63, 0, Ok(0)),
+    ] {
+        let mut bytes = command(opcode, 0, 0);
+        bytes[offset] = value;
+        let len = |strict| unit(&bytes).data_len(strict).map_err(|e| e.status.code());
+        assert_eq!([len(false), len(true)], [Ok(0), expected]);
+    }
+}
+
+#[test]
+fn a_command_that_exceeds_its_data_length_gets_data_transfer_error() {
+    let bytes = command(READ, 2, 512);
+    let exceeds = [0, 512, 513, 1 << 32].map(|needed| unit(&bytes).is_exceeded_by(needed));
+    assert_eq!(exceeds, [false, false, true, true]);
+    let mut responder = responder(31, 30);
+    let mut owed = responder.arrive(unit(&bytes));
+    owed.exceeds_data_len = true;
+    let cqe = Cqe::new(0, 0, Err(Status::DATA_SGL_LENGTH_INVALID.into()));
+    let response = responder.respond(owed, cqe);
+    assert_eq!(response.as_bytes()[..12], words(&[8, 0, 0]));
+    assert_eq!(response.as_bytes()[30..], [0x04 << 1, 0x80]);
 }
 
 #[test]
@@ -67,7 +109,7 @@ fn the_category_must_suit_the_queue() {
         let suits = |&category: &u8| {
             let mut bytes = command(FLUSH, 0, 0);
             bytes[6] = 0xf0 | category;
-            unit(&bytes).has_valid_fields(qid)
+            unit(&bytes).has_valid_fields(qid, 0, true)
         };
         (0..16).filter(suits).collect()
     };
@@ -80,7 +122,9 @@ fn the_descriptor_must_agree_with_the_data_length() {
     let with = |len, offset: usize, value| {
         let mut bytes = command(READ, 2, len);
         bytes[offset] = value;
-        unit(&bytes).data_len().map_err(|error| error.status.code())
+        unit(&bytes)
+            .data_len(false)
+            .map_err(|error| error.status.code())
     };
     assert_eq!(with(512, 63, 0x5a), Ok(512));
     assert_eq!(with(0, 63, 0), Ok(0));

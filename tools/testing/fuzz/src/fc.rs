@@ -6,8 +6,8 @@ use crate::input::{be, command, counted, put, until_nul, Input};
 use nvme_proto::{
     capsule::Cqe,
     fc::{
-        disconnect_request, Association, Binding, CommandUnit, Message, Owed, Pairing, Progress,
-        QueueLimits, Ready, Request, Responder, Step,
+        disconnect_request, Answer, Association, Binding, CommandUnit, Message, Owed, Pairing,
+        Progress, QueueLimits, Ready, Reject, Request, Responder, Step,
     },
 };
 use std::{
@@ -23,9 +23,9 @@ const LIMITS: QueueLimits = QueueLimits {
 
 /// An association, and the one of its connections that was made last.
 struct Link {
-    association: Association,
+    association: Association<Duration>,
     queues: BTreeSet<u16>,
-    last_step: Option<Step>,
+    steps: Vec<Step>,
     connection: Connection,
 }
 
@@ -66,7 +66,12 @@ impl Connection {
             assert!(cdw10 as u16 != 0 || fields == (queue.qid, queue.sqsize));
         }
         let mut owed = self.responder.arrive(unit);
-        if let (true, Ok(len)) = (unit.has_valid_fields(queue.qid), unit.data_len()) {
+        let verdict = |strict| {
+            let valid = unit.has_valid_fields(queue.qid, 512, strict);
+            unit.data_len(strict).ok().filter(|_| valid)
+        };
+        assert!(verdict(true).is_none() || verdict(true) == verdict(false));
+        if let Some(len) = verdict(false) {
             assert_eq!(be(&bytes[20..24]), len.into());
             assert_eq!(unit.sqe.sgl.length.get(), len);
             owed.transferred = len;
@@ -118,19 +123,21 @@ fn serve(link: &mut Option<Link>, payload: &[u8]) -> Message {
             assert_eq!(names.host.nqn.as_bytes(), until_nul(&payload[80..336]));
             assert_eq!(names.subnqn.as_bytes(), until_nul(&payload[336..592]));
             assert_eq!((queue.qid, be(&payload[58..60])), (0, queue.sqsize.into()));
-            let (association, binding) = Association::new(&request, 31)?;
+            let (association, binding) = Association::new(&request, 31, false)?;
             assert!((1..=31).contains(&queue.sqsize));
             *link = Some(Link {
                 association,
                 queues: BTreeSet::from([0]),
-                last_step: None,
+                steps: Vec::new(),
                 connection: Connection::new(binding),
             });
             Ok(Message::association_created(payload, 1, 2))
         }
         (Request::CreateConnection(id, queue), Some(link)) => {
             assert_eq!(id, be(&payload[16..24]));
-            let binding = link.association.add_connection(queue, Some(LIMITS), Ok)?;
+            let binding = link
+                .association
+                .add_connection(queue, Some(LIMITS), Ok::<_, Reject>)?;
             assert!(link.association.is_active() && link.queues.insert(queue.qid));
             assert!(queue.qid <= LIMITS.max_qid && queue.sqsize <= LIMITS.max_sqsize);
             assert!((1..=queue.sqsize).contains(&queue.ersp_ratio));
@@ -141,9 +148,10 @@ fn serve(link: &mut Option<Link>, payload: &[u8]) -> Message {
             let ours = disconnect_request(id);
             assert_eq!(Request::decode(ours.as_bytes()), Ok(request));
             link.association.terminate();
+            link.association.termination().unwrap().host_disconnected();
             Ok(Message::disconnected(payload))
         }
-        (_, None) => Err(nvme_proto::fc::Reject::InvalidAssociation),
+        (_, None) => Err(Reject::InvalidAssociation),
     });
     served.unwrap_or_else(|reject| Message::reject(payload, reject))
 }
@@ -152,12 +160,16 @@ const SERVICE: u8 = 0;
 const COMMAND: u8 = 1;
 const WAIT: u8 = 2;
 const CLOSE: u8 = 3;
+const ANSWER: u8 = 4;
 
 /// The input is a series of events. Deep: a fused pair ran, and its association then finished.
 pub fn check(bytes: &[u8]) -> bool {
     let (mut input, mut link, mut now) = (Input(bytes), None, Duration::ZERO);
     while !input.is_empty() {
-        match (input.pick(&[SERVICE, COMMAND, WAIT, CLOSE]), &mut link) {
+        match (
+            input.pick(&[SERVICE, COMMAND, WAIT, CLOSE, ANSWER]),
+            &mut link,
+        ) {
             (SERVICE, link) => {
                 let payload = input.counted();
                 let answer = serve(link, payload);
@@ -172,16 +184,27 @@ pub fn check(bytes: &[u8]) -> bool {
             }
             (CLOSE, Some(link)) => {
                 let progress = input.pick(&[Progress::Open, Progress::Aborted, Progress::Drained]);
-                if let Some(step) = link.association.next_step(progress) {
-                    assert!(link.last_step < Some(step) && !link.association.is_active());
-                    assert!(step != Step::Finish || progress == Progress::Drained);
-                    link.last_step = Some(step);
+                link.association.terminate();
+                let termination = link.association.termination().unwrap();
+                while let Some(step) = termination.next_step(progress, now) {
+                    assert!(!link.steps.contains(&step) && !link.steps.contains(&Step::Forget));
+                    let is_late = matches!(step, Step::AcceptDisconnect | Step::Forget);
+                    assert!(!is_late || progress == Progress::Drained);
+                    link.steps.push(step);
+                }
+                assert!(termination.deadline().is_none_or(|deadline| deadline > now));
+            }
+            (ANSWER, Some(link)) => {
+                let answer = Answer::decode(input.counted());
+                if let (Some(answer), Some(termination)) = (answer, link.association.termination())
+                {
+                    termination.answered(answer);
                 }
             }
             _ => {}
         }
     }
-    link.is_some_and(|link| link.connection.pairs > 0 && link.last_step == Some(Step::Finish))
+    link.is_some_and(|link| link.connection.pairs > 0 && link.steps.contains(&Step::Forget))
 }
 
 fn service(code: u8, descriptors: &[(u32, &[u8])]) -> Vec<u8> {
@@ -232,7 +255,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 .collect(),
             vec![WAIT, 0, 32],
             service(5, &[(7, &[1; 8]), (5, &[0; 16])]),
-            vec![CLOSE, 0, CLOSE, 1, CLOSE, 2],
+            vec![CLOSE, 0, CLOSE, 1, ANSWER],
+            counted(Message::disconnected(&[5]).as_bytes()),
+            vec![CLOSE, 2],
         ]
         .concat()
     };

@@ -2,7 +2,7 @@
 
 //! An association as its port's job keeps it, and what that shares with the connections' jobs.
 
-use super::{address_of, connection::FcConnection};
+use super::{address_of, connection::FcConnection, refusal::Refusal};
 use crate::model::{
     controller::Controller,
     endpoint::{Endpoint, Peer, ADMIN_QUEUE_SIZE},
@@ -16,13 +16,14 @@ use kernel::{
 };
 use kernel_ext::{
     errno::ESHUTDOWN,
-    nvme::fc::{Host, LinkRequest, TargetPort},
-    task::Waker,
+    nvme::fc::{Host, LinkRequest, SentRequest, TargetPort},
+    task::{Next, Waker},
+    time::Instant,
 };
 use nvme_proto::{
     fc::{
-        self, disconnect_request, Binding, CreateAssociation, Message, Progress, QueueLimits,
-        QueueRequest, Reject, Step,
+        self, disconnect_request, Answer, Binding, CreateAssociation, Message, Progress,
+        QueueLimits, QueueRequest, Reject, Step, Termination,
     },
     property::Phase,
     text::Text,
@@ -89,26 +90,32 @@ impl Drop for Hold {
 pub(super) struct Association {
     pub(super) id: u64,
     pub(super) host: Host,
-    protocol: fc::Association,
-    connections: Connections,
+    host_traddr: Text<64>,
+    protocol: fc::Association<Instant>,
+    /// Dropped once they have drained, so that waiting for the host keeps no port or controller.
+    connections: Option<Connections>,
     /// The host's Disconnect, which is answered last.
     disconnect: Option<LinkRequest>,
-    /// The adapter waits for the host's handle or for the port, and not for storage.
-    cut_off: bool,
+    /// Our Disconnect, until it has been answered.
+    sent: Option<SentRequest>,
 }
 
 struct Connections {
     endpoint: Arc<Endpoint>,
-    host_traddr: Text<64>,
     shared: Arc<Shared>,
     wakers: KVec<Waker>,
 }
 
 impl Connections {
     /// Starts a connection, and returns its identifier.
-    fn add(&mut self, adapter: &TargetPort, binding: Binding) -> Result<u64, Reject> {
+    fn add(
+        &mut self,
+        adapter: &TargetPort,
+        host_traddr: Text<64>,
+        binding: Binding,
+    ) -> Result<u64, Refusal> {
         let peer = Peer {
-            host_traddr: self.host_traddr,
+            host_traddr,
             local_traddr: None,
         };
         let reserved = self.wakers.reserve(1, GFP_KERNEL).map_err(Error::from);
@@ -116,12 +123,21 @@ impl Connections {
             FcConnection::start(&self.endpoint, peer, adapter, binding, &self.shared)
         });
         let (id, waker) = started.map_err(|error| match error {
-            ESHUTDOWN => Reject::Unable,
-            _ => Reject::InsufficientResources,
+            ESHUTDOWN => Refusal::unable("the port is stopping"),
+            EBUSY => Refusal {
+                reject: Reject::InsufficientResources,
+                cause: None,
+            },
+            _ => Reject::InsufficientResources.into(),
         })?;
         // Cannot fail: the room was reserved above.
         let _ = self.wakers.push_within_capacity(waker);
         Ok(id)
+    }
+
+    fn abort(&self) {
+        self.shared.end();
+        self.wakers.iter().for_each(Waker::wake);
     }
 
     fn limits(&self) -> Option<QueueLimits> {
@@ -144,8 +160,10 @@ impl Association {
         endpoint: Arc<Endpoint>,
         adapter: &TargetPort,
         port: &Waker,
-    ) -> Result<(KBox<Self>, u64), Reject> {
-        let (protocol, binding) = fc::Association::new(create, ADMIN_QUEUE_SIZE.saturating_sub(1))?;
+    ) -> Result<(KBox<Self>, u64), Refusal> {
+        let max_sqsize = ADMIN_QUEUE_SIZE.saturating_sub(1);
+        let (protocol, binding) =
+            fc::Association::new(create, max_sqsize, endpoint.settings.strict)?;
         let shared = Shared {
             controller: SetOnce::new(),
             ending: AtomicFlag::new(false),
@@ -154,22 +172,24 @@ impl Association {
             port: port.clone(),
         };
         let host_address = request.host_names().map(address_of);
-        let association = Self {
+        let host_traddr = host_address.map_or(Text::EMPTY, Text::formatted);
+        let no_memory = |_| Reject::InsufficientResources;
+        let mut connections = Connections {
+            endpoint,
+            shared: Arc::new(shared, GFP_KERNEL).map_err(no_memory)?,
+            wakers: KVec::new(),
+        };
+        let association = KBox::new_uninit(GFP_KERNEL).map_err(no_memory)?;
+        let admin = connections.add(adapter, host_traddr, binding)?;
+        let association = association.write(Self {
             id,
             host: request.host().clone(),
+            host_traddr,
             protocol,
-            connections: Connections {
-                endpoint,
-                host_traddr: host_address.map_or(Text::EMPTY, Text::formatted),
-                shared: Arc::new(shared, GFP_KERNEL).map_err(|_| Reject::InsufficientResources)?,
-                wakers: KVec::new(),
-            },
+            connections: Some(connections),
             disconnect: None,
-            cut_off: false,
-        };
-        let mut association =
-            KBox::new(association, GFP_KERNEL).map_err(|_| Reject::InsufficientResources)?;
-        let admin = association.connections.add(adapter, binding)?;
+            sent: None,
+        });
         Ok((association, admin))
     }
 
@@ -178,56 +198,93 @@ impl Association {
         &mut self,
         adapter: &TargetPort,
         queue: QueueRequest,
-    ) -> Result<u64, Reject> {
+    ) -> Result<u64, Refusal> {
         self.heed_connections();
-        let limits = self.connections.limits();
-        let add = |binding| self.connections.add(adapter, binding);
+        let connections = self.connections.as_mut();
+        let connections = connections.ok_or(Reject::InvalidAssociation)?;
+        let limits = connections.limits();
+        let add = |binding| connections.add(adapter, self.host_traddr, binding);
         self.protocol.add_connection(queue, limits, add)
     }
 
     /// Takes the host's Disconnect. It sends a second when it has given up on the first (§4.3.2),
-    /// which is then refused.
-    pub(super) fn disconnect(&mut self, request: LinkRequest) {
-        self.protocol.terminate();
-        self.disconnect = Some(request);
+    /// which is then returned.
+    pub(super) fn disconnect(&mut self, request: LinkRequest) -> Option<LinkRequest> {
+        self.terminate(Termination::host_disconnected);
+        self.disconnect.replace(request)
     }
 
-    /// Ends the association because the host or the port is gone.
+    /// Ends the association as soon as the adapter has its exchanges back.
     pub(super) fn cut_off(&mut self) {
+        self.terminate(Termination::cut_off);
+    }
+
+    fn terminate(&mut self, event: impl FnOnce(&mut Termination<Instant>)) {
         self.protocol.terminate();
-        self.cut_off = true;
+        if let Some(termination) = self.protocol.termination() {
+            event(termination);
+        }
     }
 
     fn heed_connections(&mut self) {
-        if self.connections.shared.is_ending() {
+        if self
+            .connections
+            .as_ref()
+            .is_some_and(|c| c.shared.is_ending())
+        {
             self.protocol.terminate();
         }
     }
 
-    /// Takes the steps of the termination that are due. Tells whether any are left.
-    pub(super) fn advance(&mut self) -> bool {
+    /// Takes the host's answer to our Disconnect, if it has come.
+    pub(super) fn heed_answer(&mut self) {
+        let payload = self.sent.as_ref().and_then(SentRequest::answer);
+        if let Some(answer) = payload.and_then(|payload| Answer::decode(&payload)) {
+            self.sent = None;
+            self.terminate(|termination| termination.answered(answer));
+        }
+    }
+
+    /// Tells whether nothing is left of it but the wait for the host.
+    pub(super) fn lingers(&self) -> bool {
+        self.connections.is_none()
+    }
+
+    /// Takes the steps of the termination that are due. Returns when `port` is to call it again,
+    /// or [`Next::Done`] if none are left.
+    pub(super) fn advance(&mut self, port: &Waker, now: Instant) -> Next {
         self.heed_connections();
-        let shared = &self.connections.shared;
-        let progress = shared.progress();
-        while let Some(step) = self.protocol.next_step(progress) {
+        let Some(termination) = self.protocol.termination() else {
+            return Next::OnWake;
+        };
+        let connections = self.connections.as_ref();
+        let progress = connections.map_or(Progress::Drained, |c| c.shared.progress());
+        while let Some(step) = termination.next_step(progress, now) {
             match step {
-                Step::Abort => {
-                    shared.end();
-                    self.connections.wakers.iter().for_each(Waker::wake);
+                Step::Abort => connections.into_iter().for_each(Connections::abort),
+                Step::SendDisconnect | Step::RepeatDisconnect => {
+                    self.sent.take().into_iter().for_each(SentRequest::abort);
+                    // One that cannot be sent is as one that got lost. lpfc sends none while it
+                    // clears the login of any host.
+                    let request = disconnect_request(self.id);
+                    self.sent = self.host.send(request.as_bytes(), port).ok();
                 }
-                Step::SendDisconnect => {
-                    // If it cannot be sent, the host learns from its next command.
-                    let _ = self.host.notify(disconnect_request(self.id).as_bytes());
+                Step::GiveUp => {
+                    self.sent.take().into_iter().for_each(SentRequest::abort);
+                    host_warn!("{} has not confirmed a Disconnect", self.host_traddr);
                 }
-                Step::Finish => {
+                Step::AcceptDisconnect => {
                     if let Some(request) = self.disconnect.take() {
                         let accept = Message::disconnected(request.payload());
                         request.respond(accept.as_bytes());
                     }
-                    return false;
                 }
+                Step::Forget => return Next::Done,
             }
         }
-        !self.cut_off || progress == Progress::Open
+        if progress == Progress::Drained {
+            self.connections = None;
+        }
+        termination.deadline().map_or(Next::OnWake, Next::At)
     }
 }

@@ -26,6 +26,8 @@ use nvme_proto::{
 
 /// A reset or shutdown ends the association (§11.6.7), but the host has yet to read the status.
 const RESET_GRACE: Duration = Duration::from_secs(5);
+/// How often it looks whether an adapter that has yet to end operations is dead.
+const ADAPTER_CHECK: Duration = Duration::from_secs(1);
 
 /// The fields are dropped in this order, so the controller is gone before a host is told so.
 pub(super) struct FcConnection {
@@ -58,11 +60,13 @@ impl FcConnection {
         shared: &Arc<Shared>,
     ) -> Result<(u64, Waker)> {
         let task = Task::new(&endpoint.target.queue_workers)?;
-        let link = Link::new(adapter, binding, task.waker())?;
+        // First, so that a peer that is refused makes us allocate little.
+        let queue = Queue::new(endpoint, peer, task.waker())?;
+        let link = Link::new(adapter, binding, endpoint.settings.strict, task.waker())?;
         let started = (link.id(), task.waker());
         let connection = Self {
             state: State::Open(link, Hold::new(shared, Progress::Aborted)),
-            queue: Queue::new(endpoint, peer, task.waker())?,
+            queue,
             shared: shared.clone(),
             ends_at: None,
             _undrained: Hold::new(shared, Progress::Drained),
@@ -92,7 +96,9 @@ impl FcConnection {
         if !matches!(state.registers().phase(), Phase::New | Phase::Ready)
             && !state.is_shutting_down()
         {
-            self.ends_at.get_or_insert(now.saturating_add(RESET_GRACE));
+            let strict = self.queue.endpoint.settings.strict;
+            let grace = if strict { Duration::ZERO } else { RESET_GRACE };
+            self.ends_at.get_or_insert(now.saturating_add(grace));
         }
         match self.ends_at {
             Some(end) if now >= end => Err(End::Closed),
@@ -111,6 +117,7 @@ impl FcConnection {
             End::Fault(Fault::Transfer) => {
                 self.queue.fatal_error("the adapter failed in a transfer")
             }
+            End::Fault(Fault::Timeout) => self.queue.fatal_error("a transfer timed out"),
             End::IllegalConnect => self
                 .queue
                 .fatal_error("its Connect differs from its link service"),
@@ -131,6 +138,7 @@ impl FcConnection {
         self.queue.poll();
         match self.state {
             State::Draining if self.queue.is_drained() => Next::Done,
+            State::Aborting { .. } => Next::At(Instant::now().saturating_add(ADAPTER_CHECK)),
             _ => Next::OnWake,
         }
     }

@@ -8,13 +8,13 @@ use crate::{
         memory::MEMORY_RETRY,
         request::{Request, Slot},
     },
-    queue::{Queue, Untaken},
+    queue::{Queue, Untaken, MAX_PENDING_COMMANDS},
 };
 use core::mem;
 use kernel::prelude::*;
 use kernel_ext::{
     cache::LineVec,
-    nvme::fc::{Carrier, Event, Exchanges, Fault, Tag, TargetPort},
+    nvme::fc::{Carrier, Event, Exchanges, Fault, Tag, TargetPort, SWEEP_INTERVAL},
     page::PageBuffer,
     task::{Next, Waker},
     time::Instant,
@@ -59,28 +59,62 @@ pub(super) struct Link {
     pairing: Pairing<Tag, Instant>,
     responder: Responder,
     binding: Binding,
+    strict: bool,
+    /// The room that it gets once the host is admitted, if it does not have that yet.
+    full_depth: Option<u16>,
+    sweep_at: Option<Instant>,
     has_buffers: bool,
 }
 
 impl Link {
-    pub(super) fn new(adapter: &TargetPort, binding: Binding, waker: Waker) -> Result<KBox<Self>> {
+    pub(super) fn new(
+        adapter: &TargetPort,
+        binding: Binding,
+        strict: bool,
+        waker: Waker,
+    ) -> Result<KBox<Self>> {
         // One more than the queue holds, so that it is the queue that finds an overrun.
-        let depth = binding.queue.sqsize.saturating_add(1);
+        let full_depth = binding.queue.sqsize.saturating_add(1);
+        // Anybody can create an association, but only an admitted host its I/O connections.
+        let depth = match binding.queue.qid {
+            0 => full_depth.min(MAX_PENDING_COMMANDS as u16),
+            _ => full_depth,
+        };
         let spread = binding.queue.qid.saturating_sub(1);
-        let mut owed = LineVec::with_capacity(depth.into(), GFP_KERNEL)?;
-        for _ in 0..depth {
-            owed.push(Owed::default(), GFP_KERNEL)?;
-        }
-        let link = Self {
-            owed,
-            arrivals: LineVec::with_capacity(depth.into(), GFP_KERNEL)?,
+        let mut link = Self {
+            owed: LineVec::new(),
+            arrivals: LineVec::new(),
             pairing: Pairing::default(),
             responder: Responder::new(binding.queue),
             binding,
+            strict,
+            full_depth: (depth < full_depth).then_some(full_depth),
+            sweep_at: None,
             has_buffers: false,
             exchanges: Exchanges::new(adapter, depth, spread, waker)?,
         };
+        link.reserve(depth)?;
         Ok(KBox::new(link, GFP_KERNEL)?)
+    }
+
+    /// Makes room in the lists for the tags below `depth`.
+    fn reserve(&mut self, depth: u16) -> Result {
+        let missing = |len| usize::from(depth).saturating_sub(len);
+        let (arrivals, owed) = (missing(self.arrivals.len()), missing(self.owed.len()));
+        self.arrivals.reserve(arrivals, GFP_KERNEL)?;
+        self.owed.reserve(owed, GFP_KERNEL)?;
+        for _ in 0..owed {
+            self.owed.push(Owed::default(), GFP_KERNEL)?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn extend(&mut self, depth: u16) -> Result {
+        self.reserve(depth)?;
+        self.exchanges.extend(depth)?;
+        self.full_depth = None;
+        Ok(())
     }
 
     pub(super) fn id(&self) -> u64 {
@@ -105,7 +139,14 @@ impl Link {
         if let (None, Some(membership)) = (shared.controller.as_ref(), queue.membership()) {
             shared.controller.populate(membership.controller.clone());
         }
+        // Before the host hears that it is admitted, since it may then fill its queue.
+        if let Some(depth) = self.full_depth.filter(|_| queue.is_admitted()) {
+            if self.extend(depth).is_err() {
+                return Ok(receiving.earliest(retry_soon()));
+            }
+        }
         self.start_transfers(queue)?;
+        let transferring = self.watch_transfers();
         self.check_adapter()?;
         // The queue gives its pages back when it is idle.
         let has_buffers = !queue.pages().is_empty();
@@ -115,7 +156,34 @@ impl Link {
         Ok(receiving
             .earliest(pairing)
             .earliest(admitting)
+            .earliest(transferring)
             .earliest(queue.next_run()))
+    }
+
+    /// Sees to the transfers that wait for a DMA mapping or for the host.
+    #[inline]
+    fn watch_transfers(&mut self) -> Next {
+        if self.exchanges.retry_stalled() {
+            return self.sweep_when_due().earliest(retry_soon());
+        }
+        if self.exchanges.is_receiving() {
+            return self.sweep_when_due();
+        }
+        self.sweep_at = None;
+        Next::OnWake
+    }
+
+    #[inline]
+    fn sweep_when_due(&mut self) -> Next {
+        let now = Instant::now();
+        if self.sweep_at.take_if(|due| *due <= now).is_some() {
+            self.exchanges.sweep();
+        }
+        Next::At(
+            *self
+                .sweep_at
+                .get_or_insert(now.saturating_add(SWEEP_INTERVAL)),
+        )
     }
 
     #[inline]
@@ -197,7 +265,7 @@ impl Link {
         self.arrivals.reverse();
         self.arrivals.truncate(left);
         self.arrivals.reverse();
-        Ok(Next::At(Instant::now().saturating_add(MEMORY_RETRY)))
+        Ok(retry_soon())
     }
 
     /// Returns `false` if the queue has no memory for the command yet.
@@ -212,15 +280,19 @@ impl Link {
             Err(Untaken::Never) => return Err(End::Closed),
         };
         request.tag = arrival.tag;
-        if !unit.has_valid_fields(self.binding.queue.qid) {
+        let needed = queue.needed_len(&request);
+        if !unit.has_valid_fields(self.binding.queue.qid, needed, self.strict) {
             owed.result = ErspResult::InvalidField;
-            queue.finish(request, Err(Status::INVALID_FIELD.into()));
+            queue.fail(request, Status::INVALID_FIELD.into());
         } else if !self.binding.allows_command(&unit.sqe) {
             refuse_connect(queue, owed, request);
         } else if arrival.orphan {
             queue.finish(request, Err(Status::MISSING_FUSED_COMMAND.into()));
+        } else if unit.is_exceeded_by(needed) {
+            owed.exceeds_data_len = true;
+            queue.fail(request, Status::DATA_SGL_LENGTH_INVALID.into());
         } else {
-            match unit.data_len() {
+            match unit.data_len(self.strict) {
                 Ok(len) => queue.submit(request, len),
                 Err(error) => queue.fail(request, error),
             }
@@ -280,6 +352,11 @@ impl Link {
             ErspResult::Success | ErspResult::InvalidField => Ok(()),
         }
     }
+}
+
+#[cold]
+fn retry_soon() -> Next {
+    Next::At(Instant::now().saturating_add(MEMORY_RETRY))
 }
 
 #[inline]

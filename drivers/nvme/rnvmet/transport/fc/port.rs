@@ -6,12 +6,14 @@ use super::{
     address_of,
     association::Association,
     directory::{AdapterEntry, Directory},
+    refusal::{self, Refusal},
 };
 use crate::model::notifier::Notifier;
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
     nvme::fc::{LinkRequest, TargetPort},
     task::{Job, Next, Task, Waker},
+    time::Instant,
     util,
     workqueue::Handle,
 };
@@ -19,6 +21,8 @@ use nvme_proto::fc::{CreateAssociation, Message, Reject, Request};
 
 /// How many link services are answered before other work has its turn.
 const BUDGET: usize = 16;
+/// How many ended associations may wait for their hosts. They count in no quota of a port.
+const MAX_LINGERING: usize = 1024;
 
 /// The fields are dropped in this order, so that the address is free when the adapter goes on.
 struct Port {
@@ -47,6 +51,9 @@ pub(super) fn start(directory: &Arc<Directory>, workers: &Handle, adapter: Targe
 
 impl Job for Port {
     fn run(&mut self) -> Next {
+        // A host sends its own Disconnect before it answers ours. So the answers are read first,
+        // and that Disconnect still finds its association.
+        self.associations.iter_mut().for_each(|a| a.heed_answer());
         let mut next = Next::Soon;
         for _ in 0..BUDGET {
             let Some(request) = self.adapter.next_request() else {
@@ -63,8 +70,20 @@ impl Job for Port {
                 .filter(|a| leaving || a.host.is_lost())
                 .for_each(|a| a.cut_off());
         }
+        let lingering = self.associations.iter_mut().filter(|a| a.lingers());
+        lingering
+            .rev()
+            .skip(MAX_LINGERING)
+            .for_each(|a| a.cut_off());
+        let now = Instant::now();
         self.associations
-            .retain(|association| association.advance());
+            .retain(|association| match association.advance(&self.waker, now) {
+                Next::Done => false,
+                due => {
+                    next = next.earliest(due);
+                    true
+                }
+            });
         if leaving && self.associations.is_empty() {
             return Next::Done;
         }
@@ -84,30 +103,47 @@ impl Port {
                 .and_then(|association| association.add_connection(&self.adapter, queue))
                 .map(|connection| Message::connection_created(payload, connection)),
             Ok(Request::Disconnect(id)) => match find(&mut self.associations, &request, id) {
-                Ok(association) => return association.disconnect(request),
-                // Its own Disconnect and ours have crossed, which is no fault of the host's.
-                Err(reject) => Ok(Message::reject(payload, reject)),
+                Ok(association) => {
+                    if let Some(first) = association.disconnect(request) {
+                        self.reject(first, Refusal::unable("it has repeated its Disconnect"));
+                    }
+                    return;
+                }
+                Err(refusal) => Err(refusal),
             },
-            Err(reject) => Err(reject),
+            Err(reject) => Err(reject.into()),
         };
-        let answer = answer.unwrap_or_else(|reject| {
-            host_warn!("{} rejects a link service: {reject:?}", self.entry.address);
-            Message::reject(payload, reject)
-        });
-        request.respond(answer.as_bytes());
+        match answer {
+            Ok(accept) => request.respond(accept.as_bytes()),
+            Err(refusal) => self.reject(request, refusal),
+        }
+    }
+
+    fn reject(&self, request: LinkRequest, Refusal { reject, cause }: Refusal) {
+        if let Some(cause) = cause {
+            let (endpoint, host) = (self.entry.endpoint(), request.host_names());
+            refusal::log(endpoint.as_deref(), self.adapter.names(), host, cause);
+        }
+        let message = Message::reject(request.payload(), reject);
+        request.respond(message.as_bytes());
     }
 
     fn create_association(
         &mut self,
         request: &LinkRequest,
         create: &CreateAssociation,
-    ) -> Result<Message, Reject> {
-        let endpoint = self.entry.endpoint().ok_or(Reject::Unable)?;
-        if self.adapter.is_leaving() || request.host().is_lost() {
-            return Err(Reject::Unable);
+    ) -> Result<Message, Refusal> {
+        let endpoint = self.entry.endpoint();
+        let endpoint =
+            endpoint.ok_or(Refusal::unable("no port has that address and a subsystem"))?;
+        if self.adapter.is_leaving() {
+            return Err(Refusal::unable("the adapter is going away"));
+        }
+        if request.host().is_lost() {
+            return Err(Refusal::unable("it has logged out"));
         }
         if self.associations.reserve(1, GFP_KERNEL).is_err() {
-            return Err(Reject::InsufficientResources);
+            return Err(Reject::InsufficientResources.into());
         }
         let id = self.unused_id();
         let (association, admin) =
@@ -136,11 +172,11 @@ fn find<'a>(
     associations: &'a mut [KBox<Association>],
     request: &LinkRequest,
     id: u64,
-) -> Result<&'a mut Association, Reject> {
+) -> Result<&'a mut Association, Refusal> {
     let found = associations
         .iter_mut()
         .find(|a| a.id == id && a.host == *request.host());
     found
         .map(|association| &mut **association)
-        .ok_or(Reject::InvalidAssociation)
+        .ok_or(Reject::InvalidAssociation.into())
 }

@@ -6,15 +6,18 @@
 # selftest-module: fc_adapter
 """FC-NVMe-2: information units, data transfer and aborts, through the test adapter."""
 
-from lib.initiator import command
+import time
+
+from lib.initiator import command, fc
 from lib.initiator.codes import CATTR_NO_FLOW_CONTROL, SGL_IN_CAPSULE, SGL_TRANSPORT, Status
 from lib.initiator.command import PSDT_SGL, Sgl
 from lib.initiator.fc import READ_FLAG, WRITE_FLAG, Association, Connection, extended, status
-from lib.initiator.fc_adapter import Exchange, Op
-from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, Target, main, noise, waits
+from lib.initiator.fc_adapter import Event, Exchange, Op
+from lib.initiator.fixture import DISK_BLOCKS, SUBNQN, Target, alone, main, noise, waits
 from lib.initiator.tap import case, equal, trying
 
 KIB = 1024
+MIB = KIB * KIB
 
 
 def bursts(exchange: Exchange) -> list[tuple[Op, int, int]]:
@@ -45,6 +48,8 @@ def invalid_fields_of_the_unit_get_that_result(target: Target):
         (queue, write, {"flags": READ_FLAG}),
         (queue, write, {"flags": READ_FLAG | WRITE_FLAG}),
         (queue, command.flush(), {"flags": READ_FLAG | WRITE_FLAG}),
+        (queue, read._replace(length=0), {"flags": WRITE_FLAG}),
+        (queue, write._replace(data=b""), {"flags": READ_FLAG}),
         (queue, write, {"flags": WRITE_FLAG | 4}),
         (queue, write, {"category": 1}),
         (queue, write, {"category": 2}),
@@ -70,13 +75,71 @@ def bad_descriptors_and_lengths_move_no_data(target: Target):
             (Sgl(SGL_TRANSPORT, 512, 8), 512, Status.SGL_OFFSET_INVALID),
             (Sgl(SGL_TRANSPORT, 512), 1024, Status.DATA_SGL_LENGTH_INVALID),
             (Sgl(SGL_TRANSPORT, 1024), 1024, Status.DATA_SGL_LENGTH_INVALID),
-            (Sgl(SGL_TRANSPORT, 0), 0, Status.DATA_SGL_LENGTH_INVALID),
+            (Sgl(SGL_TRANSPORT, 0), 512, Status.DATA_SGL_LENGTH_INVALID),
             (huge, huge.length, None),
         ):
             with trying((request.opcode, sgl, length)):
                 exchange = queue.send(request._replace(sgl=sgl), length=length)
                 assert status(exchange) == expected if expected else status(exchange)
                 equal(bursts(exchange), [(Op.RESPOND, 0, 0)])
+
+
+@case
+def a_command_that_exceeds_its_data_length_is_a_transfer_error(target: Target):
+    target.new_disk(2, blocksize=4096)
+    association = target.transport.associate(SUBNQN)
+    queue, before = association.queue(), target.disk.read(0, 4096)
+    unconnected = association.create_connection(2)
+    for connection, request in (
+        (queue, command.read(0, 1024)),
+        (queue, command.write(0, noise(1024))),
+        (queue, command.read(0, 4096, nsid=2, block=4096)),
+        (queue, command.deallocate((0, 1), (1, 1))),
+        (association.admin, command.identify(1)),
+        (unconnected, unconnected.connect_command()),
+    ):
+        needed = len(request.data) or request.length
+        for length, described in (0, 0), (needed // 8,) * 2, (needed - 4,) * 2, (4, needed):
+            with trying((request.opcode, length, described)):
+                short = request._replace(sgl=Sgl(SGL_TRANSPORT, described))
+                exchange = connection.send(short, length=length)
+                equal(status(exchange), fc.DATA_TRANSFER_ERROR)
+                equal((extended(exchange).transferred, bursts(exchange)), (0, [(Op.RESPOND, 0, 0)]))
+    equal(target.disk.read(0, 4096), before)
+    queue.run(command.read(0, 512))
+
+
+@case
+def strict_ports_refuse_sloppy_units(target: Target):
+    lenient = target.transport.associate(SUBNQN).queue(ratio=1)
+    strict = Association(target.host_of_new_port(1, param_strict=1).port, SUBNQN).start()
+    flush, invalid_field = command.flush(), (1, Status.INVALID_FIELD)
+    for column, queue in enumerate((lenient, strict.queue(ratio=1))):
+        for unit, *expected in (
+            (queue.unit(command.read(0, 512)), (0, 0), (0, 0)),
+            (queue.unit(flush), (0, 0), (0, 0)),
+            (
+                queue.unit(command.read(0, 512)._replace(length=0)),
+                (0, fc.DATA_TRANSFER_ERROR),
+                invalid_field,
+            ),
+            (queue.unit(flush)[:88] + b"\1" + bytes(7), (0, 0), invalid_field),
+            (
+                queue.unit(flush._replace(sgl=Sgl(0, 0))),
+                (0, 0),
+                (0, Status.SGL_DESCRIPTOR_TYPE_INVALID),
+            ),
+            (
+                queue.unit(flush._replace(sgl=Sgl(SGL_TRANSPORT, 0, 8))),
+                (0, 0),
+                (0, Status.SGL_OFFSET_INVALID),
+            ),
+        ):
+            with trying((column, unit.hex())):
+                response = extended(queue.port.send_command(unit))
+                equal((response.ersp_result, response.status), expected[column])
+    # As Linux sends them: the opcode has a direction, and the command has no data.
+    strict.admin.run(command.get_feature(7))
 
 
 @case
@@ -223,6 +286,81 @@ def the_last_read_data_is_joined_with_the_response(target: Target):
     short = queue.run(command.read(1, 512))
     equal(bursts(short), [(Op.READ_AND_RESPOND, 0, 512)])
     equal((short.received, extended(short)), (data[512:1024], None))
+
+
+@case
+def commands_of_four_mib_fit_any_adapter(target: Target):
+    port = target.transport.adapter_port(target.address(1))
+    target.new_port(target.address(1), param_mdts=10)
+    # The first is lpfc's default.
+    for segments, join, burst in (65, True, 256 * KIB), (31, False, 124 * KIB):
+        port.register(segments=segments, join=join)
+        association, data = Association(port, SUBNQN).start(), noise(4 * MIB)
+        equal(association.admin.run(command.identify(1)).received[77], 10)
+        queue = association.queue()
+        write, read = queue.run(command.write(0, data)), queue.run(command.read(0, len(data)))
+        equal(read.received, data)
+        equal(target.disk.read(3 * MIB, MIB), data[3 * MIB :])
+        equal([max(step.length for step in e.operations) for e in (write, read)], [burst] * 2)
+        port.unregister()
+
+
+@alone
+@case
+def data_moves_in_shorter_bursts_while_mappings_are_scarce(target: Target):
+    for join in False, True:
+        queue, data = target.transport.associate(SUBNQN, join=join).queue(), noise(61 * KIB)
+        with target.transport.adapter.crowded(spare_pages=5):
+            write, read = queue.run(command.write(0, data)), queue.run(command.read(0, len(data)))
+        equal(read.received, data)
+        assert max(step.length for step in write.operations + read.operations) <= 20 * KIB
+        equal(read.operations[-1].op, Op.READ_AND_RESPOND if join else Op.RESPOND)
+        assert not any(step.response for step in read.operations[:-1])
+        target.transport.adapter.unregister()
+
+
+@alone
+@case
+def data_waits_in_order_while_there_is_no_mapping(target: Target):
+    association = target.transport.associate(SUBNQN, join=True)
+    port, queue = target.transport.adapter, association.queue()
+    doomed_queue, data = Association(port, SUBNQN).start().queue(), [noise(8 * KIB) for _ in range(3)]
+    queue.run(command.write(100, data[0]))
+    with port.crowded(spare_pages=0):
+        waiting = [queue.send(command.write(16 * i, block)) for i, block in enumerate(data)]
+        waiting.append(queue.send(command.read(100, 8 * KIB)))
+        queue.run(command.flush())
+        assert not port.comes_within(lambda: any(e.operations for e in waiting), 0.2)
+        lost = [doomed_queue.send(command.write(200, noise(4096))) for _ in range(2)]
+        doomed_queue.run(command.flush())
+        lost[0].abort()
+        assert lost[1].wait().aborted
+        port.log.clear()
+    equal([status(exchange) for exchange in waiting], [0] * 4)
+    started = [number for event, number in port.log if event == Event.OPERATION]
+    equal(list(dict.fromkeys(started)), [exchange.number for exchange in waiting])
+    equal((target.disk.read(0, 24 * KIB), waiting[-1].received), (b"".join(data), data[0]))
+    association.expect_alive()
+
+
+@waits
+@case
+def data_that_never_comes_terminates_the_association(target: Target):
+    """The test adapter, like lpfc, ignores the time-out that it is given."""
+    port, subnqn = target.transport.attach(segments=1), target.subsystem.name
+    mute, slow = (Association(port, subnqn).start() for _ in range(2))
+    start = time.monotonic()
+    never = mute.queue().send(command.write(0, noise(512)), hold=[Op.WRITE])
+    late = slow.queue().send(command.write(0, noise(8 * KIB)), hold=[Op.WRITE])
+    assert not port.comes_within(lambda: never.aborted, 15)
+    late.complete()
+    port.wait(lambda: never.aborted, "the abort")
+    assert time.monotonic() - start >= 20
+    never.complete(error=1)
+    mute.expect_termination()
+    assert not port.comes_within(lambda: late.aborted, 2)
+    late.complete()
+    equal(status(late), 0)
 
 
 @case

@@ -8,6 +8,8 @@
 
 import errno
 import struct
+import time
+from contextlib import suppress
 
 from lib.initiator import command, fc
 from lib.initiator.codes import (
@@ -22,7 +24,8 @@ from lib.initiator.codes import (
 )
 from lib.initiator.fc import Association, extended, status
 from lib.initiator.fc_adapter import Event, Op, Port, port_address
-from lib.initiator.fixture import SUBNQN, Target, alone, main, noise, waits
+from lib.initiator.fixture import PORTID, SUBNQN, Target, alone, main, noise, waits
+from lib.initiator.system import PATIENCE
 from lib.initiator.tap import case, equal, trying
 
 
@@ -51,6 +54,47 @@ def configure(target: Target, portid: int, address: str, family: str = "fc"):
 
 def with_word(payload: bytes, index: int, value: int) -> bytes:
     return payload[: 4 * index] + value.to_bytes(4) + payload[4 * index + 4 :]
+
+
+def strict_port(target: Target) -> Port:
+    return target.host_of_new_port(1, param_strict=1).port
+
+
+# It comes first, before other cases have used up the log's rate limit.
+@case
+def each_refusal_logs_the_host_and_the_cause(target: Target):
+    association = target.transport.associate(SUBNQN)
+    port, unserved, log = target.transport.adapter, new_port(target, 0x2002), target.kernel_log()
+    unserved.register()
+    Association(port, SUBNQN, host=1)
+    target.port.set(param_max_pending=1)
+    ours, host = f"port {PORTID}", "nn-0x0000000000003000:pn-0x0000000000004000"
+    for where, request, who, cause in (
+        (port, fc.create_association(SUBNQN, sqsize=256), ours, "invalid SQSIZE"),
+        (port, fc.create_association(""), ours, "invalid subsystem NQN"),
+        (port, fc.create_association(SUBNQN), ours, "param_max_pending"),
+        (port, fc.create_connection(association.id, 0), ours, "invalid QID"),
+        (port, fc.create_connection(association.id ^ 1), ours, "no such association"),
+        (port, fc.disconnect(association.id ^ 1), ours, "no such association"),
+        (port, fc.payload(9), ours, "unknown link service"),
+        (port, bytes(2116), f"adapter {port.address}", "a link service is longer than a frame"),
+        (
+            unserved,
+            fc.create_association(SUBNQN),
+            f"adapter {unserved.address}",
+            "no port has that address and a subsystem",
+        ),
+    ):
+        lines, deadline = [], time.monotonic() + PATIENCE
+        while not lines and time.monotonic() < deadline:
+            with suppress(OSError):
+                equal(where.link_service(request)[0], fc.REJECT)
+            lines = [line for line in log.from_target() if f"{who} refuses" in line]
+            time.sleep(0 if lines else 0.5)
+        equal(lines, [f"rnvmet: {who} refuses {host}: {cause}"])
+    for _ in range(40):
+        port.link_service(fc.payload(9))
+    assert sum("unknown link service" in line for line in log.from_target()) <= 20
 
 
 @case
@@ -88,8 +132,7 @@ def create_association_checks_its_parameters(target: Target):
         (0x40, {"ratio": 31}),
         (0x41, {"cntlid": 0xFFF0}),
         (0x43, {"sqsize": 0, "ratio": 0}),
-        (0x43, {"sqsize": 32}),
-        (0x44, {"hostid": bytes(16)}),
+        (0x43, {"sqsize": 256}),
         (0x45, {"hostnqn": ""}),
         (0x45, {"hostnqn": "x" * 256}),
         (0x46, {"subnqn": ""}),
@@ -103,6 +146,16 @@ def create_association_checks_its_parameters(target: Target):
 def create_association_may_lack_its_reserved_end(target: Target):
     request = fc.payload(3, (3, fc.create_association(SUBNQN)[16:592]))
     equal(target.transport.attach().link_service(request)[0], 2)
+    strict = strict_port(target)
+    expect_reject(strict, request, 0x03, 0x2D)
+    Association(strict, SUBNQN).start().expect_alive()
+
+
+@case
+def a_zero_host_identifier_is_accepted_unless_strict(target: Target):
+    association = Association(target.transport.attach(), SUBNQN, hostid=bytes(16))
+    association.start().queue().run(command.read(0, 512))
+    expect_reject(strict_port(target), fc.create_association(SUBNQN, hostid=bytes(16)), 0x42, 0x44)
 
 
 @waits
@@ -260,6 +313,17 @@ def reset_and_shutdown_terminate_the_association(target: Target):
     associations[0].expect_termination()
     associations[1].expect_termination()
     associations[2].expect_alive()
+
+
+@case
+def the_status_can_be_read_after_a_reset_unless_strict(target: Target):
+    lenient, strict = target.transport.attach(), strict_port(target)
+    for value in CC_ENTRY_SIZES, CC_ENTRY_SIZES | CC_ENABLE | CC_SHUTDOWN_NORMAL:
+        associations = [Association(port, SUBNQN).start() for port in (lenient, strict)]
+        for association in reversed(associations):
+            association.admin.run(command.property_set(Property.CC, value))
+        associations[1].expect_termination()
+        associations[0].admin.run(command.property_get(Property.CSTS))
 
 
 @case

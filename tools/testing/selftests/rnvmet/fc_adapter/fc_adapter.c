@@ -4,8 +4,9 @@
  * other end. Each open file of /dev/fc_adapter is a port.
  *
  * Unlike nvme-fcloop it passes any bytes, calls the target from interrupts, can defer commands and
- * join data with the response, and reaches memory only by its DMA addresses. It warns when the
- * target breaks the rules of linux/nvme-fc-driver.h.
+ * join data with the response, and reaches memory only by its DMA addresses. It can die as lpfc's
+ * hardware does, and use up the bounce buffers. It warns when the target breaks the rules of
+ * linux/nvme-fc-driver.h.
  */
 
 #include <linux/dma-mapping.h>
@@ -22,6 +23,7 @@
 
 #define EXCHANGES 512
 #define HW_QUEUES 3
+#define BALLAST_ORDER 4
 
 /* The ioctls. Each takes a request_header, which its payload follows. */
 enum {
@@ -32,6 +34,11 @@ enum {
 	COMPLETE,		/* value: fcp_error; len: bytes to move */
 	ABORT,
 	INVALIDATE,		/* value: host */
+	ANSWER,			/* id: the target's link service; value: an errno */
+	DIE,			/* nothing is completed any more, not even at UNREGISTER */
+	RESET,			/* after UNREGISTER: completes what the dead port still has */
+	CROWD,			/* takes all bounce buffers but for value pages */
+	UNCROWD,
 };
 
 enum { FEATURE_JOIN = 1, FEATURE_DEFER = 2 };
@@ -44,7 +51,7 @@ struct request_header {
 
 enum {
 	LINK_RESPONSE, LINK_REQUEST, OPERATION, ABORTED, RELEASED, UNDEFERRED, HOST_RELEASED,
-	DISCOVERY, DELETED,
+	DISCOVERY, DELETED, LINK_ABORTED,
 };
 
 struct event {
@@ -67,7 +74,21 @@ struct exchange {
 
 struct link_service {
 	struct nvmefc_ls_rsp rsp;
+	struct list_head entry;
 	u32 id;
+};
+
+/* The private part of a link service that the target sends. */
+struct link_request {
+	struct nvmefc_ls_req *req;
+	struct list_head entry;
+	u32 id;
+};
+
+struct mapping {
+	struct list_head entry;
+	dma_addr_t address;
+	size_t len;
 };
 
 struct host {
@@ -77,17 +98,23 @@ struct host {
 
 struct port {
 	struct nvmet_fc_target_template template;
-	struct nvmet_fc_target_port *target;
+	struct nvmet_fc_target_port *target, *last_target;
 	struct mutex ioctl_lock;
-	spinlock_t lock;	/* for the events, leaving and the exchanges' flags */
+	spinlock_t lock;	/* for the events, the flags, requests and unsent */
 	wait_queue_head_t wait;
 	DECLARE_KFIFO(events, struct event, 2048);
 	struct exchange exchanges[EXCHANGES];
 	struct host hosts[4];
-	bool leaving;
+	struct list_head requests;	/* the target's link services, until they are answered */
+	struct list_head unsent;	/* the responses to link services, if the port is dead */
+	struct list_head crowd;
+	u32 last_request;
+	bool leaving, dead;
 };
 
 static struct platform_device *device;
+/* What CROWD maps, over and over. */
+static struct page *ballast;
 
 /* A call into the target, to be made from an interrupt. */
 struct call {
@@ -105,6 +132,7 @@ static void make_call(struct irq_work *work)
 {
 	struct call *c = container_of(work, struct call, work);
 	struct nvmefc_tgt_fcp_req *req = c->exchange;
+	struct nvmefc_ls_req *ls = c->exchange;
 
 	if (c->ioctl == LINK_SERVICE)
 		c->result = nvmet_fc_rcv_ls_req(c->target, c->host, c->exchange, c->payload, c->len);
@@ -112,6 +140,8 @@ static void make_call(struct irq_work *work)
 		c->result = nvmet_fc_rcv_fcp_req(c->target, req, c->payload, c->len);
 	else if (c->ioctl == COMPLETE)
 		req->done(req);
+	else if (c->ioctl == ANSWER)
+		ls->done(ls, c->result);
 	else if (c->ioctl == ABORT)
 		nvmet_fc_rcv_fcp_abort(c->target, req);
 	else
@@ -149,8 +179,15 @@ static int xmt_ls_rsp(struct nvmet_fc_target_port *target, struct nvmefc_ls_rsp 
 {
 	struct link_service *service = container_of(rsp, struct link_service, rsp);
 	struct event event = { .type = LINK_RESPONSE, .id = service->id, .len = rsp->rsplen };
+	struct port *port = port_of(target);
 
-	report(port_of(target), event, rsp->rspdma);
+	scoped_guard(spinlock_irqsave, &port->lock) {
+		if (port->dead) {
+			list_add_tail(&service->entry, &port->unsent);
+			return 0;
+		}
+	}
+	report(port, event, rsp->rspdma);
 	rsp->done(rsp);
 	kfree(service);
 	return 0;
@@ -160,16 +197,42 @@ static int ls_req(struct nvmet_fc_target_port *target, void *handle, struct nvme
 {
 	struct host *host = handle;
 	struct event event = { .type = LINK_REQUEST, .id = host->id, .len = req->rqstlen };
+	struct link_request *request = req->private;
+	struct port *port = host->port;
 
-	memset(req->private, 0xee, host->port->template.lsrqst_priv_sz);
-	report(host->port, event, req->rqstdma);
-	req->done(req, -ETIMEDOUT);
+	scoped_guard(spinlock_irqsave, &port->lock) {
+		*request = (struct link_request){ .req = req, .id = ++port->last_request };
+		list_add_tail(&request->entry, &port->requests);
+		event.op = request->id;
+	}
+	report(port, event, req->rqstdma);
 	return 0;
+}
+
+/* Takes the oldest link service of the target if id is 0. */
+static struct nvmefc_ls_req *take_request(struct port *port, u32 id)
+{
+	struct link_request *request;
+
+	guard(spinlock_irqsave)(&port->lock);
+	list_for_each_entry(request, &port->requests, entry) {
+		if (!id || request->id == id) {
+			list_del(&request->entry);
+			return request->req;
+		}
+	}
+	return NULL;
 }
 
 static void ls_abort(struct nvmet_fc_target_port *target, void *handle, struct nvmefc_ls_req *req)
 {
-	WARN(1, "no link service is outstanding");
+	u32 id = ((struct link_request *)req->private)->id;
+	struct port *port = port_of(target);
+
+	if (take_request(port, id)) {
+		report(port, (struct event){ .type = LINK_ABORTED, .id = id }, 0);
+		req->done(req, -ECANCELED);
+	}
 }
 
 static int fcp_op(struct nvmet_fc_target_port *target, struct nvmefc_tgt_fcp_req *req)
@@ -267,7 +330,7 @@ static void targetport_delete(struct nvmet_fc_target_port *target)
 	struct port *port = port_of(target);
 
 	for (int i = 0; i < EXCHANGES; i++)
-		WARN_ON(port->exchanges[i].lent);
+		WARN_ON(port->exchanges[i].lent && !(port->dead && port->exchanges[i].busy));
 	report(port, (struct event){ .type = DELETED }, 0);
 }
 
@@ -276,6 +339,8 @@ static int register_port(struct port *port, struct request_header *request)
 	struct nvmet_fc_port_info info = { .node_name = 0x1000, .port_name = request->id };
 	int error;
 
+	if (port->dead)
+		return -EBUSY;
 	port->leaving = false;
 	port->template = (struct nvmet_fc_target_template){
 		.targetport_delete = targetport_delete,
@@ -295,7 +360,7 @@ static int register_port(struct port *port, struct request_header *request)
 		.dma_boundary = U32_MAX,
 		.target_features = request->value & FEATURE_JOIN ? NVMET_FCTGTFEAT_READDATA_RSP : 0,
 		.target_priv_sz = sizeof(port),
-		.lsrqst_priv_sz = 20,
+		.lsrqst_priv_sz = sizeof(struct link_request),
 	};
 	error = nvmet_fc_register_targetport(&info, &port->template, &device->dev, &port->target);
 	if (!error)
@@ -331,15 +396,101 @@ static int end_operation(struct port *port, struct exchange *exchange, int fcp_e
 	return from_interrupt((struct call){ .ioctl = COMPLETE, .exchange = req });
 }
 
-/* As when the hardware is stopped: the operations that are under way fail. */
+static int answer(struct port *port, struct request_header *request, u8 __user *payload)
+{
+	struct nvmefc_ls_req *req = take_request(port, request->id);
+	int error = -request->value;
+
+	if (!req)
+		return -ENOENT;
+	if (copy_from_user(phys_to_virt(req->rspdma), payload, min(request->len, req->rsplen)))
+		error = -EFAULT;
+	from_interrupt((struct call){ .ioctl = ANSWER, .exchange = req, .result = error });
+	return 0;
+}
+
+/* Fails what an unregistered port still has. Like lpfc, it looks at the port as it does so. */
+static void reset_port(struct port *port)
+{
+	struct link_service *service, *next;
+	struct nvmefc_ls_req *req;
+
+	while ((req = take_request(port, 0)))
+		req->done(req, -ENXIO);
+	list_for_each_entry_safe(service, next, &port->unsent, entry) {
+		WARN_ON(port_of(port->last_target) != port);
+		list_del(&service->entry);
+		service->rsp.done(&service->rsp);
+		kfree(service);
+	}
+	for (int i = 0; i < EXCHANGES; i++) {
+		if (port->exchanges[i].busy) {
+			WARN_ON(port_of(port->last_target) != port);
+			end_operation(port, &port->exchanges[i], -ENXIO, NULL, 0);
+			port->exchanges[i].lent = false;
+		}
+	}
+	port->dead = false;
+}
+
+/* As when the hardware is stopped: the operations that are under way fail, unless it is dead. */
 static void unregister_port(struct port *port)
 {
 	scoped_guard(spinlock_irqsave, &port->lock)
 		port->leaving = true;
-	for (int i = 0; i < EXCHANGES; i++)
+	for (int i = 0; i < EXCHANGES && !port->dead; i++)
 		end_operation(port, &port->exchanges[i], -ENXIO, NULL, 0);
 	nvmet_fc_unregister_targetport(port->target);
+	port->last_target = port->target;
 	port->target = NULL;
+	if (!port->dead)
+		reset_port(port);
+}
+
+static bool add_mapping(struct list_head *list, size_t len)
+{
+	struct mapping *mapping = kzalloc_obj(*mapping);
+
+	if (!mapping)
+		return false;
+	mapping->len = len;
+	mapping->address = dma_map_page_attrs(&device->dev, ballast, 0, len, DMA_TO_DEVICE,
+					      DMA_ATTR_NO_WARN);
+	if (dma_mapping_error(&device->dev, mapping->address)) {
+		kfree(mapping);
+		return false;
+	}
+	list_add(&mapping->entry, list);
+	return true;
+}
+
+static void remove_mappings(struct list_head *list)
+{
+	struct mapping *mapping, *next;
+
+	list_for_each_entry_safe(mapping, next, list, entry) {
+		dma_unmap_page(&device->dev, mapping->address, mapping->len, DMA_TO_DEVICE);
+		list_del(&mapping->entry);
+		kfree(mapping);
+	}
+}
+
+static int crowd(struct port *port, u32 spare_pages)
+{
+	LIST_HEAD(spare);
+
+	/* Without bounce buffers, mappings would never run out. */
+	if (dma_max_mapping_size(&device->dev) == SIZE_MAX)
+		return -EOPNOTSUPP;
+	remove_mappings(&port->crowd);
+	while (spare_pages--)
+		add_mapping(&spare, PAGE_SIZE);
+	for (size_t len = PAGE_SIZE << BALLAST_ORDER; len >= PAGE_SIZE; len /= 2) {
+		while (add_mapping(&port->crowd, len))
+			cond_resched();
+	}
+	remove_mappings(&spare);
+	return 0;
 }
 
 static int receive_link_service(struct call call, u32 id, u8 __user *payload)
@@ -393,7 +544,7 @@ static long port_ioctl(struct file *file, unsigned int ioctl, unsigned long argu
 	if (copy_from_user(&request, (void __user *)argument, sizeof(request)))
 		return -EFAULT;
 	guard(mutex)(&port->ioctl_lock);
-	if ((ioctl == REGISTER) == !!port->target)
+	if ((ioctl == REGISTER || ioctl == RESET) == !!port->target)
 		return -ENODEV;
 	exchange = &port->exchanges[request.id % EXCHANGES];
 	call = (struct call){
@@ -419,6 +570,20 @@ static long port_ioctl(struct file *file, unsigned int ioctl, unsigned long argu
 	case ABORT:
 	case INVALIDATE:
 		return from_interrupt(call);
+	case ANSWER:
+		return answer(port, &request, payload);
+	case DIE:
+		scoped_guard(spinlock_irqsave, &port->lock)
+			port->dead = true;
+		return 0;
+	case RESET:
+		reset_port(port);
+		return 0;
+	case CROWD:
+		return crowd(port, request.value);
+	case UNCROWD:
+		remove_mappings(&port->crowd);
+		return 0;
 	}
 	return -ENOTTY;
 }
@@ -453,6 +618,9 @@ static int port_open(struct inode *inode, struct file *file)
 	spin_lock_init(&port->lock);
 	init_waitqueue_head(&port->wait);
 	INIT_KFIFO(port->events);
+	INIT_LIST_HEAD(&port->requests);
+	INIT_LIST_HEAD(&port->unsent);
+	INIT_LIST_HEAD(&port->crowd);
 	for (int i = 0; i < ARRAY_SIZE(port->hosts); i++)
 		port->hosts[i] = (struct host){ port, i };
 	file->private_data = port;
@@ -463,8 +631,10 @@ static int port_release(struct inode *inode, struct file *file)
 {
 	struct port *port = file->private_data;
 
+	remove_mappings(&port->crowd);
 	if (port->target)
 		unregister_port(port);
+	reset_port(port);
 	kvfree(port);
 	return 0;
 }
@@ -488,12 +658,19 @@ static int __init fc_adapter_init(void)
 {
 	int error;
 
+	ballast = alloc_pages(GFP_KERNEL | __GFP_ZERO, BALLAST_ORDER);
+	if (!ballast)
+		return -ENOMEM;
 	device = platform_device_register_simple(KBUILD_MODNAME, PLATFORM_DEVID_NONE, NULL, 0);
-	if (IS_ERR(device))
-		return PTR_ERR(device);
-	error = dma_coerce_mask_and_coherent(&device->dev, DMA_BIT_MASK(64)) ?: misc_register(&misc);
+	error = PTR_ERR_OR_ZERO(device);
 	if (error)
-		platform_device_unregister(device);
+		goto free_ballast;
+	error = dma_coerce_mask_and_coherent(&device->dev, DMA_BIT_MASK(64)) ?: misc_register(&misc);
+	if (!error)
+		return 0;
+	platform_device_unregister(device);
+free_ballast:
+	__free_pages(ballast, BALLAST_ORDER);
 	return error;
 }
 
@@ -501,6 +678,7 @@ static void __exit fc_adapter_exit(void)
 {
 	misc_deregister(&misc);
 	platform_device_unregister(device);
+	__free_pages(ballast, BALLAST_ORDER);
 }
 
 module_init(fc_adapter_init);

@@ -20,6 +20,9 @@ REJECT = 1
 WRITE_FLAG = 1
 READ_FLAG = 2
 
+# The status of a command that needs more than its Data Length.
+DATA_TRANSFER_ERROR = 0x004
+
 
 def payload(code: int, *descriptors: tuple[int, bytes]) -> bytes:
     items = b"".join(struct.pack(">II", tag, len(body)) + body for tag, body in descriptors)
@@ -145,15 +148,23 @@ class Connection(Link):
 class Association:
     """Only the link service has been sent when this returns; `start` does the rest."""
 
-    def __init__(self, port: Port, subnqn: str, host: int = 0, cntlid: int = 0xFFFF) -> None:
+    def __init__(
+        self,
+        port: Port,
+        subnqn: str,
+        host: int = 0,
+        cntlid: int = 0xFFFF,
+        sqsize: int = 31,
+        hostid: bytes = HOSTID,
+    ) -> None:
         self.port = port
         self.host = host
-        self.identity = {"subnqn": subnqn, "hostnqn": HOSTNQN, "hostid": HOSTID, "cntlid": cntlid}
-        request = create_association(subnqn, cntlid=cntlid)
+        self.identity = {"subnqn": subnqn, "hostnqn": HOSTNQN, "hostid": hostid, "cntlid": cntlid}
+        request = create_association(subnqn, cntlid=cntlid, sqsize=sqsize, hostid=hostid)
         response = port.link_service(request, host)
         equal(response, accept(request, (7, response[32:40]), (6, response[48:56])))
         self.id = int.from_bytes(response[32:40])
-        self.admin = Connection(self, int.from_bytes(response[48:56]), 0, 31)
+        self.admin = Connection(self, int.from_bytes(response[48:56]), 0, sqsize)
 
     def connect(self, **changes: object) -> "Association":
         self.identity["cntlid"] = self.admin.result(self.admin.connect_command(**changes)) & 0xFFFF

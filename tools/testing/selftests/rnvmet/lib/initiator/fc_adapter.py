@@ -7,7 +7,8 @@ import os
 import select
 import struct
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ class _Ioctl(IntEnum):
     COMPLETE = 0xFC04
     ABORT = 0xFC05
     INVALIDATE = 0xFC06
+    ANSWER = 0xFC07
+    DIE = 0xFC08
+    RESET = 0xFC09
+    CROWD = 0xFC0A
+    UNCROWD = 0xFC0B
 
 
 class Event(IntEnum):
@@ -40,6 +46,7 @@ class Event(IntEnum):
     HOST_RELEASED = 6
     DISCOVERY = 7
     DELETED = 8
+    LINK_ABORTED = 9
 
 
 class Op(IntEnum):
@@ -104,7 +111,11 @@ class Exchange:
 
 
 class Port:
-    """`log` has every event in its order, with the exchange, link service or host concerned."""
+    """`log` has every event in its order, with the exchange, link service or host concerned.
+
+    The target's link services are accepted when their event is handled, unless `accepts` is false.
+    They are numbered from 1, in the order of `link_requests`.
+    """
 
     def __init__(self, name: int) -> None:
         self._descriptor = os.open("/dev/fc_adapter", os.O_RDWR)
@@ -114,6 +125,7 @@ class Port:
         self.name = name
         self.address = port_address(name)
         self.is_registered = False
+        self.accepts = True
         self.link_responses: dict[int, bytes] = {}
         self.link_requests: list[tuple[int, bytes]] = []
         self.log: list[tuple[Event, int]] = []
@@ -138,6 +150,28 @@ class Port:
         for exchange in self._exchanges.values():
             exchange.hold = list(Op)
         self.wait(lambda: self.log[-1:] == [(Event.DELETED, 0)], "the deletion of the port")
+
+    def die(self) -> None:
+        """Responses to link services and operations stay open, beyond `unregister`."""
+        self.call(_Ioctl.DIE, 0)
+
+    def reset(self) -> None:
+        """Fails what a dead port has kept open, once that is unregistered."""
+        self.call(_Ioctl.RESET, 0)
+        self._exchanges.clear()
+
+    @contextmanager
+    def crowded(self, spare_pages: int) -> Iterator[None]:
+        """No device can map more than that meanwhile. It takes `swiotlb=force`."""
+        self.call(_Ioctl.CROWD, 0, spare_pages)
+        try:
+            yield
+        finally:
+            self.call(_Ioctl.UNCROWD, 0)
+
+    def answer(self, number: int, payload: bytes = b"", error: int = 0) -> None:
+        """Ends a link service of the target."""
+        self.call(_Ioctl.ANSWER, number, error, payload)
 
     def lose_host(self, host: int) -> None:
         self.call(_Ioctl.INVALIDATE, 0, host)
@@ -195,6 +229,10 @@ class Port:
                 self.link_responses[number] = payload
             case Event.LINK_REQUEST:
                 self.link_requests.append((number, payload))
+                if self.accepts and self.is_registered:
+                    # It is gone if the target has aborted it, or the port has been away.
+                    with suppress(FileNotFoundError):
+                        self.answer(op, struct.pack(">B3xIII4s4x", 2, 16, 1, 8, payload[:4]))
             case Event.OPERATION:
                 exchange = self._exchanges[number]
                 exchange.pending = Operation(Op(op), hwqid, offset, length, payload)

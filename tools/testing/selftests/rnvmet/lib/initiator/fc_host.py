@@ -90,6 +90,11 @@ class FcQueue(Queue):
             require(response.cid == request.cid, "the response has its command's identifier")
             fields = struct.unpack("<QHHHH", exchange.response[16:])
             completion = Completion._make((*fields, exchange.received))
+            if response.status == fc.DATA_TRANSFER_ERROR:
+                # The cases of all transports expect the others' status for too short a buffer.
+                require(not response.transferred, "a command that is too long moves no data")
+                field = fields[-1] & ~0xFFE | Status.DATA_SGL_LENGTH_INVALID << 1
+                completion = Completion._make((*fields[:-1], field, exchange.received))
         if completion.status == Status.SUCCESS:
             require(len(completion.data) == request.command.length, "all data precedes success")
             if (connect := connect_fields(request.command)) and self._association:
