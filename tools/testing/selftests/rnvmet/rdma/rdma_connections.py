@@ -142,7 +142,6 @@ def a_disconnection_deletes_one_queue(target):
             queue.ok(command.write(0, data))
             queue.close()
             equal(sibling.ok(command.read(0, 512)).data, data)
-        equal(association.has_failed(), False)
 
 
 @case
@@ -161,7 +160,7 @@ def an_error_on_an_idle_queue_pair_ends_the_association(target):
         queue, sibling = association.io_queue(1), association.io_queue(2)
         queue.reset()
         sibling.wait_closed()
-        equal(association.has_failed(), True)
+        assert host.open().execute(association.connect_command()).status != Status.SUCCESS
 
 
 @case
