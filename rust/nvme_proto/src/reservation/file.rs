@@ -78,7 +78,10 @@ impl Codec<'_> {
         let persists = |r: &&Registrant| table.persistent && !is_stand_in(&r.host);
         let registrants = table.registrants().iter().filter(persists);
         if table.persistent {
-            let count = registrants.clone().count();
+            let count = registrants
+                .clone()
+                .map(|_| 1)
+                .fold(0, usize::saturating_add);
             let left_out = table.len.saturating_sub(count) as u32;
             let is_held = registrants.clone().any(|r| table.is_holder(&r.host));
             let hold = table.hold.filter(|_| is_held);
