@@ -20,7 +20,6 @@
 //! requests, and polls until the queue [is drained](Queue::is_drained).
 
 mod admission;
-mod admitted;
 mod auth;
 mod backend;
 mod buffers;
@@ -39,7 +38,7 @@ mod shutdown;
 mod state;
 mod throttle;
 
-#[allow(unused_imports)]
+#[cfg(any(CONFIG_RNVMET_FC, CONFIG_RNVMET_RDMA))]
 pub(crate) use admission::MAX_PENDING_COMMANDS;
 pub(crate) use state::Membership;
 

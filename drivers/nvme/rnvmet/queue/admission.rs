@@ -8,6 +8,7 @@ use kernel::prelude::*;
 use nvme_proto::{
     auth,
     capsule::field,
+    gate::QueueState,
     status::{Error, Status},
 };
 
@@ -58,6 +59,15 @@ impl Place {
 }
 
 impl Queue {
+    /// Tells whether Connect and authentication have succeeded, so that a transport may spend
+    /// memory on the queue.
+    pub(crate) fn is_admitted(&self) -> bool {
+        matches!(
+            self.state.gate(),
+            Some(QueueState::Disabled(_) | QueueState::Ready(_))
+        )
+    }
+
     /// Holds a stranger's new command to what its place covers. It may fail the command, or close
     /// the queue and give `None`.
     pub(super) fn ration(&mut self, mut request: Request) -> Option<Request> {

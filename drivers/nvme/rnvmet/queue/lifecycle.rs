@@ -51,12 +51,18 @@ impl Queue {
     /// As [`Self::close`], after the host has closed the connection in order. SPDK frees an I/O
     /// queue that way, so one with nothing outstanding goes alone.
     pub(crate) fn close_in_order(&mut self) {
-        if let State::Io(io) = &self.state {
-            if self.flow.is_empty() && self.in_backend == 0 && !self.endpoint.settings.strict {
-                io.membership.controller.retire_io_queue(&self.notifier);
-            }
+        if let Some(membership) = self.membership().filter(|_| self.could_go_alone()) {
+            membership.controller.retire_io_queue(&self.notifier);
         }
         self.close();
+    }
+
+    /// Tells whether [`Self::close_in_order`] would differ from [`Self::close`].
+    pub(crate) fn could_go_alone(&self) -> bool {
+        matches!(self.state, State::Io(_))
+            && self.flow.is_empty()
+            && self.in_backend == 0
+            && !self.endpoint.settings.strict
     }
 
     /// As [`Self::close`], for a queue whose state has been taken apart.

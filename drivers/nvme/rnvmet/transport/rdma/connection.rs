@@ -195,7 +195,8 @@ impl Link {
                 let now = Instant::now();
                 let stopped = self.stopped.get_or_insert(now);
                 let deadline = stopped.saturating_add(CAUSE_TIMEOUT);
-                if now < deadline {
+                // The host may be sending what is outstanding on another path by now.
+                if now < deadline && queue.could_go_alone() && !self.pair.is_receiving() {
                     queue.poll();
                     return Next::At(deadline);
                 }

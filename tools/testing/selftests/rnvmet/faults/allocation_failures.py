@@ -280,7 +280,7 @@ if __name__ == "__main__":
     if IWARP:
         # Stops short of a queue pair's pool of memory regions: in Linux 7.3, siw_alloc_mr()
         # leaks its page list when siw_mr_add_mem() fails.
-        faults.aim(depth=8)
+        faults.aim(depth=6)
     else:
         faults.aim()
     main()
