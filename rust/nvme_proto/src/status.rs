@@ -16,6 +16,7 @@ impl Status {
     // Generic.
     pub const INVALID_OPCODE: Self = Self::permanent(0x01);
     pub const INVALID_FIELD: Self = Self::permanent(0x02);
+    pub const DATA_TRANSFER_ERROR: Self = Self::permanent(0x04);
     pub const INTERNAL_ERROR: Self = Self::permanent(0x06);
     pub const ABORT_REQUESTED: Self = Self(0x07);
     pub const ABORTED_SQ_DELETION: Self = Self(0x08);

@@ -22,9 +22,6 @@ const WRITE: u8 = 1 << 0;
 const READ: u8 = 1 << 1;
 const PI_CONTROL: u8 = 1 << 2;
 
-/// The status of a command that needs more than its Data Length (§9.4.3).
-const DATA_TRANSFER_ERROR: u16 = 0x04;
-
 wire_struct! {
     /// An NVMe_CMND.
     pub struct CommandUnit: 96 {
@@ -136,9 +133,6 @@ pub struct Owed {
     connect: bool,
     /// How much data has been, or is being, moved.
     pub transferred: u32,
-    /// The command has been failed because it [exceeds](CommandUnit::is_exceeded_by) its Data
-    /// Length.
-    pub exceeds_data_len: bool,
     /// The transport's verdict.
     pub result: ErspResult,
 }
@@ -211,14 +205,13 @@ impl Responder {
             fused_or_fabrics: unit.half().is_some() || unit.sqe.fctype().is_some(),
             connect: unit.sqe.fctype() == Some(fctype::CONNECT),
             transferred: 0,
-            exceeds_data_len: false,
             result: ErspResult::Success,
         }
     }
 
     /// Returns the response that carries `cqe`, or stands for it.
     #[inline]
-    pub fn respond(&mut self, owed: Owed, mut cqe: Cqe) -> Response {
+    pub fn respond(&mut self, owed: Owed, cqe: Cqe) -> Response {
         let extended = owed.fused_or_fabrics
             || owed.result != ErspResult::Success
             || owed.transferred != owed.data_len
@@ -231,10 +224,6 @@ impl Responder {
         }
         if owed.connect && cqe.sqhd.get() == u16::MAX {
             self.flow_control = false;
-        }
-        if owed.exceeds_data_len {
-            // More and Do Not Retry stay.
-            cqe.status = ((cqe.status.get() & 0xc000) | (DATA_TRANSFER_ERROR << 1)).into();
         }
         let rsn = self.rsn;
         self.rsn = rsn.wrapping_add(1);

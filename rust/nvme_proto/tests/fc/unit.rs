@@ -95,9 +95,8 @@ fn a_command_that_exceeds_its_data_length_gets_data_transfer_error() {
     let exceeds = [0, 512, 513, 1 << 32].map(|needed| unit(&bytes).is_exceeded_by(needed));
     assert_eq!(exceeds, [false, false, true, true]);
     let mut responder = responder(31, 30);
-    let mut owed = responder.arrive(unit(&bytes));
-    owed.exceeds_data_len = true;
-    let cqe = Cqe::new(0, 0, Err(Status::DATA_SGL_LENGTH_INVALID.into()));
+    let owed = responder.arrive(unit(&bytes));
+    let cqe = Cqe::new(0, 0, Err(Status::DATA_TRANSFER_ERROR.into()));
     let response = responder.respond(owed, cqe);
     assert_eq!(response.as_bytes()[..12], words(&[8, 0, 0]));
     assert_eq!(response.as_bytes()[30..], [0x04 << 1, 0x80]);

@@ -289,8 +289,7 @@ impl Link {
         } else if arrival.orphan {
             queue.finish(request, Err(Status::MISSING_FUSED_COMMAND.into()));
         } else if unit.is_exceeded_by(needed) {
-            owed.exceeds_data_len = true;
-            queue.fail(request, Status::DATA_SGL_LENGTH_INVALID.into());
+            queue.fail(request, Status::DATA_TRANSFER_ERROR.into());
         } else {
             match unit.data_len(self.strict) {
                 Ok(len) => queue.submit(request, len),
