@@ -202,6 +202,14 @@ impl Directory for SubsystemDirectory {
                 .use_static_controllers(dir.subsystem(), value.boolean()?),
         ),
         attribute!(
+            c"attr_subsystem_reset",
+            |dir, page| page.line(u8::from(dir.subsystem().lock().reset.is_allowed)),
+            |dir, value| set(
+                &mut dir.subsystem().lock().reset.is_allowed,
+                value.boolean()?
+            ),
+        ),
+        attribute!(
             c"attr_host_limits",
             |dir, page| tenants::show_limits(page, &dir.subsystem().lock().host_limiters),
             Self::store_host_limits,

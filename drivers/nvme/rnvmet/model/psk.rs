@@ -33,10 +33,12 @@ pub(crate) fn check_binding(psk: &Psk, command: Connect, data: &ConnectData) -> 
 }
 
 /// Tells whether an I/O queue of `controller` may have `psk`. A generated key is for its own
-/// association, whose queues may have no other (NVMe/TCP 1.1 §3.6.1.4).
-pub(crate) fn suits_io_queue(psk: Option<&Psk>, controller: &Controller) -> bool {
+/// association, whose queues may have no other (NVMe/TCP 1.1 §3.6.1.4). A retained key may give
+/// way to another, so that it can be changed under an association, unless the port is `strict`.
+pub(crate) fn suits_io_queue(psk: Option<&Psk>, controller: &Controller, strict: bool) -> bool {
     if !is_generated(psk) && !is_generated(controller.psk.as_ref()) {
-        return true;
+        let keys = psk.zip(controller.psk.as_ref());
+        return !strict || keys.is_none_or(|(io, admin)| io.identity() == admin.identity());
     }
     let state = controller.lock();
     let current = state.generated_psk.as_ref().or(controller.psk.as_ref());

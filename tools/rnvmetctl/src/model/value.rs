@@ -35,7 +35,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "enable" | "buffered_io" | "clear_ids" | "resv_enable" | "param_pi_enable" => Boolean,
         "attr_allow_any_host" | "attr_pi_enable" | "attr_static_controllers" => Boolean,
         "device_read_only" | "device_nguid_from_uuid" => Boolean,
-        "param_strict" | "dhchap_admin_only" => Boolean,
+        "attr_subsystem_reset" | "param_strict" | "dhchap_admin_only" => Boolean,
         "attr_cntlid_min" | "attr_cntlid_max" | "attr_qid_max" => Number(1, 0xffff),
         "addr_portid" => Number(0, 0xffff),
         "ana_grpid" => Number(1, 128),

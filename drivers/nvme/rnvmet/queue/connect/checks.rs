@@ -104,12 +104,18 @@ pub(super) fn mismatch(
         (Parameter::Hostnqn, "has another host NQN")
     } else if controller.host.id != data.host.id {
         (Parameter::Hostid, "has another host identifier")
+    } else if data.host.id == [0; 16] && controller.host_traddr != queue.peer.host_traddr {
+        // Firmware on two machines may share its NQN too, and one may hold an old controller ID.
+        (
+            Parameter::Hostid,
+            "comes from another address, with no host identifier",
+        )
     } else if strict && controller.local_traddr != queue.peer.local_traddr {
         (Parameter::Cntlid, "comes to another address (param_strict)")
     } else if controller.psk.is_some() && psk.is_none() {
         // The key of the admin queue's TLS session would otherwise keep nobody from its I/O queues.
         (Parameter::Cntlid, "comes without TLS")
-    } else if !psk::suits_io_queue(psk, controller) {
+    } else if !psk::suits_io_queue(psk, controller, strict) {
         (
             Parameter::Cntlid,
             "has another TLS key than its admin queue",

@@ -304,5 +304,18 @@ def subsystem_reset_needs_its_value_and_an_io_controller(t):
     equal([each.get(Property.CSTS) for each in (association, discovery)], [CSTS_READY] * 2)
 
 
+@case
+def subsystem_reset_can_be_forbidden(t):
+    equal(t.subsystem.get("attr_subsystem_reset"), "1")
+    earlier = t.host.associate()
+    t.subsystem.set(attr_subsystem_reset=0)
+    later = t.new_host().associate()
+    equal(bits(later.get(Property.CAP), 36, 1), 0)  # NSSRS
+    for association in earlier, later:
+        association.admin.fails(command.property_set(Property.NSSR, NVME), Status.INVALID_FIELD)
+    for association in earlier, later:
+        association.io_queue().ok(command.read(0, 512))
+
+
 if __name__ == "__main__":
     main()

@@ -172,6 +172,16 @@ def firmware_has_no_host_identifier(t):
         logs_once(t, lambda: invalid(t.host, t.host.connect_command(), HOSTID), "param_strict")
 
 
+@tcp_case
+def without_an_identifier_io_queues_come_from_the_same_address(t):
+    named, nameless = t.host, t.new_host()
+    nameless.hostid = bytes(16)
+    associations = named.associate(), nameless.associate()
+    named.source = nameless.source = "127.0.0.2"
+    associations[0].io_queue().ok(READ)
+    invalid(nameless, associations[1].connect_command(), HOSTID)
+
+
 def authenticates_its_admin_queue_alone(t):
     member = Member(t)
     equal(member.node.get("dhchap_admin_only"), "0")

@@ -54,6 +54,7 @@ test_what_nvmet_lacks_is_saved_and_checked() {
 	local before
 	configure_by_hand
 	set_attrs "$HOST_A_DIR" dhchap_admin_only=1
+	set_attrs "$SUBSYSTEM" attr_subsystem_reset=0
 	set_attrs "$CONFIG/ports/2" param_strict=1 param_so_priority=6 addr_trsvcid=0x1145
 	set_attrs "$SUBSYSTEM/namespaces/10" device_eui64=0011223344556677
 	link_subsystem 2 "$NQN"

@@ -28,6 +28,20 @@ def io_queues_use_the_generated_psk_of_their_admin_queue(target):
     round_trip(association.io_queue())
 
 
+@tls_case()
+def a_retained_psk_may_change_under_an_association_unless_strict(target):
+    for strict in 0, 1:
+        target.export.remove()
+        target.port.set(param_strict=strict)
+        target.export = target.port.link("subsystems", target.subsystem)
+        association, renewed = secure(target.host).associate(), secure(target.host)
+        round_trip(association.io_queue(1))
+        if strict:
+            invalid(renewed, association.connect_command(2), CNTLID)
+        else:
+            renewed.open().ok(association.connect_command(2))
+
+
 @tls_case(PERMITTED)
 def a_generated_psk_opens_no_queue_of_another_association(target):
     member = Member(target)

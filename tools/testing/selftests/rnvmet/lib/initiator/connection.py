@@ -46,7 +46,10 @@ class Connection:
     """`socket` may be replaced, by a TLS one for instance, before `initialize()`."""
 
     def __init__(
-        self, address: tuple[str, int], options: dict[tuple[int, int], int] | None = None
+        self,
+        address: tuple[str, int],
+        options: dict[tuple[int, int], int] | None = None,
+        source: str | None = None,
     ) -> None:
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         self.socket = socket.socket(family, socket.SOCK_STREAM)
@@ -54,6 +57,8 @@ class Connection:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for (level, option), value in (options or {}).items():
             self.socket.setsockopt(level, option, value)
+        if source:
+            self.socket.bind((source, 0))
         self.socket.connect(address)
         self.digests = 0
         self.hpda = 0

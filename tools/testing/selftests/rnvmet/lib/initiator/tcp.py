@@ -189,9 +189,11 @@ class TcpQueue(Queue):
 
 
 class TcpHost(Host):
+    source: str | None = None
+
     def dial(self) -> Connection:
         """A TCP connection on which nothing has been sent."""
-        connection = Connection(self.address)
+        connection = Connection(self.address, source=self.source)
         self._closers.append(connection.close)
         return connection
 
