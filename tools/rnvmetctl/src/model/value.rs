@@ -92,6 +92,7 @@ pub fn is_neutral(attribute: &str, value: &str) -> bool {
         "param_max_pending" | "param_max_discovery" => "4096",
         "param_connect_timeout" => "30",
         "param_auth_timeout" => "120",
+        "attr_subsystem_reset" => "1",
         "device_hosts" => "*",
         "attr_host_limits" => "-",
         "dhchap_hash" => "hmac(sha256)",
