@@ -38,8 +38,6 @@ mod shutdown;
 mod state;
 mod throttle;
 
-#[cfg(any(CONFIG_RNVMET_FC, CONFIG_RNVMET_RDMA))]
-pub(crate) use admission::MAX_PENDING_COMMANDS;
 pub(crate) use state::Membership;
 
 use crate::model::{

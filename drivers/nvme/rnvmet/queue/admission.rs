@@ -13,7 +13,7 @@ use nvme_proto::{
 };
 
 /// How many commands a pending queue may have outstanding. A host has use for one.
-pub(crate) const MAX_PENDING_COMMANDS: u32 = 32;
+const MAX_PENDING_COMMANDS: u32 = 32;
 /// How many it may send in all, which bounds the responses that wait for it in a socket.
 const MAX_COMMANDS: u32 = 4096;
 
@@ -59,6 +59,9 @@ impl Place {
 }
 
 impl Queue {
+    /// How many commands a transport needs room for until the queue is admitted.
+    pub(crate) const PENDING_DEPTH: u16 = MAX_PENDING_COMMANDS as u16;
+
     /// Tells whether Connect and authentication have succeeded, so that a transport may spend
     /// memory on the queue.
     pub(crate) fn is_admitted(&self) -> bool {

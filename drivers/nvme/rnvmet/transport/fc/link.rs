@@ -8,7 +8,7 @@ use crate::{
         memory::MEMORY_RETRY,
         request::{Request, Slot},
     },
-    queue::{Queue, Untaken, MAX_PENDING_COMMANDS},
+    queue::{Queue, Untaken},
 };
 use core::mem;
 use kernel::prelude::*;
@@ -77,7 +77,7 @@ impl Link {
         let full_depth = binding.queue.sqsize.saturating_add(1);
         // Anybody can create an association, but only an admitted host its I/O connections.
         let depth = match binding.queue.qid {
-            0 => full_depth.min(MAX_PENDING_COMMANDS as u16),
+            0 => full_depth.min(Queue::PENDING_DEPTH),
             _ => full_depth,
         };
         let spread = binding.queue.qid.saturating_sub(1);

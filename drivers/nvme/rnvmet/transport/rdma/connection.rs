@@ -10,7 +10,7 @@ use crate::{
         endpoint::{Endpoint, Peer},
         memory::MEMORY_RETRY,
     },
-    queue::{Announced, Queue, MAX_PENDING_COMMANDS},
+    queue::{Announced, Queue},
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::{
@@ -180,7 +180,7 @@ impl Link {
         let count = if admitted {
             u16::MAX
         } else {
-            MAX_PENDING_COMMANDS as u16
+            Queue::PENDING_DEPTH
         };
         self.pair.provide_receives(count).map_err(|_| NoMemory)?;
         self.provisioned = admitted;

@@ -49,8 +49,15 @@ def shutting_down(association, _queue, _store):
 
 def closing_the_queues_first(association, queue, _store):
     """The order in which the Linux host leaves."""
-    other = association.io_queue(2)
     queue.close()
+    # This waits until the target has deleted the first.
+    association.io_queue().close()
+    association.shut_down()
+
+
+def losing_a_queue_first(association, queue, _store):
+    other = association.io_queue(2)
+    queue.reset()
     other.wait_closed()
     association.shut_down()
 
@@ -67,8 +74,8 @@ def check_power_cuts(t, kind):
     written = {}
     with new_disk("log") as log:
         with new_store(t, kind, f"log-writes {{}} {log.path}") as store:
-            ends = shutting_down, closing_the_queues_first, doing_nothing, disabling
-            for lba, end in enumerate(ends):
+            orderly = shutting_down, closing_the_queues_first, losing_a_queue_first
+            for lba, end in enumerate((*orderly, doing_nothing, disabling)):
                 association, data = t.new_host().associate(), noise(BLOCK)
                 queue = association.io_queue()
                 queue.ok(write(lba, data))

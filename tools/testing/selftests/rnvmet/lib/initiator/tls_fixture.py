@@ -93,7 +93,8 @@ def one_log_line(target: Target, cause: str) -> Iterator[None]:
 
     yield
     wait_until(is_logged, cause)
-    equal([cause in line for line in lines if "TLS" in line], [True])
+    # Cases that run beside this one have Connects refused, in lines that mention TLS too.
+    equal([cause in line for line in lines if "TLS: connection" in line], [True])
 
 
 def main() -> None:
