@@ -35,9 +35,21 @@ def is_gone(association):
     takes_no_queue(association)
 
 
-def lose_a_queue(association):
+def lose(t, queue):
+    """On RDMA a reset would be a fatal error, so the queue goes with a Write held by a limit."""
+    if TRANSPORT != "rdma":
+        return queue.reset()
+    t.namespace.set(device_bps_limit=1)
+    write = command.write(0, noise(512))
+    queue.ok(write)
+    queue.submit(write, in_capsule=True)
+    queue.ok(command.flush())
+    queue.close()
+
+
+def lose_a_queue(t, association):
     lost, other = association.io_queue(1), association.io_queue(2)
-    lost.reset()
+    lose(t, lost)
     other.wait_closed()
 
 
@@ -80,7 +92,7 @@ def shutdown_after_closing_io_queues(t):
         queue.close()
     association.shut_down()
     association = t.host.associate()
-    lose_a_queue(association)
+    lose_a_queue(t, association)
     association.shut_down()
 
 
@@ -88,7 +100,7 @@ def shutdown_after_closing_io_queues(t):
 @queue_case
 def a_slow_host_has_its_keep_alive_timeout_to_shut_down(t):
     association = t.host.associate(kato=60_000)
-    lose_a_queue(association)
+    lose_a_queue(t, association)
     let_expire(t.host, 6000)
     association.shut_down()
 
@@ -97,8 +109,10 @@ def a_slow_host_has_its_keep_alive_timeout_to_shut_down(t):
 def io_connection_lost_ends_only_its_queue(t):
     association = t.host.associate(cattr=CATTR_QUEUE_DELETION)
     lost, other = association.io_queue(1), association.io_queue(2)
-    lost.reset()
-    association.io_queue(1).ok(READ)
+    lose(t, lost)
+    again = association.io_queue(1)
+    t.namespace.set(device_bps_limit=0)
+    again.ok(READ)
     other.ok(READ)
     assert not association.has_failed()
 
