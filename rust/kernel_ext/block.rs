@@ -33,11 +33,14 @@
 //! ```
 
 mod chain;
+mod claim;
+
+pub use claim::Claim;
 
 pub use chain::{submit_discard, submit_flush, submit_zeroes};
 
 use crate::{
-    io::{Access, Direction, Io, Payload, Scatter, Transfer, Wait},
+    io::{Access, DeviceNumber, Direction, Io, Payload, Scatter, StorageId, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,
 };
@@ -126,6 +129,12 @@ impl Device {
     pub fn size(&self) -> u64 {
         // SAFETY: The device is open.
         unsafe { bindings::bdev_nr_bytes(self.bdev) }.unsigned_abs()
+    }
+
+    /// Returns which device it is.
+    pub fn id(&self) -> StorageId {
+        // SAFETY: The device is open, and its number never changes.
+        StorageId::Device(DeviceNumber(unsafe { (*self.bdev).bd_dev }))
     }
 
     /// Returns the present limits.

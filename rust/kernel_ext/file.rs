@@ -30,7 +30,7 @@ pub use directory::Directory;
 
 use crate::{
     errno::EOPNOTSUPP,
-    io::{Access, Direction, Io, Payload, Transfer, Wait},
+    io::{Access, DeviceNumber, Direction, Io, Payload, StorageId, Transfer, Wait},
     owned::{Node, Owned},
     page::PageBuffer,
 };
@@ -200,19 +200,32 @@ impl File {
     ///
     /// XFS asks more of writes to a file that shares blocks, but takes the others all the same.
     pub fn direct_io_alignment(&self) -> Option<u32> {
-        let mut stat = MaybeUninit::<bindings::kstat>::zeroed();
-        // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to
-        // fill.
-        let stat = unsafe {
-            let path = bindings::file_path_of(self.as_ptr());
-            let wanted = bindings::STATX_DIOALIGN | bindings::STATX_DIO_READ_ALIGN;
-            to_result(bindings::vfs_getattr(path, stat.as_mut_ptr(), wanted, 0)).ok()?;
-            stat.assume_init_ref()
-        };
+        let wanted = bindings::STATX_DIOALIGN | bindings::STATX_DIO_READ_ALIGN;
+        let stat = self.stat(wanted).ok()?;
         if stat.result_mask & bindings::STATX_DIO_READ_ALIGN != 0 {
             return Some(stat.dio_read_offset_align);
         }
         (stat.result_mask & bindings::STATX_DIOALIGN != 0).then_some(stat.dio_offset_align)
+    }
+
+    /// Returns which file or device it is. It may sleep.
+    pub fn id(&self) -> Result<StorageId> {
+        let stat = self.stat(bindings::STATX_INO)?;
+        Ok(match self.regular {
+            true => StorageId::File(DeviceNumber(stat.dev), stat.ino),
+            false => StorageId::Device(DeviceNumber(stat.rdev)),
+        })
+    }
+
+    fn stat(&self, wanted: u32) -> Result<bindings::kstat> {
+        let mut stat = MaybeUninit::<bindings::kstat>::zeroed();
+        // SAFETY: An open file has a path. All zeroes are a valid `kstat`, for the function to
+        // fill.
+        unsafe {
+            let path = bindings::file_path_of(self.as_ptr());
+            to_result(bindings::vfs_getattr(path, stat.as_mut_ptr(), wanted, 0))?;
+            Ok(stat.assume_init())
+        }
     }
 
     /// Has the file system copy the start of `from` to `to`, and returns the number of bytes.

@@ -162,3 +162,28 @@ pub trait Io<S>: Item {
     /// Called once, in any context, possibly before submission returns.
     fn complete(this: Owned<Self>, result: Result);
 }
+
+/// The number of a device, a `dev_t`.
+#[derive(Clone, Copy)]
+pub struct DeviceNumber(pub(crate) bindings::dev_t);
+
+impl DeviceNumber {
+    /// Returns the part that names the driver.
+    pub fn major(self) -> u32 {
+        self.0 >> bindings::MINORBITS
+    }
+
+    /// Returns the rest.
+    pub fn minor(self) -> u32 {
+        self.0 & bindings::MINORMASK
+    }
+}
+
+/// What tells storage from all other while it is open, as `stat` reports it.
+#[derive(Clone, Copy)]
+pub enum StorageId {
+    /// A block device.
+    Device(DeviceNumber),
+    /// A regular file: its file system, and its inode.
+    File(DeviceNumber, u64),
+}

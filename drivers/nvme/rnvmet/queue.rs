@@ -130,6 +130,8 @@ pub(crate) struct Queue {
     stream_end: u64,
     /// The time of the last [`Self::poll`].
     now: Instant,
+    /// When the first command since then arrived. The others of its batch share that time.
+    batch_arrival: Option<Instant>,
     _counted: Counted,
 }
 
@@ -171,6 +173,7 @@ impl Queue {
             in_backend: 0,
             stream_end: 0,
             now,
+            batch_arrival: None,
             _counted: Counted::new(Kind::Queue),
         })
     }
@@ -188,6 +191,7 @@ impl Queue {
             return Err(Untaken::Never);
         }
         request.sqe = *sqe;
+        request.arrived = *self.batch_arrival.get_or_insert_with(Instant::now);
         request.command = gate.admit(sqe);
         self.arrivals = self.arrivals.wrapping_add(1);
         if gate != QueueState::Ready(QueueKind::Io) {
@@ -282,7 +286,7 @@ impl Queue {
     /// Runs the commands that are ready, and gathers those that are done.
     #[inline]
     pub(crate) fn poll(&mut self) {
-        self.now = Instant::now();
+        (self.now, self.batch_arrival) = (Instant::now(), None);
         self.check_notifier();
         if self.fused.is_open() {
             self.watch_fused();

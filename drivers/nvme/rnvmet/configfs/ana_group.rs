@@ -66,7 +66,11 @@ impl AnaGroup {
 impl Directory for AnaGroup {
     const ATTRIBUTES: &'static [Attribute<Self>] = &[attribute!(
         c"ana_state",
-        |group, page| show_name(page, STATES, Some(group.parent.port.ana_state(group.id))),
+        |group, page| show_name(
+            page,
+            STATES,
+            Some(group.parent.port.configured_ana_state(group.id))
+        ),
         Self::store_state,
     )];
 }

@@ -65,8 +65,36 @@ impl NamespaceDirectory {
         page.line(shift.map_or(0, |shift| 1u32.wrapping_shl(shift.into())))
     }
 
+    fn show_backend(&self, page: &mut Text<'_>) -> Result {
+        let settings = self.0.settings();
+        let Some(active) = settings.active() else {
+            return Ok(());
+        };
+        page.line(&active.origin)?;
+        for (name, value) in [
+            ("size", active.size()),
+            ("present_size", active.backend.size()),
+            ("block_size", 1u64.wrapping_shl(active.block_shift.into())),
+            ("read_only", active.read_only.into()),
+            ("closing", active.is_being_disabled().into()),
+        ] {
+            page.line(fmt!("{name} {value}"))?;
+        }
+        Ok(())
+    }
+
     fn store_block_size(&self, value: Value<'_>) -> Verdict {
-        let backend = &mut self.0.while_disabled(EBUSY)?.backend;
+        // A tool may write down the size that the backend has chosen.
+        let mut settings = self.0.settings();
+        if let Some(shift) = settings.active().map(|active| active.block_shift) {
+            return match value.small::<u32>() {
+                Ok(size) if size == 1u32.wrapping_shl(shift.into()) && size <= 4096 => {
+                    set(&mut settings.backend.block_shift, Some(shift))
+                }
+                _ => refuse(EBUSY, "the namespace is enabled"),
+            };
+        }
+        let backend = &mut settings.backend;
         match value.small::<u32>()? {
             0 => set(&mut backend.block_shift, None),
             size @ (512 | 1024 | 2048 | 4096) => {
@@ -176,6 +204,15 @@ impl Directory for NamespaceDirectory {
             ),
         ),
         attribute!(
+            c"device_exclusive",
+            |dir, page| page.line(u8::from(dir.0.settings().exclusive)),
+            |dir, value| set(
+                &mut dir.0.while_disabled(EBUSY)?.exclusive,
+                value.boolean()?
+            ),
+        ),
+        Attribute::read_only(c"backend", Self::show_backend),
+        attribute!(
             c"device_block_size",
             Self::show_block_size,
             Self::store_block_size
@@ -224,6 +261,11 @@ impl Directory for NamespaceDirectory {
             |dir, page| page.bytes_line(dir.0.settings().reservations.state_file_name()),
             Self::store_state_file,
         ),
+        Attribute::write_only(c"unregister_host", |dir, text| {
+            store(dir, c"unregister_host", text, |dir, value| {
+                dir.0.unregister_host(&value.uuid()?)
+            })
+        }),
         attribute!(c"p2pmem", show_off, Self::store_p2pmem),
     ];
 }

@@ -13,7 +13,11 @@ use crate::{
     model::{port::Port, psk::Psk, quota::Limits, Target},
     refusal::{refuse, Refusal, Verdict},
 };
-use kernel::{fmt, prelude::*, sync::Arc};
+use kernel::{
+    fmt,
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 use kernel_ext::configfs::{Attribute, Directory, Group, LinkTarget, Text};
 use nvme_proto::discovery::{Address, SecureChannel, TransportType};
 
@@ -115,7 +119,14 @@ impl PortDirectory {
             page.line(fmt!("{name} {}", usage.taken))?;
             page.line(fmt!("{name}_refusals {}", usage.refusals))?;
         }
-        Ok(())
+        let port = self.port();
+        for (name, count) in [
+            ("failed_authentications", &port.failed_authentications),
+            ("keep_alive_expiries", &port.keep_alive_expiries),
+        ] {
+            page.line(fmt!("{name} {}", count.load(Relaxed)))?;
+        }
+        page.line(fmt!("in_flight {}", port.in_flight()))
     }
 
     fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
@@ -215,6 +226,13 @@ impl Directory for PortDirectory {
             c"param_auth_timeout",
             |dir, page| page.line(dir.limits().auth_timeout.seconds()),
             |dir, value| limit(value).map(|n| dir.limits().auth_timeout.set_seconds(n)),
+        ),
+        attribute!(
+            c"param_drained",
+            |dir, page| page.line(u8::from(dir.port().is_drained())),
+            |dir, value| value
+                .boolean()
+                .map(|on| dir.port().set_drained(&dir.0.target, on)),
         ),
         Attribute::read_only(c"stats", Self::show_stats),
     ];

@@ -3,7 +3,7 @@
 //! A namespace while it is enabled.
 
 use super::{
-    backend::Backend,
+    backend::{Backend, Origin},
     epoch::Clock,
     namespace::Settings,
     object_counts::{Counted, Kind},
@@ -38,6 +38,7 @@ pub(crate) struct ActiveNamespace {
     pub(crate) nguid: [u8; 16],
     pub(crate) eui64: [u8; 8],
     pub(crate) backend: KBox<dyn Backend>,
+    pub(crate) origin: Origin,
     /// The base 2 logarithm of the logical block size.
     pub(crate) block_shift: u8,
     /// What the backend's `scatter` said.
@@ -69,6 +70,7 @@ impl ActiveNamespace {
         subsystem: &Arc<Subsystem>,
         nsid: u32,
         backend: KBox<dyn Backend>,
+        origin: Origin,
         settings: &Settings,
         workers: &Workqueues,
     ) -> Verdict<Arc<Self>> {
@@ -87,6 +89,7 @@ impl ActiveNamespace {
             ranges,
             scatter: backend.scatter(),
             backend,
+            origin,
             block_shift,
             size: Atomic::new(size),
             ana_group: Atomic::new(settings.ana_group),
@@ -183,7 +186,7 @@ impl ActiveNamespace {
     }
 
     /// Tells whether the namespace is being disabled, and waits for its users to let go.
-    pub(super) fn is_being_disabled(&self) -> bool {
+    pub(crate) fn is_being_disabled(&self) -> bool {
         self.being_disabled.load(Acquire)
     }
 

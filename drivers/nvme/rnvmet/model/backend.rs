@@ -3,8 +3,10 @@
 //! What the model asks of whatever holds the data of a namespace.
 
 mod completion;
+mod origin;
 
 pub(crate) use completion::{complete, flush_next, status_of};
+pub(crate) use origin::Origin;
 
 use super::request::Request;
 use crate::refusal::{refuse, Verdict};

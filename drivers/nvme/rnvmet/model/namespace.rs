@@ -4,7 +4,7 @@
 
 use super::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
-    backend,
+    backend::{self, Origin},
     limit::Limiter,
     object_counts::{Counted, Kind},
     operation::Operation,
@@ -25,7 +25,7 @@ use kernel_ext::{
     util::{self, Escaped},
     wait_group::WaitGroup,
 };
-use nvme_proto::{event::Event, rate::Rates};
+use nvme_proto::{event::Event, rate::Rates, reservation::HostId};
 
 #[pin_data]
 pub(crate) struct Namespace {
@@ -49,6 +49,8 @@ pub(crate) struct Settings {
     pub(crate) nguid_from_uuid: bool,
     pub(crate) eui64: [u8; 8],
     pub(crate) backend: backend::Options,
+    /// Whether to keep the rest of this machine from claiming a block device.
+    pub(crate) exclusive: bool,
     pub(crate) ana_group: u32,
     pub(crate) reservations: reservation::Settings,
     /// What a host has set, which outlasts disabling.
@@ -59,6 +61,10 @@ pub(crate) struct Settings {
 impl Settings {
     pub(crate) fn is_enabled(&self) -> bool {
         self.active.is_some()
+    }
+
+    pub(crate) fn active(&self) -> Option<&ActiveNamespace> {
+        self.active.as_deref()
     }
 
     pub(super) fn effective_nguid(&self) -> [u8; 16] {
@@ -95,6 +101,7 @@ impl Namespace {
                 read_only: false,
                 block_shift: None,
             },
+            exclusive: false,
             ana_group: DEFAULT_ANA_GROUP,
             reservations: reservation::Settings::default(),
             write_protected: false,
@@ -135,11 +142,13 @@ impl Namespace {
         let path = settings.path.as_deref();
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
         let backend = backend::open(self.target.backends, path, settings.backend)
-            .map_err(|refusal| refusal.of(Escaped(path.to_bytes())))?;
+            .and_then(|backend| Ok((Origin::of(backend.storage(), settings.exclusive)?, backend)));
+        let (origin, backend) = backend.map_err(|refusal| refusal.of(Escaped(path.to_bytes())))?;
         let active = ActiveNamespace::new(
             &self.subsystem,
             self.nsid,
             backend,
+            origin,
             &settings,
             &self.target.backend_workers,
         )?;
@@ -281,6 +290,23 @@ impl Namespace {
         let active = settings.active.as_ref();
         let active = active.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
         active.revalidate_size(&self.subsystem);
+        Ok(())
+    }
+
+    pub(crate) fn unregister_host(&self, host: &HostId) -> Verdict {
+        let subsystem = self.subsystem.lock();
+        let entry = subsystem.namespaces.entry(self.nsid);
+        let active = entry.and_then(|entry| entry.active.clone());
+        drop(subsystem);
+        let active = active.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
+        let reservations = active.reservations.as_ref();
+        let reservations = reservations.ok_or(Refusal::new(EINVAL, "resv_enable is not set"))?;
+        reservations.expel(host)?;
+        active.renew_references(&self.subsystem, None);
+        pr_info!(
+            "{self}: the administrator has unregistered {}\n",
+            util::Uuid(*host)
+        );
         Ok(())
     }
 

@@ -15,7 +15,7 @@ use kernel::{
     new_mutex,
     prelude::*,
     sync::{
-        atomic::{Atomic, Relaxed},
+        atomic::{Atomic, AtomicFlag, Relaxed},
         Arc, Mutex, MutexGuard,
     },
 };
@@ -40,6 +40,10 @@ pub(crate) struct Port {
     #[pin]
     members: Mutex<Members>,
     ana_states: [Atomic<u32>; ANA_SLOTS],
+    /// Whether every ANA group is inaccessible, whatever its own state.
+    drained: AtomicFlag,
+    pub(crate) failed_authentications: Atomic<u64>,
+    pub(crate) keep_alive_expiries: Atomic<u64>,
     _counted: Counted,
 }
 
@@ -105,6 +109,9 @@ impl Port {
             limits,
             settings <- new_mutex!(settings),
             members <- new_mutex!(members),
+            drained: AtomicFlag::new(false),
+            failed_authentications: Atomic::new(0),
+            keep_alive_expiries: Atomic::new(0),
             _counted: Counted::new(Kind::Port),
             ana_states <- pin_init::init_array_from_fn(|group| {
                 Atomic::new(match group as u32 {
@@ -212,17 +219,56 @@ impl Port {
         }
     }
 
+    /// Returns how many commands of its hosts are in a backend.
+    pub(crate) fn in_flight(&self) -> u64 {
+        let of_subsystem = |subsystem: &Arc<Subsystem>| {
+            let state = subsystem.lock();
+            let controllers = state.controllers().filter(|c| c.is_on(self));
+            let counts = controllers.map(|c| c.counters.total().in_flight());
+            counts.fold(0, u64::saturating_add)
+        };
+        let members = self.members();
+        let counts = members.subsystems.iter().map(of_subsystem);
+        counts.fold(0, u64::saturating_add)
+    }
+
+    #[inline]
+    pub(crate) fn is_drained(&self) -> bool {
+        self.drained.load(Relaxed)
+    }
+
+    pub(crate) fn set_drained(&self, target: &Target, drained: bool) {
+        if self.drained.xchg(drained, Relaxed) != drained {
+            self.announce_ana_change(target);
+        }
+    }
+
+    /// Returns the state that hosts see.
     #[inline]
     pub(crate) fn ana_state(&self, group: u32) -> AnaState {
+        match self.configured_ana_state(group) {
+            // No state may follow this one.
+            AnaState::PersistentLoss => AnaState::PersistentLoss,
+            _ if self.is_drained() => AnaState::Inaccessible,
+            state => state,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn configured_ana_state(&self, group: u32) -> AnaState {
         let state = self.ana_states.get(group as usize);
         AnaState::from_code(state.map_or(0, |state| state.load(Relaxed)))
     }
 
     pub(crate) fn set_ana_state(&self, target: &Target, group: u32, new: AnaState) {
-        let members = self.members();
         if let Some(state) = self.ana_states.get(group as usize) {
             state.store(new as u32, Relaxed);
         }
+        self.announce_ana_change(target);
+    }
+
+    fn announce_ana_change(&self, target: &Target) {
+        let members = self.members();
         target.count_ana_change();
         for subsystem in &members.subsystems {
             subsystem.lock().raise(Event::AnaChanged, |c| c.is_on(self));
@@ -231,7 +277,7 @@ impl Port {
 
     pub(crate) fn add_ana_group(&self, target: &Target, group: u32) -> Verdict {
         self.members().ana_groups.push(group, GFP_KERNEL)?;
-        self.set_ana_state(target, group, self.ana_state(group));
+        self.announce_ana_change(target);
         Ok(())
     }
 

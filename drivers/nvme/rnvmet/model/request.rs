@@ -13,6 +13,7 @@ use super::{
     object_counts::{Counted, Kind},
     operation::Operation,
     ranges::Claim,
+    traffic::Throttled,
 };
 use kernel::sync::Arc;
 use kernel_ext::{
@@ -76,6 +77,12 @@ pub(crate) struct Slot {
     pub(crate) due: Option<Instant>,
     /// With `due`, its places under the limits of the namespace and of the host.
     pub(crate) bookings: [Option<Booking>; 2],
+    /// Set while it waits for a rate limit.
+    pub(crate) throttled: Option<Throttled>,
+    /// How long it has waited for them before.
+    pub(crate) throttled_micros: u64,
+    /// When the transport took it off the wire.
+    pub(crate) arrived: Instant,
     /// When it was given to the backend.
     pub(crate) started: Instant,
     /// Whether the backend's last attempt at it lacked memory.
@@ -115,6 +122,9 @@ impl Slot {
             tracked: false,
             due: None,
             bookings: [None, None],
+            throttled: None,
+            throttled_micros: 0,
+            arrived: Instant::BOOT,
             started: Instant::BOOT,
             short_of_memory: false,
             awaited_epoch: 0,

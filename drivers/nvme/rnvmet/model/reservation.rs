@@ -15,7 +15,7 @@ pub(super) use anonymous::{registrant_id, Departure};
 pub(super) use debugfs::DebugDirectory;
 
 use super::subsystem::{self, Subsystem};
-use crate::refusal::Verdict;
+use crate::refusal::{refuse, Verdict};
 use kernel::{
     alloc::AllocError,
     new_mutex,
@@ -67,7 +67,7 @@ pub(crate) struct Reservations {
     /// Whether the log has said that a request to persist was ignored.
     warned: AtomicFlag,
     /// Held for the whole of a change, which may wait for the file. Only the namespace's own
-    /// workers take it, and before any other lock.
+    /// workers and the administrator take it, and before any other lock.
     #[pin]
     file: Mutex<Option<StateFile>>,
     /// Comes after the subsystem's lock.
@@ -131,6 +131,17 @@ impl Reservations {
 
     pub(crate) fn set_notice_mask(&self, mask: u32) {
         self.notice_mask.store(mask, Relaxed);
+    }
+
+    /// Removes the registration of `host`, and with it a reservation that it alone holds.
+    pub(super) fn expel(&self, host: &HostId) -> Verdict {
+        const UNKNOWN: Status = Status::RESERVATION_CONFLICT;
+        // No registrant has this identifier, so all are told.
+        match self.change(&[0; 16], |table| table.expel(host).ok_or(UNKNOWN.into())) {
+            Ok(_) => Ok(()),
+            Err(error) if error.status == UNKNOWN => refuse(ENOENT, "that host is not registered"),
+            Err(_) => refuse(EIO, "the change cannot be stored"),
+        }
     }
 
     /// Makes a change for `host`, sleeps until it is durable if it has to be, and tells the others.

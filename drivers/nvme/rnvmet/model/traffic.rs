@@ -15,9 +15,10 @@ use kernel::{
         Arc, Mutex,
     },
 };
+use kernel_ext::time::Instant;
 use nvme_proto::command::{nvm::Nvm, Command};
 
-/// What is counted, besides latency.
+/// What is counted, besides the histograms.
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
     Reads,
@@ -29,6 +30,15 @@ pub(crate) enum Counter {
     Errors,
     /// Successful Writes whose data the backend took from the packets that it came in.
     UncopiedWrites,
+    /// Commands that wait for a rate limit now.
+    Throttled,
+    /// Commands that have come back from the backend, and had waited for a rate limit.
+    ThrottledCommands,
+    ThrottledMicros,
+    /// The sum of the times in [`BACKEND`].
+    BackendMicros,
+    /// The sum of the times in [`RESPONSE`].
+    ResponseMicros,
     /// Commands that were given to the backend.
     Started,
 }
@@ -36,12 +46,21 @@ pub(crate) enum Counter {
 /// Bucket `n` has the commands that took less than 2 to the power of `n` microseconds, and are in
 /// no earlier one. The last has the rest.
 const BUCKETS: usize = 24;
-const FIRST_BUCKET: usize = Counter::Started as usize + 1;
-const COUNTERS: usize = FIRST_BUCKET + BUCKETS;
+/// Where the histogram of the time in the backend starts.
+const BACKEND: usize = Counter::Started as usize + 1;
+/// Where that of the time from a command's arrival to its response starts.
+const RESPONSE: usize = BACKEND + BUCKETS;
+const COUNTERS: usize = RESPONSE + BUCKETS;
 
 /// A reading of all counters.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Traffic([u64; COUNTERS]);
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self([0; COUNTERS])
+    }
+}
 
 impl Traffic {
     pub(crate) fn get(&self, counter: Counter) -> u64 {
@@ -60,6 +79,28 @@ impl Traffic {
         pairs.for_each(|(sum, more)| *sum = sum.wrapping_add(more));
         self
     }
+
+    /// Returns how many commands are in the backend.
+    pub(crate) fn in_flight(&self) -> u64 {
+        let finished = self.buckets(BACKEND).fold(0, u64::wrapping_add);
+        self.get(Counter::Started).saturating_sub(finished)
+    }
+
+    fn buckets(&self, first: usize) -> impl Iterator<Item = u64> + '_ {
+        self.0.iter().skip(first).take(BUCKETS).copied()
+    }
+
+    fn write_histogram(&self, f: &mut fmt::Formatter<'_>, name: &str, first: usize) -> fmt::Result {
+        for (bucket, count) in self.buckets(first).enumerate() {
+            if bucket == BUCKETS - 1 {
+                write!(f, "\n{name}_us_inf {count}")?;
+            } else {
+                let bound = 1u64.wrapping_shl(bucket as u32);
+                write!(f, "\n{name}_us_{bound} {count}")?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// The format of the `stats` files, which is ABI.
@@ -75,25 +116,19 @@ impl fmt::Display for Traffic {
         ] {
             writeln!(f, "{name} {}", self.get(counter))?;
         }
-        let buckets = self.0.iter().skip(FIRST_BUCKET);
-        let finished = buckets.clone().fold(0u64, |sum, n| sum.wrapping_add(*n));
-        write!(
-            f,
-            "in_flight {}",
-            self.get(Counter::Started).saturating_sub(finished)
-        )?;
-        for (bucket, count) in buckets.enumerate() {
-            if bucket == BUCKETS - 1 {
-                write!(f, "\nlatency_us_inf {count}")?;
-            } else {
-                write!(
-                    f,
-                    "\nlatency_us_{} {count}",
-                    1u64.wrapping_shl(bucket as u32)
-                )?;
-            }
+        write!(f, "in_flight {}", self.in_flight())?;
+        self.write_histogram(f, "latency", BACKEND)?;
+        for (name, counter) in [
+            ("uncopied_writes", Counter::UncopiedWrites),
+            ("latency_sum_us", Counter::BackendMicros),
+            ("throttled", Counter::Throttled),
+            ("throttled_commands", Counter::ThrottledCommands),
+            ("throttled_sum_us", Counter::ThrottledMicros),
+            ("response_sum_us", Counter::ResponseMicros),
+        ] {
+            write!(f, "\n{name} {}", self.get(counter))?;
         }
-        write!(f, "\nuncopied_writes {}", self.get(Counter::UncopiedWrites))
+        self.write_histogram(f, "response", RESPONSE)
     }
 }
 
@@ -140,10 +175,24 @@ impl Account {
         }
     }
 
+    /// Counts the times of a command that has come back from the backend `now`.
     #[inline]
-    pub(super) fn add_latency(&self, micros: u64) {
+    pub(super) fn add_times(&self, request: &Slot, now: Instant) {
+        let in_backend = now.micros_since(request.started);
+        self.add_time(BACKEND, Counter::BackendMicros, in_backend);
+        let in_target = now.micros_since(request.arrived);
+        self.add_time(RESPONSE, Counter::ResponseMicros, in_target);
+        if request.throttled_micros != 0 {
+            self.add(Counter::ThrottledCommands, 1);
+            self.add(Counter::ThrottledMicros, request.throttled_micros);
+        }
+    }
+
+    #[inline]
+    fn add_time(&self, histogram: usize, sum: Counter, micros: u64) {
         let bucket = u64::BITS.wrapping_sub(micros.leading_zeros()) as usize;
-        self.add_at(FIRST_BUCKET.wrapping_add(bucket.min(BUCKETS - 1)), 1);
+        self.add_at(histogram.wrapping_add(bucket.min(BUCKETS - 1)), 1);
+        self.add(sum, micros);
     }
 
     #[inline]
@@ -156,6 +205,26 @@ impl Account {
     /// The starts are read before the ends, so that no more appear in flight than there are.
     fn traffic(&self) -> Traffic {
         Traffic(self.0.each_ref().map(|counter| counter.load(Acquire)))
+    }
+}
+
+/// Counts a command as throttled until it is dropped.
+pub(crate) struct Throttled {
+    account: Arc<Account>,
+    pub(crate) since: Instant,
+}
+
+impl Throttled {
+    pub(crate) fn new(account: &Arc<Account>, since: Instant) -> Self {
+        account.add(Counter::Throttled, 1);
+        let account = account.clone();
+        Self { account, since }
+    }
+}
+
+impl Drop for Throttled {
+    fn drop(&mut self) {
+        self.account.add(Counter::Throttled, 1u64.wrapping_neg());
     }
 }
 
@@ -187,7 +256,9 @@ impl Ledger {
     pub(super) fn close(&self, account: &Arc<Account>) {
         let mut state = self.state.lock();
         state.open.remove(&Arc::as_ptr(account).addr());
-        state.closed = state.closed.plus(account.traffic());
+        // A throttled command holds no namespace reference, so its end would not be seen here.
+        let traffic = account.traffic().with(Counter::Throttled, 0);
+        state.closed = state.closed.plus(traffic);
     }
 
     pub(crate) fn total(&self) -> Traffic {

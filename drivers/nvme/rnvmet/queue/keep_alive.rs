@@ -3,6 +3,7 @@
 //! The timer of an admin queue, which ends an association whose host has gone silent.
 
 use crate::model::controller::Controller;
+use kernel::sync::atomic::Relaxed;
 use kernel_ext::time::Instant;
 use nvme_proto::keep_alive::{self, Snapshot, Watched};
 
@@ -34,6 +35,7 @@ impl Watched for Controller {
     }
 
     fn expire(&self) {
+        self.endpoint.port.keep_alive_expiries.add(1, Relaxed);
         self.fail("its keep alive timer expired");
     }
 }

@@ -7,6 +7,7 @@ use crate::model::{
     limit::Booking,
     namespace_ref::NamespaceRef,
     request::{Request, Slot},
+    traffic::Throttled,
 };
 use kernel::sync::Arc;
 use kernel_ext::{owned::List, time::Instant};
@@ -31,6 +32,13 @@ impl Throttle {
 fn bytes_of(request: &Slot) -> u64 {
     let fused = request.partner.as_ref().map_or(0, |second| second.data_len);
     u64::from(request.data_len).saturating_add(fused.into())
+}
+
+fn end_delay(request: &mut Slot, now: Instant) {
+    if let Some(throttled) = request.throttled.take() {
+        let micros = now.micros_since(throttled.since);
+        request.throttled_micros = request.throttled_micros.saturating_add(micros);
+    }
 }
 
 impl Queue {
@@ -63,6 +71,7 @@ impl Queue {
         if due <= self.now {
             return Some(request);
         }
+        request.throttled = Some(Throttled::new(&namespace.account, self.now));
         self.throttle.delay(request, due);
         None
     }
@@ -70,10 +79,13 @@ impl Queue {
     #[cold]
     pub(super) fn release_due(&mut self) {
         self.throttle.next_due = None;
-        for request in self.throttle.delayed.drain() {
+        for mut request in self.throttle.delayed.drain() {
             match request.due {
                 Some(due) if due > self.now => self.throttle.delay(request, due),
-                _ => self.ready.push_back(request),
+                _ => {
+                    end_delay(&mut request, self.now);
+                    self.ready.push_back(request);
+                }
             }
         }
     }
@@ -81,6 +93,7 @@ impl Queue {
     /// Gives back the time of a delayed command that is to fail. Else a host that timed out and
     /// tried again would push the schedule ever further ahead, for every host that shares it.
     pub(super) fn refund(&self, request: &mut Slot) {
+        end_delay(request, self.now);
         if request.due.take().is_some() {
             let (bytes, bookings) = (bytes_of(request), request.bookings.iter().flatten());
             bookings.for_each(|booking| booking.limiter.refund(bytes));
@@ -99,7 +112,12 @@ impl Queue {
     pub(super) fn follow_limits(&mut self) {
         let changes = self.endpoint.target.limit_changes();
         if core::mem::replace(&mut self.throttle.limit_changes, changes) != changes {
-            self.ready.prepend(self.throttle.delayed.drain());
+            let (mut released, now) = (List::default(), Instant::now());
+            for mut request in self.throttle.delayed.drain() {
+                end_delay(&mut request, now);
+                released.push_back(request);
+            }
+            self.ready.prepend(released);
         }
     }
 }

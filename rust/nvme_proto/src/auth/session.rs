@@ -63,6 +63,10 @@ pub trait Keyholder {
     fn hmac(&self, hash: Hash, key: &[u8], parts: &[&[u8]]) -> Option<Self::Secret>;
     /// Returns the secret of `role`, transformed as its text says.
     fn key(&self, role: Role) -> Option<Self::Secret>;
+    /// Goes over to the secret that the host had before, if there is one and it is still valid.
+    fn fall_back(&mut self) -> bool {
+        false
+    }
     /// Generates a key pair in `group`, which is not the null group.
     fn key_pair(&mut self, group: Group) -> Option<Self::KeyPair>;
     /// Returns the hash of the secret that `ours` shares with the owner of `theirs`.
@@ -319,8 +323,11 @@ impl<K: Keyholder> Challenge<K> {
             None => None,
         };
         let session_key = session_key.as_ref();
-        let expected = terms.response(keys, Role::Host, (self.value(), self.seqnum), session_key);
-        let proven = expected.is_some_and(|right| keys.equal(right.as_ref(), reply.response));
+        let is_right = |keys: &K| {
+            let right = terms.response(keys, Role::Host, (self.value(), self.seqnum), session_key);
+            right.is_some_and(|right| keys.equal(right.as_ref(), reply.response))
+        };
+        let proven = is_right(keys) || (keys.fall_back() && is_right(keys));
         let reflected = reply.challenge.is_some_and(|c| keys.equal(c, self.value()));
         if !proven || reflected {
             return Err(Failure::Failed);

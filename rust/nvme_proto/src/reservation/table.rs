@@ -152,6 +152,13 @@ impl<S: Slots> Table<S> {
         released
     }
 
+    /// Removes `host` for the administrator, unless it is not registered.
+    pub fn expel(&mut self, host: &HostId) -> Option<Notices> {
+        self.key_of(host)?;
+        let released = self.forget(|registrant| registrant == host);
+        Some(Notices::new(Some(Notice::RegistrationPreempted), released))
+    }
+
     fn register(
         &mut self,
         host: &HostId,

@@ -8,7 +8,10 @@ use crate::{
     model::host::Key,
     refusal::{refuse, Refusal, Verdict},
 };
-use kernel::{prelude::*, sync::atomic::Relaxed};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 use kernel_ext::{
     configfs::{Attribute, Text},
     nvme::auth::KeyPair,
@@ -20,6 +23,12 @@ pub(super) const ATTRIBUTES: &[Attribute<HostDirectory>] = &[
         c"dhchap_key",
         |dir: &HostDirectory, page| dir.show_key(Role::Host, page),
         |dir, value| dir.store_key(Role::Host, value),
+    )
+    .secret(),
+    attribute!(
+        c"dhchap_old_key",
+        |dir: &HostDirectory, page| show(dir.0.secrets.lock().credentials().old_key(), page),
+        HostDirectory::store_old_key,
     )
     .secret(),
     attribute!(
@@ -57,14 +66,32 @@ fn named<T: Copy>(value: Value<'_>, all: &[T], name: fn(T) -> &'static str) -> V
         .ok_or(Refusal::new(EINVAL, "not a value that it takes"))
 }
 
+fn show(key: Option<&Arc<Key>>, page: &mut Text<'_>) -> Result {
+    page.bytes_line(key.map_or(&[], |key| key.text.as_ref()))
+}
+
 impl HostDirectory {
     fn show_key(&self, role: Role, page: &mut Text<'_>) -> Result {
-        let secrets = self.0.secrets.lock();
-        let key = secrets.credentials().key(role);
-        page.bytes_line(key.map_or(&[], |key| key.text.as_ref()))
+        show(self.0.secrets.lock().credentials().key(role), page)
     }
 
     fn store_key(&self, role: Role, value: Value<'_>) -> Verdict {
+        let key = self.parse_key(value)?;
+        self.0.secrets.lock().set_key(role, key);
+        Ok(())
+    }
+
+    /// It takes the empty line that it shows, so that a tool can restore it.
+    fn store_old_key(&self, value: Value<'_>) -> Verdict {
+        let key = match value.line() {
+            [] => None,
+            _ => self.parse_key(value)?,
+        };
+        self.0.secrets.lock().set_old_key(key);
+        Ok(())
+    }
+
+    fn parse_key(&self, value: Value<'_>) -> Verdict<Option<Arc<Key>>> {
         let key = match value.bytes() {
             [] => None,
             text => Some(
@@ -79,8 +106,7 @@ impl HostDirectory {
         if key.as_ref().is_some_and(|key| key.decoded.is_none()) {
             pr_warn!("{self}: the key is damaged, and matches no other\n");
         }
-        self.0.secrets.lock().set_key(role, key);
-        Ok(())
+        Ok(key)
     }
 
     fn store_hash(&self, value: Value<'_>) -> Verdict {

@@ -26,6 +26,9 @@ impl DebugDirectory {
         let name = CString::try_from_fmt(fmt!("ctrl{}", controller.id))?;
         let scope = parent.scope(controller.clone(), &name, |shown: &Shown, dir| {
             dir.read_callback_file(c"hostnqn", shown, &hostnqn);
+            dir.read_callback_file(c"hostid", shown, &hostid);
+            #[cfg(CONFIG_RNVMET_AUTH)]
+            dir.read_callback_file(c"dhchap_key", shown, &dhchap_key);
             dir.read_callback_file(c"host_traddr", shown, &host_traddr);
             dir.read_callback_file(c"kato", shown, &kato);
             dir.read_callback_file(c"stats", shown, &stats);
@@ -44,6 +47,22 @@ impl DebugDirectory {
 /// Without a newline, as nvmet has it.
 fn hostnqn(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
     write!(f, "{}", controller.host.nqn)
+}
+
+fn hostid(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
+    f.write_fmt(fmt!("{}\n", kernel_ext::util::Uuid(controller.host.id)))
+}
+
+/// Tells which secret the admin queue last authenticated with.
+#[cfg(CONFIG_RNVMET_AUTH)]
+fn dhchap_key(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {
+    let state = controller.lock();
+    let credentials = state.credentials.as_ref();
+    match credentials.and_then(|c| c.key(nvme_proto::auth::Role::Host)) {
+        None => writeln!(f, "none"),
+        Some(key) if key.is_superseded() => writeln!(f, "old"),
+        Some(_) => writeln!(f, "current"),
+    }
 }
 
 fn host_traddr(controller: &Shown, f: &mut Formatter<'_>) -> fmt::Result {

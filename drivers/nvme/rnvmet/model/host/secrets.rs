@@ -3,7 +3,13 @@
 //! What a host and the target prove themselves to each other with.
 
 use crate::model::psk::Psk;
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{AtomicFlag, Relaxed},
+        Arc,
+    },
+};
 use kernel_ext::{
     errno::EKEYREVOKED,
     nvme::auth::{self, Secret},
@@ -16,6 +22,8 @@ pub(crate) struct Key {
     /// `None` if the text is damaged. nvmet takes such a text too, and refusing it would leave a
     /// new host with no key at all.
     pub(crate) decoded: Option<auth::Key>,
+    /// Whether the host has been given another since.
+    superseded: AtomicFlag,
 }
 
 impl Key {
@@ -27,7 +35,27 @@ impl Key {
             decoded => decoded.ok(),
         };
         let text = Secret::concat(&[text])?;
-        Ok(Arc::new(Self { text, decoded }, GFP_KERNEL)?)
+        let key = Self {
+            text,
+            decoded,
+            superseded: AtomicFlag::new(false),
+        };
+        Ok(Arc::new(key, GFP_KERNEL)?)
+    }
+
+    pub(crate) fn is_superseded(&self) -> bool {
+        self.superseded.load(Relaxed)
+    }
+}
+
+fn is_same(one: Option<&Arc<Key>>, other: Option<&Arc<Key>>) -> bool {
+    let both = one.zip(other);
+    both.is_some_and(|(a, b)| auth::equal(a.text.as_ref(), b.text.as_ref()))
+}
+
+fn supersede(key: Option<&Arc<Key>>) {
+    if let Some(key) = key {
+        key.superseded.store(true, Relaxed);
     }
 }
 
@@ -35,6 +63,8 @@ impl Key {
 #[derive(Clone, Default)]
 pub(crate) struct Credentials {
     host_key: Option<Arc<Key>>,
+    /// Stands in for `host_key` until the host has learnt that.
+    old_key: Option<Arc<Key>>,
     controller_key: Option<Arc<Key>>,
     pub(crate) hash: Hash,
     pub(crate) group: Group,
@@ -48,16 +78,32 @@ impl Credentials {
         }
     }
 
-    fn has_host_key(&self, key: Option<&Arc<Key>>) -> bool {
-        let both = self.host_key.as_ref().zip(key);
-        both.is_some_and(|(a, b)| auth::equal(a.text.as_ref(), b.text.as_ref()))
+    pub(crate) fn old_key(&self) -> Option<&Arc<Key>> {
+        self.old_key.as_ref()
+    }
+
+    /// Makes the old key the host's, and tells whether there was one.
+    pub(crate) fn fall_back(&mut self) -> bool {
+        let old = self.old_key.take().filter(|_| self.host_key.is_some());
+        old.map(|old| self.host_key = Some(old)).is_some()
+    }
+
+    pub(crate) fn without_old_key(&self) -> Self {
+        Self {
+            old_key: None,
+            ..self.clone()
+        }
+    }
+
+    fn accepts(&self, key: Option<&Arc<Key>>) -> bool {
+        is_same(self.host_key.as_ref(), key) || is_same(self.old_key.as_ref(), key)
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Secrets {
     credentials: Credentials,
-    /// The PSKs that stand for the present host key, oldest first.
+    /// The PSKs that stand for a host key that is valid, oldest first.
     generated: KVVec<Psk>,
 }
 
@@ -69,11 +115,25 @@ impl Secrets {
     pub(crate) fn set_key(&mut self, role: Role, key: Option<Arc<Key>>) {
         match role {
             Role::Controller => self.credentials.controller_key = key,
-            Role::Host if self.credentials.has_host_key(key.as_ref()) => {}
+            Role::Host if is_same(self.credentials.host_key.as_ref(), key.as_ref()) => {}
             Role::Host => {
-                self.credentials.host_key = key;
-                self.withdraw_psks();
+                let replaced = core::mem::replace(&mut self.credentials.host_key, key);
+                supersede(replaced.as_ref());
+                self.withdraw_psks_of(replaced);
             }
+        }
+    }
+
+    pub(crate) fn set_old_key(&mut self, key: Option<Arc<Key>>) {
+        supersede(key.as_ref());
+        let replaced = core::mem::replace(&mut self.credentials.old_key, key);
+        self.withdraw_psks_of(replaced);
+    }
+
+    /// A PSK does not tell which key it stands for, so all go.
+    fn withdraw_psks_of(&mut self, replaced: Option<Arc<Key>>) {
+        if replaced.is_some() && !self.credentials.accepts(replaced.as_ref()) {
+            self.withdraw_psks();
         }
     }
 
@@ -94,7 +154,7 @@ impl Secrets {
         /// Each takes kernel memory for an hour.
         const MAX_PSKS: usize = 1024;
 
-        if !self.credentials.has_host_key(proof.host_key.as_ref()) {
+        if !self.credentials.accepts(proof.host_key.as_ref()) {
             return Err(EKEYREVOKED);
         }
         self.generated.retain(|psk| psk.validate().is_ok());

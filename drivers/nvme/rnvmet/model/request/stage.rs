@@ -63,6 +63,7 @@ impl Slot {
         self.outcome = Err(Self::UNDECIDED);
         self.data_len = 0;
         self.due = None;
+        self.throttled_micros = 0;
     }
 
     /// Makes it run again when it is dropped, by whatever it waits for.
@@ -101,9 +102,7 @@ impl Slot {
     #[inline(always)]
     pub(crate) fn leave_backend(&mut self, now: Instant) {
         if let Some(namespace) = self.namespace.take() {
-            namespace
-                .account
-                .add_latency(now.micros_since(self.started));
+            namespace.account.add_times(self, now);
             namespace.account.count(self);
         }
     }

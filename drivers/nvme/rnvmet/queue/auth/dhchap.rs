@@ -13,7 +13,10 @@ use crate::{
     },
     queue::Membership,
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{atomic::Relaxed, Arc},
+};
 use kernel_ext::{
     owned::{List, Owned},
     task::{Next, Waker},
@@ -180,8 +183,14 @@ impl Authentication {
         } else {
             return None;
         };
+        self.count_failure();
         host_warn!("{} did not finish authentication in time", self.queue);
         must_close.then(|| (Effect::Close, List::default()))
+    }
+
+    fn count_failure(&self) {
+        let port = &self.queue.controller.endpoint.port;
+        port.failed_authentications.add(1, Relaxed);
     }
 
     /// Decides on `request`, which has brought `transaction` to `progress`.
@@ -226,6 +235,7 @@ impl Authentication {
             Progress::Abandoned => ("the host gave up", Effect::Dismiss(request)),
         };
         if !was_lost {
+            self.count_failure();
             host_warn!("{} failed authentication: {cause}", self.queue);
         }
         self.trust = Trust::Lost;

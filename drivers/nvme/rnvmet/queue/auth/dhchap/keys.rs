@@ -96,6 +96,10 @@ impl Keyholder for Keys {
         with_c_str(nqn, |nqn| key.transform(nqn).ok())
     }
 
+    fn fall_back(&mut self) -> bool {
+        self.credentials.fall_back()
+    }
+
     fn key_pair(&mut self, group: Group) -> Option<KeyPair> {
         KeyPair::generate(group as u8).ok()
     }

@@ -108,7 +108,7 @@ impl Transaction {
         } = &mut self.keys;
         let mut state = controller.lock();
         state.unproven = false;
-        state.credentials = Some(credentials.clone());
+        state.credentials = Some(credentials.without_old_key());
         let replaced: Option<Psk> = match generated.take() {
             Some(psk) => state.generated_psk.replace(psk),
             None => None,
