@@ -3,13 +3,21 @@
 //! `announce`: mDNS for the discovery ports, as service files that Avahi watches.
 
 use crate::{
+    cli::Mode,
+    failure::fail,
+    lock::Lock,
     model::{port, Id, Node, DISCOVERY_NQN},
-    output::{note, plain},
-    storage::{self, Lock, PUBLIC},
+    output::{plain, warn},
+    report::Report,
+    storage::{self, PUBLIC},
     target,
 };
-use anyhow::{ensure, Result};
-use std::{collections::BTreeMap, fs, path::Path};
+use anyhow::Result;
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+};
 
 const SERVICES: &str = "/etc/avahi/services";
 const PREFIX: &str = "rnvmetctl-port-";
@@ -17,48 +25,68 @@ const PREFIX: &str = "rnvmetctl-port-";
 /// Ports are announced while this exists.
 const SWITCH: &str = "/etc/nvmet/announce";
 
-pub fn announce(off: bool) -> Result<()> {
+pub fn announce(off: bool, mode: Mode) -> Result<Report> {
     let _lock = Lock::take()?;
-    if off {
-        publish(&BTreeMap::new())?;
-        return Ok(storage::remove(Path::new(SWITCH))?);
+    let mut wanted = BTreeMap::new();
+    if !off {
+        if !Path::new(SERVICES).is_dir() {
+            fail!(Unsupported, "there is no {SERVICES}; install avahi-daemon");
+        }
+        wanted = services(&target::read_ports()?);
+        if wanted.is_empty() {
+            warn("no TCP port listens on the network yet");
+        }
     }
-    ensure!(
-        Path::new(SERVICES).is_dir(),
-        "there is no {SERVICES}; install avahi-daemon"
-    );
-    let services = services(&target::read_public()?);
-    publish(&services)?;
-    if services.is_empty() {
-        note("no TCP port listens on the network yet");
+    let mut edits = edits(wanted)?;
+    if Path::new(SWITCH).exists() == off {
+        edits.push((SWITCH.into(), (!off).then(String::new)));
     }
-    storage::replace(Path::new(SWITCH), "", PUBLIC)
+    let mut report = Report::default();
+    report.add(edits.iter().map(|(path, text)| match text {
+        Some(_) => format!("write {}", path.display()),
+        None => format!("remove {}", path.display()),
+    }));
+    if !mode.dry_run {
+        apply(&edits)?;
+    }
+    Ok(report)
 }
 
 /// Follows a change of the configuration. The caller holds the lock.
 pub fn refresh() -> Result<()> {
     match Path::new(SWITCH).exists() {
-        true => publish(&services(&target::read_public()?)),
+        true => apply(&edits(services(&target::read_ports()?))?),
         false => Ok(()),
     }
 }
 
+/// A file and its new contents, or `None` if it is to go.
+type Edit = (PathBuf, Option<String>);
+
 /// Touches only the files that differ, since Avahi withdraws a service whose file has changed.
-fn publish(services: &BTreeMap<String, String>) -> Result<()> {
+fn edits(services: BTreeMap<String, String>) -> Result<Vec<Edit>> {
+    let mut edits = Vec::new();
     for entry in fs::read_dir(SERVICES).into_iter().flatten() {
         let entry = entry?;
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with(PREFIX) && !services.contains_key(&name) {
-            storage::remove(&entry.path())?;
+            edits.push((entry.path(), None));
         }
     }
     for (name, xml) in services {
         let path = Path::new(SERVICES).join(name);
         if !fs::read(&path).is_ok_and(|present| present == xml.as_bytes()) {
-            storage::replace(&path, xml, PUBLIC)?;
+            edits.push((path, Some(xml)));
         }
     }
-    Ok(())
+    Ok(edits)
+}
+
+fn apply(edits: &[Edit]) -> Result<()> {
+    edits.iter().try_for_each(|(path, text)| match text {
+        Some(text) => storage::replace(path, text, PUBLIC),
+        None => Ok(storage::remove(path)?),
+    })
 }
 
 /// Returns the service files by their names.

@@ -1,25 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The block device or file that is to be exported.
+//! The block devices and files that are exported.
 
-use anyhow::{bail, Context, Result};
-use rustix::fs::{major, minor, OFlags};
+pub mod partition_table;
+pub mod usage;
+
+use crate::failure::{fail, Code};
+use anyhow::{Context, Result};
+use rustix::fs::{major, makedev, minor, statx, AtFlags, StatxFlags, CWD};
 use std::{
-    fs::{self, File},
-    io,
-    os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
+    fs, io,
+    os::unix::fs::{FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
 /// What a path leads to.
-#[derive(Clone, Copy, PartialEq)]
-enum Storage {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Storage {
     Block(u64),
+    /// A file system and an inode.
     File(u64, u64),
 }
 
 impl Storage {
-    fn at(path: impl AsRef<Path>) -> io::Result<Self> {
+    pub fn at(path: impl AsRef<Path>) -> io::Result<Self> {
         let metadata = fs::metadata(path)?;
         match metadata.file_type() {
             kind if kind.is_block_device() => Ok(Self::Block(metadata.rdev())),
@@ -28,62 +32,113 @@ impl Storage {
         }
     }
 
-    fn is_at(self, path: impl AsRef<Path>) -> bool {
+    pub fn is_device(self) -> bool {
+        matches!(self, Self::Block(_))
+    }
+
+    pub fn is_at(self, path: impl AsRef<Path>) -> bool {
         Self::at(path).is_ok_and(|other| other == self)
+    }
+
+    /// Returns the directory of a block device in sysfs.
+    fn sysfs(self) -> Option<PathBuf> {
+        let Self::Block(number) = self else {
+            return None;
+        };
+        let (major, minor) = (major(number), minor(number));
+        fs::canonicalize(format!("/sys/dev/block/{major}:{minor}")).ok()
+    }
+
+    /// Tells whether it is a block device with nothing behind it, such as a free loop device.
+    pub fn is_empty_device(self) -> bool {
+        let size = self.sysfs().map(|at| fs::read_to_string(at.join("size")));
+        size.is_some_and(|size| size.is_ok_and(|size| size.trim() == "0"))
     }
 }
 
-/// Tells whether two paths name the same storage, or did so while it was there.
-pub fn same(one: &str, other: &str) -> bool {
-    std::path::absolute(other).is_ok_and(|other| other == Path::new(one))
-        || Storage::at(one).is_ok_and(|storage| storage.is_at(other))
+/// Reads `MAJOR:MINOR`.
+pub fn parse_number(text: &str) -> Option<u64> {
+    let (major, minor) = text.trim().split_once(':')?;
+    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+/// A path that the user has given, to be compared with those of a configuration.
+pub struct Name {
+    absolute: Option<PathBuf>,
+    pub storage: Option<Storage>,
+}
+
+impl Name {
+    pub fn new(path: &str) -> Self {
+        Self {
+            absolute: std::path::absolute(path).ok(),
+            storage: Storage::at(path).ok(),
+        }
+    }
+
+    /// Tells whether `path` names the same storage, or did so while that was there.
+    pub fn matches(&self, path: &str) -> bool {
+        self.absolute.as_deref() == Some(Path::new(path))
+            || self.storage.is_some_and(|storage| storage.is_at(path))
+    }
 }
 
 pub struct Device {
     /// A path that leads to the same storage after a reboot, if there is one.
     pub path: String,
+    pub storage: Storage,
 }
 
 impl Device {
     pub fn find(given: &Path) -> Result<Self> {
-        let context = || format!("cannot export {}", given.display());
+        let context = format!("cannot export {}", given.display());
         let absolute = std::path::absolute(given)?;
-        let path = match Storage::at(given).with_context(context)? {
+        let storage = Storage::at(given).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => Code::NotFound.with(error),
+            _ => Code::InvalidInput.with(error),
+        });
+        let storage = storage.with_context(|| context.clone())?;
+        let path = match storage {
             Storage::File(..) if fs::metadata(given)?.len() < 4096 => {
-                bail!("{}: it is smaller than 4096 bytes", context())
+                fail!(InvalidInput, "{context}: it is smaller than 4096 bytes")
             }
             Storage::File(..) => fs::canonicalize(given)?,
+            _ if storage.is_empty_device() => fail!(InvalidInput, "{context}: its size is 0"),
             // The kernel gives out names such as sdb in the order in which it finds the disks.
-            storage if !given.is_symlink() => lasting_name(storage).unwrap_or(absolute),
+            _ if !given.is_symlink() => lasting_name(storage).unwrap_or(absolute),
             Storage::Block(_) => absolute,
         };
         match path.to_str() {
             Some(path) if !path.contains(char::is_control) && path.trim() == path => Ok(Self {
                 path: path.to_owned(),
+                storage,
             }),
-            _ => bail!("{}: its name is not plain text", context()),
+            _ => fail!(InvalidInput, "{context}: its name is not plain text"),
         }
     }
 
-    /// A host and this machine would each write over the other's changes.
-    pub fn refuse_if_in_use(&self) -> Result<()> {
-        let storage = Storage::at(&self.path)?;
-        let mut devices = vec![PathBuf::from(&self.path)];
-        devices.extend(loop_devices_over(storage));
-        let mut users = devices.iter().filter_map(|device| user_of(device));
-        match users.next() {
-            Some(user) => bail!("cannot export {}: {user}", self.path),
-            None => Ok(()),
-        }
+    pub fn is_file(&self) -> bool {
+        !self.storage.is_device()
+    }
+
+    /// Tells whether a file's file system can do direct I/O in blocks of `size`, as far as it says.
+    pub fn takes_direct_io(&self, size: u32) -> bool {
+        let found = statx(CWD, &self.path, AtFlags::empty(), StatxFlags::DIOALIGN);
+        !found.is_ok_and(|found| found.stx_dio_offset_align > size)
     }
 }
 
-fn entries(directory: &str) -> impl Iterator<Item = PathBuf> {
+/// Returns the block size that a target is likely to choose for the file at `path`.
+pub fn usual_block_size(path: &str) -> u64 {
+    fs::metadata(path).map_or(4096, |metadata| metadata.blksize().clamp(512, 4096))
+}
+
+fn entries(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.map(|entry| entry.path())
 }
 
-fn lasting_name(storage: Storage) -> Option<PathBuf> {
+pub fn lasting_name(storage: Storage) -> Option<PathBuf> {
     const BEST_FIRST: [&str; 5] = ["dm-uuid-", "md-uuid-", "wwn-", "nvme-eui.", "nvme-uuid."];
     let links = entries("/dev/disk/by-id").filter(|link| storage.is_at(link));
     let ranked = links.filter_map(|link| {
@@ -93,47 +148,4 @@ fn lasting_name(storage: Storage) -> Option<PathBuf> {
         (!name.starts_with("lvm-pv-uuid-")).then(|| (rank.unwrap_or(usize::MAX), link.clone()))
     });
     ranked.min().map(|(_, link)| link)
-}
-
-fn loop_devices_over(storage: Storage) -> impl Iterator<Item = PathBuf> {
-    entries("/sys/block").filter_map(move |device| {
-        let backing = fs::read_to_string(device.join("loop/backing_file")).ok()?;
-        let node = Path::new("/dev").join(device.file_name()?);
-        storage.is_at(backing.trim_end()).then_some(node)
-    })
-}
-
-fn user_of(device: &Path) -> Option<String> {
-    let storage = Storage::at(device).ok()?;
-    let swaps = fs::read_to_string("/proc/swaps").unwrap_or_default();
-    let mut swaps = swaps.lines().filter_map(|line| line.split(' ').next());
-    if swaps.any(|path| storage.is_at(path.replace(r"\040", " "))) {
-        return Some("it is in use as swap space".into());
-    }
-    let Storage::Block(number) = storage else {
-        return None;
-    };
-    // This sees every claim on the device and its partitions, in every mount namespace.
-    let mut options = File::options();
-    options.read(true).custom_flags(OFlags::EXCL.bits() as i32);
-    if options.open(device).err()?.kind() != io::ErrorKind::ResourceBusy {
-        return None;
-    }
-    Some(mount_of(number).unwrap_or_else(|| {
-        let device = device.display();
-        format!("{device} is mounted or in use, such as by LVM, RAID or device mapper")
-    }))
-}
-
-/// Describes a mount of the block device `number`, or of a partition of it.
-fn mount_of(number: u64) -> Option<String> {
-    let in_sysfs = |number: &str| fs::canonicalize(format!("/sys/dev/block/{number}")).ok();
-    let device = in_sysfs(&format!("{}:{}", major(number), minor(number)))?;
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let fields: Vec<_> = line.split(' ').collect();
-        let mounted = in_sysfs(fields.get(2)?).filter(|path| path.starts_with(&device))?;
-        let name = mounted.file_name()?.to_string_lossy();
-        Some(format!("{name} is mounted on {}", fields.get(4)?))
-    })
 }

@@ -1,134 +1,281 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `export` and `unexport`.
-//!
-//! Each makes the same change to the target and to the saved file, and leaves the rest of both as
-//! it is. Saving the target instead would lose whatever is in the file and not restored just now.
+//! `export`.
 
-mod connect;
-mod device;
+pub mod connect;
 mod edit;
+mod hosts;
 mod identity;
+mod ports;
 #[cfg(test)]
 mod tests;
 
 use crate::{
-    cli::{Export, Unexport},
-    file::{self, Origin, DEFAULT_PATH},
-    keys::{self, TlsKeys},
-    model::{port, Kind, Node, DISCOVERY_NQN},
-    output::{note, print},
-    storage::Lock,
-    target::{self, Transaction},
+    advice,
+    cli::Export,
+    device::{partition_table, usage::Use, Device, Name},
+    failure::fail,
+    keys::{keyring, secret},
+    left_out::{Omission, Start},
+    model::{port, Id, Kind, Node, Place, DISCOVERY_NQN},
+    output::{note, warn, warn_of_each},
+    plan::Step,
+    prerequisites::{self, Hindrance, Object},
+    report::Report,
+    session::Session,
+    target::{self, backend, backend::Backend},
 };
-use anyhow::{bail, Result};
-use device::Device;
-use edit::Exported;
+use anyhow::Result;
+use edit::{Exported, Request};
 use identity::Identities;
-use std::path::Path;
+use serde_json::json;
+use std::{fs, path::Path};
 
-fn load_saved(no_save: bool) -> Result<Node> {
-    match no_save {
-        true => Ok(Node::default()),
-        false => file::load_saved(),
-    }
-}
+/// Where `--reservations` keeps its files.
+pub const STATE_DIRECTORY: &str = "/var/lib/nvmet";
 
-pub fn export(options: &Export) -> Result<()> {
-    let lock = Lock::take()?;
+pub fn export(options: &Export) -> Result<Report> {
     let device = Device::find(&options.device)?;
-    device.refuse_if_in_use()?;
-    let mut saved = load_saved(options.no_save)?;
-    let mut tls_keys = TlsKeys::load()?;
-    target::load()?;
-    let transaction = Transaction::begin(lock)?;
-
-    let mut wanted = transaction.live.clone();
-    let identities = Identities::of_this_machine()?;
-    let exported = edit::add(&mut wanted, &saved, options, &device, &identities)?;
-    if options.auth {
-        edit::add_secrets(&mut wanted, &saved, options, &exported, keys::new_secret)?;
-    }
-    let known_keys = tls_keys.count();
-    let done = provide_keys(&mut tls_keys, options, &exported, &wanted).and_then(|()| {
-        transaction.commit(&wanted, &Origin::default(), || {
-            if tls_keys.count() > known_keys {
-                tls_keys.save()?;
+    let secrets = options.secret_file.as_deref().map(|p| secret::read(p, 2));
+    let mut request = Request {
+        options,
+        partitioned_for: (device.is_file())
+            .then(|| partition_table::block_size(&device.path))
+            .flatten(),
+        device,
+        identities: Identities::of_this_machine()?,
+        secrets: secrets.transpose()?.unwrap_or_default(),
+        generate: match options.change.mode.dry_run {
+            true => |_| Ok(connect::UNMADE.into()),
+            false => secret::generate,
+        },
+    };
+    warn_of_each(
+        options
+            .hosts
+            .iter()
+            .filter_map(|host| advice::host_name(host)),
+    );
+    Session::run(options.change, |session| {
+        if target::is_loaded() && target::name() == "nvmet" {
+            if let Some(size) = request.partitioned_for.take().filter(|size| *size != 4096) {
+                warn(format!(
+                    "the partitions need blocks of {size} bytes, which nvmet cannot set"
+                ));
             }
-            if options.no_save {
-                return Ok(());
-            }
-            edit::record(&mut saved, &wanted, &exported)?;
-            file::save(Path::new(DEFAULT_PATH), &saved)
-        })
-    });
-    if done.is_err() {
-        tls_keys.revoke_after(known_keys).unwrap_or_else(note);
-        return done;
-    }
-
-    note(format!(
-        "{} is namespace {} of {}",
-        device.path, exported.namespace.name, exported.subsystem.name
-    ));
-    let mut paths = wanted.linking(Kind::Port, &exported.subsystem.name);
-    if let (true, Some((_, open))) = (
-        options.tls,
-        paths.find(|(_, node)| !port::requires_tls(node)),
-    ) {
-        note(format!(
-            "it is still offered without TLS, at {}",
-            port::describe(open)
-        ));
-    }
-    if options.tls && !keys::tlshd_runs() {
-        note("TLS needs tlshd, of ktls-utils, which is not running");
-    }
-    Ok(print(&connect::lines(
-        &wanted, &exported, options, &tls_keys,
-    ))?)
+        }
+        run(session, &request)
+    })
 }
 
-fn provide_keys(
-    keys: &mut TlsKeys,
+fn run(session: &mut Session, request: &Request) -> Result<Report> {
+    let (options, device) = (request.options, &request.device);
+    refuse_if_replaced(session, device)?;
+    let machine = prerequisites::survey(&session.before.live, &session.backends);
+    if let Some(Use::Active(cause) | Use::Idle(cause)) = machine.use_of(device.storage) {
+        fail!(InUse, "cannot export {}: {cause}", device.path);
+    }
+    let id = edit::choose_subsystem(&session.before, request)?;
+    focus(session, &id, options)?;
+    let mut exported = edit::add(&mut session.wanted, &id, request)?;
+    make_state_directory(session, &exported.place)?;
+    leave_out_the_absent(session, &mut exported, options)?;
+    provide_keys(session, &exported, options)?;
+
+    let place = &exported.place;
+    let is_new = session
+        .before
+        .both()
+        .iter()
+        .all(|root| root.at(place).is_none());
+    let mut report = session.commit_with(|saved| match is_new && device.is_file() {
+        true => record_block_size(saved, place),
+        false => Ok(()),
+    })?;
+    if !session.is_dry_run() {
+        note(format!("{} is {place}", device.path));
+    }
+    remark(session, &exported, options);
+    let access = connect::Access::of(
+        &session.wanted.live,
+        &exported,
+        &options.hosts,
+        &session.keys,
+    );
+    report.text = access.lines("");
+    report.details = details(&session.wanted.live, place, &access);
+    Ok(report)
+}
+
+/// Neither the path nor the disk may be part of an export that has since lost the other.
+fn refuse_if_replaced(session: &Session, device: &Device) -> Result<()> {
+    let name = Name::new(&device.path);
+    for (place, open) in &session.backends {
+        let namespace = session.before.live.at(place);
+        let path = namespace.map_or("", |node| node.get("device_path"));
+        let is_open = open.storage == device.storage;
+        if is_open != name.matches(path) {
+            let (given, cause) = (&device.path, backend::describe_replacement(place, path));
+            fail!(Replaced, "cannot export {given}: {cause}");
+        }
+        if is_open && open.closing {
+            fail!(
+                InUse,
+                "{place} is being removed, and waits for {}",
+                device.path
+            );
+        }
+    }
+    Ok(())
+}
+
+fn focus(session: &mut Session, subsystem: &Id, options: &Export) -> Result<()> {
+    session.focus(subsystem)?;
+    let known = session
+        .before
+        .both()
+        .map(|root| root.children.get(subsystem));
+    let hosts = known.into_iter().flatten().flat_map(|node| &node.links);
+    let hosts = hosts.chain(&options.hosts).map(|h| Id::new(Kind::Host, h));
+    (hosts.collect::<Vec<_>>().iter()).try_for_each(|host| session.focus(host))
+}
+
+/// Only the one that this program has chosen. Another may be a mount that is missing.
+fn make_state_directory(session: &mut Session, place: &Place) -> Result<()> {
+    let file = session.wanted.live.entry_at(place).get("resv_state_file");
+    if Path::new(file).parent() == Some(Path::new(STATE_DIRECTORY)) {
+        fs::create_dir_all(STATE_DIRECTORY)?;
+    }
+    Ok(())
+}
+
+/// What the user has not named must not fail the export. It is saved, and starts when it can.
+fn leave_out_the_absent(
+    session: &mut Session,
+    exported: &mut Exported,
     options: &Export,
-    exported: &Exported,
-    wanted: &Node,
 ) -> Result<()> {
-    if !options.tls {
+    let (live, nqn) = (&mut session.wanted.live, &exported.place.subsystem.name);
+    let is_named = !options.addresses.is_empty();
+    for (id, _) in exported.ports.iter().filter(|_| !is_named) {
+        let node = live.entry(id);
+        // It has failed to start before, perhaps for want of an adapter.
+        if session.left_out.waiting_for(id).is_some() && node.links.len() == 1 {
+            warn(format!(
+                "the port at {} has not started yet",
+                port::describe(node)
+            ));
+            let start = Start::port(id, node, node.links.clone());
+            node.links.clear();
+            session.left_out.add(Omission {
+                object: id.under(""),
+                cause: String::new(),
+                awaited: true,
+                start: Some(start),
+            });
+        }
+    }
+    for obstacle in prerequisites::find(&session.before.live, live, &session.backends) {
+        let is_essential = match &obstacle.object {
+            Object::Namespace(place) => *place == exported.place,
+            Object::Port(_) => is_named,
+        };
+        if obstacle.hindrance == Hindrance::Risky {
+            warn(&obstacle.problem);
+        } else if is_essential {
+            return Err(obstacle.code().with(&obstacle.problem.cause).into());
+        } else {
+            let (omission, problem) = obstacle.leave_out(live);
+            session.left_out.add(omission);
+            warn(problem);
+        }
+    }
+    exported
+        .ports
+        .retain(|(id, _)| live.entry(id).links.contains(nqn));
+    if exported.ports.is_empty() {
+        fail!(
+            NotFound,
+            "none of its addresses is there; give one with --address"
+        );
+    }
+    Ok(())
+}
+
+fn provide_keys(session: &mut Session, exported: &Exported, options: &Export) -> Result<()> {
+    let (live, dry_run) = (&session.wanted.live, session.is_dry_run());
+    if !(exported.ports.iter()).any(|(id, _)| port::requires_tls(&live.children[id])) {
         return Ok(());
     }
     for host in &options.hosts {
-        keys.provide(host, &exported.subsystem.name)?;
-        keys.provide(host, DISCOVERY_NQN)?;
+        for subsystem in [&exported.place.subsystem.name, DISCOVERY_NQN] {
+            if session.keys.current(host, subsystem).is_none() {
+                session.keys.add(host, subsystem, dry_run)?;
+            }
+        }
     }
-    keys.install(wanted)
+    if !keyring::tlshd_runs() {
+        warn("TLS needs tlshd, of ktls-utils, which is not running");
+    }
+    match dry_run {
+        true => Ok(()),
+        false => session.keys.install(live),
+    }
 }
 
-pub fn unexport(options: &Unexport) -> Result<()> {
-    let lock = Lock::take()?;
-    let before = load_saved(options.no_save)?;
-    let mut tls_keys = TlsKeys::load()?;
-    target::load()?;
-    let transaction = Transaction::begin(lock)?;
-
-    let (mut wanted, mut saved) = (transaction.live.clone(), before.clone());
-    let mut gone = edit::remove(&mut wanted, &options.export);
-    gone.extend(edit::remove(&mut saved, &options.export));
-    if wanted == transaction.live && saved == before {
-        bail!("{} is not exported", options.export);
-    }
-    transaction.commit(&wanted, &Origin::default(), || match saved == before {
-        true => Ok(()),
-        false => file::save(Path::new(DEFAULT_PATH), &saved),
-    })?;
-
-    // With --no-save the file may still have the subsystem, and will need its keys.
-    let Ok(saved) = file::load_saved() else {
+/// The target's choice depends on the file system, and the file may be moved to another.
+fn record_block_size(saved: &mut Node, place: &Place) -> Result<()> {
+    let Some(Backend { block_size, .. }) = Backend::read(place) else {
         return Ok(());
     };
-    let remains = |nqn: &String| [&wanted, &saved].map(|root| root.child(Kind::Subsystem, nqn));
-    gone.retain(|nqn| remains(nqn) == [None, None]);
-    gone.iter()
-        .try_for_each(|nqn| tls_keys.revoke_subsystem(nqn))
+    target::perform(&Step::set(&place.path(), "device_block_size", block_size))?;
+    if saved.at(place).is_some() {
+        saved.entry_at(place).set("device_block_size", block_size);
+    }
+    Ok(())
+}
+
+fn remark(session: &Session, exported: &Exported, options: &Export) {
+    let (live, id) = (&session.wanted.live, &exported.place.subsystem);
+    for (_, node) in live.linking(Kind::Port, &id.name) {
+        let address = port::describe(node);
+        if options.tls && !port::requires_tls(node) {
+            warn(format!("it is still offered without TLS, at {address}"));
+        }
+        if node.is_on("param_drained") {
+            warn(format!("the path at {address} is drained"));
+        }
+    }
+    for (place, open) in session
+        .backends
+        .iter()
+        .filter(|(at, _)| at.subsystem == *id)
+    {
+        let path = live.at(place).map_or("", |node| node.get("device_path"));
+        if open.has_left(path) {
+            warn(backend::describe_replacement(place, path));
+        }
+    }
+    warn_of_each(advice::review_subsystem(live, id, &live.children[id]));
+}
+
+fn details(live: &Node, place: &Place, access: &connect::Access) -> serde_json::Value {
+    let subsystem = &live.children[&place.subsystem];
+    let (namespace, open) = (&subsystem.children[&place.namespace], Backend::read(place));
+    let text = |name| Some(namespace.get(name)).filter(|text| !text.is_empty());
+    json!({
+        "nqn": place.subsystem.name,
+        "serial": subsystem.get("attr_serial"),
+        "any_host": subsystem.is_on("attr_allow_any_host"),
+        "nsid": place.namespace.number,
+        "uuid": text("device_uuid"),
+        "nguid": text("device_nguid"),
+        "device": text("device_path"),
+        "size": open.map(|open| open.size),
+        "block_size": open.map(|open| open.block_size),
+        "read_only": open.map_or(namespace.is_on("device_read_only"), |open| open.read_only),
+        "addresses": access.addresses,
+        "hosts": access.hosts,
+        "connect": access.commands(""),
+    })
 }

@@ -12,8 +12,14 @@ mod write;
 
 pub use write::to_json;
 
-use crate::{model::Node, output::note, problem::Problem, storage};
-use anyhow::{bail, Context, Result};
+use crate::{
+    failure::{fail, Code},
+    model::Node,
+    output::{abridged, warn},
+    problem::Problem,
+    storage,
+};
+use anyhow::{Context, Result};
 use std::{
     collections::HashMap,
     fs::File,
@@ -25,9 +31,6 @@ pub const DEFAULT_PATH: &str = "/etc/nvmet/config.json";
 
 /// Enough for some 50,000 namespaces.
 const MAX_BYTES: usize = 32 << 20;
-
-/// Problems beyond these are only counted.
-const MAX_REPORTED: usize = 20;
 
 /// What to do about a key that this program, or the target, does not know.
 #[derive(Clone, Copy, PartialEq)]
@@ -59,85 +62,99 @@ impl Origin {
     }
 
     fn list(&self, problems: &[Problem]) -> String {
-        let shown = problems.iter().take(MAX_REPORTED);
-        let mut lines: Vec<_> = shown.map(|problem| self.locate(problem)).collect();
-        if problems.len() > MAX_REPORTED {
-            lines.push(format!("and {} more", problems.len() - MAX_REPORTED));
-        }
-        lines.join("\n")
+        abridged(problems.iter().map(|problem| self.locate(problem)))
     }
 
     pub fn warn(&self, problems: &[Problem]) {
-        note(self.list(problems));
+        warn(self.list(problems));
     }
 
     /// Fails if there are problems.
     pub fn refuse(&self, problems: &[Problem]) -> Result<()> {
         if !problems.is_empty() {
-            bail!(self.list(problems));
+            fail!(InvalidFile, "{}", self.list(problems));
         }
         Ok(())
     }
 }
 
+#[derive(Default)]
 pub struct Document {
     pub config: Node,
     pub origin: Origin,
     pub warnings: Vec<Problem>,
+    /// Only [`Self::salvage`] returns any. The objects that they are in must not be used.
+    pub faults: Vec<Problem>,
+}
+
+/// Reads a file, or standard input for `-`.
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mut fill = |file: &mut dyn Read| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes);
+    match path.to_str() {
+        Some("-") => fill(&mut io::stdin()),
+        _ => File::open(path).and_then(|mut file| fill(&mut file)),
+    }
+    .with_context(|| Code::InvalidFile.with(format!("cannot read {}", path.display())))?;
+    Ok(bytes)
+}
+
+/// As [`read_bytes`], in any of the encodings that a configuration may have.
+pub fn read_text(path: &Path) -> Result<String> {
+    match text::decode(&read_bytes(path)?) {
+        Ok(text) => Ok(text),
+        Err(problem) => fail!(InvalidInput, "{}: {problem}", path.display()),
+    }
 }
 
 impl Document {
     /// Reads and checks a file, or standard input for `-`.
     pub fn load(path: &Path, unknown: Unknown) -> Result<Self> {
-        let mut bytes = Vec::new();
-        let mut fill =
-            |file: &mut dyn Read| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes);
-        match path.to_str() {
-            Some("-") => fill(&mut io::stdin()),
-            _ => File::open(path).and_then(|mut file| fill(&mut file)),
-        }
-        .with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(&path.to_string_lossy(), &bytes, unknown)
+        Self::parse(&path.to_string_lossy(), &read_bytes(path)?, unknown)
+    }
+
+    pub fn load_with_faults(path: &Path, unknown: Unknown) -> Result<Self> {
+        Self::salvage(&path.to_string_lossy(), &read_bytes(path)?, unknown)
     }
 
     pub fn parse(name: &str, bytes: &[u8], unknown: Unknown) -> Result<Self> {
+        let document = Self::read(name, bytes, unknown)?;
+        document.origin.refuse(&document.faults)?;
+        document.origin.refuse(&check::check(&document.config))?;
+        Ok(document)
+    }
+
+    /// Fails only if nothing in the file can be trusted.
+    pub fn salvage(name: &str, bytes: &[u8], unknown: Unknown) -> Result<Self> {
+        let mut document = Self::read(name, bytes, unknown)?;
+        document.faults.extend(check::check(&document.config));
+        Ok(document)
+    }
+
+    fn read(name: &str, bytes: &[u8], unknown: Unknown) -> Result<Self> {
         if bytes.len() > MAX_BYTES {
-            bail!("{name}: the file is larger than {} MiB", MAX_BYTES >> 20);
+            let most = MAX_BYTES >> 20;
+            fail!(InvalidFile, "{name}: the file is larger than {most} MiB");
         }
         let mut found = read::Findings::default();
-        let config = text::decode(bytes)
-            .and_then(|text| read::read(&text, unknown, &mut found))
-            .unwrap_or_else(|problem| {
-                found.errors.push(problem);
-                Node::default()
-            });
+        let config = text::decode(bytes).and_then(|text| read::read(&text, unknown, &mut found));
         let origin = Origin {
             name: name.to_owned(),
             lines: found.lines,
         };
         found.errors.sort_by_key(|problem| problem.line);
-        origin.refuse(&found.errors)?;
-        origin.refuse(&check::check(&config))?;
-        Ok(Self {
-            config,
-            origin,
-            warnings: found.warnings,
-        })
-    }
-}
-
-/// Returns the saved configuration, which is empty if there is no file.
-pub fn load_saved() -> Result<Node> {
-    let path = Path::new(DEFAULT_PATH);
-    if !path.try_exists()? {
-        return Ok(Node::default());
-    }
-    match Document::load(path, Unknown::Refuse) {
-        Ok(document) => Ok(document.config),
-        Err(error) => bail!("{error:#}\nmend the file, or leave it alone with --no-save"),
+        match config {
+            Ok(config) => Ok(Self {
+                config,
+                origin,
+                warnings: found.warnings,
+                faults: found.errors,
+            }),
+            Err(problem) => fail!(InvalidFile, "{}", origin.locate(&problem)),
+        }
     }
 }
 
 pub fn save(path: &Path, config: &Node) -> Result<()> {
-    storage::replace(path, &to_json(config), storage::PRIVATE)
+    storage::replace(path, to_json(config), storage::PRIVATE)
 }

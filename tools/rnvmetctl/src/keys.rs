@@ -1,117 +1,120 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Secrets and pre-shared keys. nvme-cli makes and derives them, and none passes on a command line.
+//! Secrets and pre-shared keys.
 //!
 //! nvmetcli's file has no place for TLS keys, and a reboot empties the keyring, so they have a file
-//! of their own.
+//! of their own. While a key is being replaced, that has the old one and then the new one.
+
+pub mod keyring;
+mod nvme_cli;
+pub mod secret;
 
 use crate::{
+    failure::{fail, Code},
     model::{Kind, Node, DISCOVERY_NQN},
     storage,
 };
-use anyhow::{anyhow, bail, Context, Result};
-use linux_keyutils::{KeyRing, KeyRingIdentifier};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use std::{
-    collections::BTreeMap,
-    fs,
-    io::{self, Write},
-    path::Path,
-    process::{Command, Stdio},
-};
+use std::{collections::BTreeSet, fs, io, path::Path};
 
-const PATH: &str = "/etc/nvmet/tls-keys.json";
+pub const PATH: &str = "/etc/nvmet/tls-keys.json";
 
-fn nvme(arguments: &[&str], input: &str) -> Result<String> {
-    let mut child = Command::new("nvme")
-        .args(arguments)
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .context("keys need nvme-cli, whose nvme cannot be run")?;
-    let written = (child.stdin.take()).map(|mut stdin| stdin.write_all(input.as_bytes()));
-    let output = child.wait_with_output()?;
-    if !output.status.success() {
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        bail!("nvme {} failed: {}", arguments[0], complaint.trim());
-    }
-    written.transpose()?;
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
-fn generate(arguments: &[&str], prefix: &str) -> Result<String> {
-    let output = nvme(arguments, "")?;
-    let key = output.lines().find(|line| line.starts_with(prefix));
-    Ok(key.context("nvme-cli printed no key")?.to_owned())
-}
-
-/// Returns a new DH-HMAC-CHAP secret for a host or subsystem.
-pub fn new_secret(nqn: &str) -> Result<String> {
-    generate(&["gen-dhchap-key", "--hmac=1", "--nqn", nqn], "DHHC-1:")
-}
-
-/// Returns the keys in the `.nvme` keyring by their identities.
-fn keyring() -> Result<BTreeMap<String, String>> {
-    let listing = nvme(&["tls-key", "--export"], "")?;
-    let keys = listing.lines().filter_map(|line| line.rsplit_once(' '));
-    Ok(keys.map(|(id, key)| (id.into(), key.into())).collect())
-}
-
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct TlsKey {
-    host: String,
-    subsystem: String,
+pub struct TlsKey {
+    pub host: String,
+    pub subsystem: String,
     /// What the host is given.
     configured: String,
     /// What the keyring holds, which is derived from that.
-    identity: String,
+    pub identity: String,
     derived: String,
 }
 
 /// The keys that this program has made.
-pub struct TlsKeys(Vec<TlsKey>);
+#[derive(Default)]
+pub struct TlsKeys {
+    keys: Vec<TlsKey>,
+    /// The identities of those in the file.
+    loaded: BTreeSet<String>,
+}
+
+fn identities<'a>(keys: impl IntoIterator<Item = &'a TlsKey>) -> BTreeSet<String> {
+    keys.into_iter().map(|key| key.identity.clone()).collect()
+}
 
 impl TlsKeys {
     pub fn load() -> Result<Self> {
-        let keys = match fs::read(PATH) {
+        let keys: io::Result<Vec<_>> = match fs::read(PATH) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
             bytes => bytes.and_then(|bytes| Ok(serde_json::from_slice(&bytes)?)),
         };
-        Ok(Self(keys.with_context(|| format!("cannot read {PATH}"))?))
+        let keys = keys.context(Code::InvalidFile.with(format!("cannot read {PATH}")))?;
+        let loaded = identities(&keys);
+        Ok(Self { keys, loaded })
     }
 
     pub fn save(&self) -> Result<()> {
-        let json = serde_json::to_string_pretty(&self.0)? + "\n";
-        storage::replace(Path::new(PATH), &json, storage::PRIVATE)
+        let json = serde_json::to_string_pretty(&self.keys)? + "\n";
+        storage::replace(Path::new(PATH), json, storage::PRIVATE)
     }
 
-    /// Returns the key that `host` needs for `subsystem`.
+    pub fn mark_as_saved(&mut self) {
+        self.loaded = identities(&self.keys);
+    }
+
+    pub fn have_changed(&self) -> bool {
+        identities(&self.keys) != self.loaded
+    }
+
+    pub fn have_grown(&self) -> bool {
+        !identities(&self.keys).is_subset(&self.loaded)
+    }
+
+    /// Returns the key that `host` needs for `subsystem`, if it has one yet.
     pub fn configured(&self, host: &str, subsystem: &str) -> Option<&str> {
-        let mut keys = self.0.iter();
-        let key = keys.find(|key| key.host == host && key.subsystem == subsystem)?;
-        Some(&key.configured)
+        let key = self.current(host, subsystem)?;
+        Some(key.configured.as_str()).filter(|key| !key.is_empty())
     }
 
-    pub fn count(&self) -> usize {
-        self.0.len()
+    pub fn current(&self, host: &str, subsystem: &str) -> Option<&TlsKey> {
+        let mut keys = self.keys.iter();
+        keys.rfind(|key| key.host == host && key.subsystem == subsystem)
     }
 
-    /// Makes a key for the pair, unless it has one, and puts it in the keyring.
-    pub fn provide(&mut self, host: &str, subsystem: &str) -> Result<()> {
-        if self.configured(host, subsystem).is_some() {
-            return Ok(());
-        }
-        let before = keyring()?;
-        let options = ["gen-tls-key", "--hmac=1", "--identity=1", "--insert"];
-        let names = ["--hostnqn", host, "--subsysnqn", subsystem];
-        let configured = generate(&[options, names].concat(), "NVMeTLSkey-1:")?;
+    /// Returns those that have been replaced, and are still valid.
+    pub fn old(&self) -> Vec<&TlsKey> {
+        let mut seen = BTreeSet::new();
+        let newest_first = self.keys.iter().rev();
+        let old = newest_first.filter(|key| !seen.insert((&key.host, &key.subsystem)));
+        old.collect()
+    }
+
+    /// Returns the subsystems for which `host` has a key, and the discovery service.
+    pub fn subsystems_of(&self, host: &str) -> BTreeSet<String> {
+        let own = self.keys.iter().filter(|key| key.host == host);
+        own.map(|key| key.subsystem.clone()).collect()
+    }
+
+    /// Makes another key for the pair, and puts it in the keyring. A dry run only takes note.
+    pub fn add(&mut self, host: &str, subsystem: &str, dry_run: bool) -> Result<()> {
         let prefix = format!("NVMe1R01 {host} {subsystem} ");
-        let (identity, derived) = (keyring()?.into_iter())
-            .find(|(identity, _)| identity.starts_with(&prefix) && !before.contains_key(identity))
-            .context("nvme-cli has put no key in the keyring")?;
-        self.0.push(TlsKey {
+        let (configured, (identity, derived)) = match dry_run {
+            true => (String::new(), (prefix, String::new())),
+            false => {
+                let before = keyring::list()?;
+                let options = ["gen-tls-key", "--hmac=1", "--identity=1", "--insert"];
+                let names = ["--hostnqn", host, "--subsysnqn", subsystem];
+                let key = nvme_cli::generate(&[options, names].concat(), "NVMeTLSkey-1:")?;
+                let mut present = keyring::list()?.into_iter();
+                let new =
+                    present.find(|(id, _)| id.starts_with(&prefix) && !before.contains_key(id));
+                let absent = Code::Keys.with("nvme-cli has put no key in the keyring");
+                (key, new.context(absent)?)
+            }
+        };
+        self.keys.push(TlsKey {
             host: host.into(),
             subsystem: subsystem.into(),
             configured,
@@ -121,100 +124,115 @@ impl TlsKeys {
         Ok(())
     }
 
-    /// Puts in the keyring what it lacks of the keys that `config` has a use for.
-    pub fn install(&self, config: &Node) -> Result<()> {
-        let mut needed: Vec<_> = self.0.iter().filter(|key| key.serves(config)).collect();
+    pub fn forget(&mut self, identities: &BTreeSet<String>) {
+        self.keys.retain(|key| !identities.contains(&key.identity));
+    }
+
+    /// Returns the keys that one of `configs` has a use for. That for discovery goes with the
+    /// host's last other one.
+    fn needed(&self, configs: &[&Node]) -> Vec<&TlsKey> {
+        let is_allowed = |key: &TlsKey| {
+            let mut found =
+                (configs.iter()).filter_map(|c| c.child(Kind::Subsystem, &key.subsystem));
+            found.any(|subsystem| subsystem.links.contains(&key.host))
+        };
+        let allowed = self.keys.iter().filter(|key| is_allowed(key));
+        let hosts: BTreeSet<_> = allowed.map(|key| &key.host).collect();
+        let needed = self.keys.iter().filter(|key| match &*key.subsystem {
+            DISCOVERY_NQN => hosts.contains(&key.host),
+            _ => is_allowed(key),
+        });
+        needed.collect()
+    }
+
+    /// Returns the identities of the keys that none of `configs` has a use for.
+    pub fn unused(&self, configs: &[&Node]) -> BTreeSet<String> {
+        &identities(&self.keys) - &identities(self.needed(configs))
+    }
+
+    /// Returns the keys that `live` needs and the keyring lacks.
+    pub fn lacking(&self, live: &Node) -> Result<Vec<&TlsKey>> {
+        let mut needed = self.needed(&[live]);
         if !needed.is_empty() {
-            let present = keyring()?;
+            let present = keyring::list()?;
             needed.retain(|key| !present.contains_key(&key.identity));
         }
-        if needed.is_empty() {
+        Ok(needed)
+    }
+
+    /// Puts those in the keyring.
+    pub fn install(&self, live: &Node) -> Result<()> {
+        let lacking = self.lacking(live)?;
+        if lacking.is_empty() {
             return Ok(());
         }
-        let lines = needed
-            .iter()
-            .map(|key| format!("{} {}\n", key.identity, key.derived));
-        nvme(
-            &["tls-key", "--import"],
-            &lines.collect::<Vec<_>>().concat(),
-        )?;
+        let lines = (lacking.iter()).flat_map(|key| [&key.identity, " ", &key.derived, "\n"]);
+        nvme_cli::run(&["tls-key", "--import"], &lines.collect::<String>())?;
         // nvme-cli passes over a line that it cannot take.
-        let present = keyring()?;
-        match needed
-            .iter()
-            .find(|key| !present.contains_key(&key.identity))
-        {
-            Some(key) => bail!("{PATH}: the keyring refuses \"{}\"", key.identity),
+        match self.lacking(live)?.first() {
+            Some(key) => fail!(Keys, "{PATH}: the keyring refuses \"{}\"", key.identity),
             None => Ok(()),
         }
     }
 
-    /// Revokes and forgets the keys that were made after there were `count`.
-    pub fn revoke_after(&mut self, count: usize) -> Result<()> {
-        revoke(&self.0.split_off(count))
+    /// Returns the identities in the keyring that came from this program, and `live` does not need.
+    pub fn stale(&self, live: &Node) -> Result<BTreeSet<String>> {
+        let ours = &keyring::inserted() | &self.loaded;
+        let mut stale = &ours - &identities(self.needed(&[live]));
+        if !stale.is_empty() {
+            let present = keyring::list()?;
+            stale.retain(|identity| present.contains_key(identity));
+        }
+        Ok(stale)
     }
 
-    /// Revokes and forgets the keys of `subsystem`, and those for discovery that were made for it.
-    pub fn revoke_subsystem(&mut self, subsystem: &str) -> Result<()> {
-        let keys = std::mem::take(&mut self.0).into_iter();
-        let (mut gone, kept): (Vec<_>, Vec<_>) = keys.partition(|key| key.subsystem == subsystem);
-        let (discovery, others): (Vec<_>, _) =
-            (kept.into_iter()).partition(|key| key.subsystem == DISCOVERY_NQN);
-        self.0 = others;
-        for key in discovery {
-            match self.0.iter().any(|other| other.host == key.host) {
-                true => self.0.push(key),
-                false => gone.push(key),
-            }
-        }
-        if gone.is_empty() {
-            return Ok(());
-        }
-        revoke(&gone)?;
-        self.save()
+    /// Revokes those.
+    pub fn settle(&self, live: &Node, stale: &BTreeSet<String>) -> Result<()> {
+        keyring::revoke(stale)?;
+        keyring::set_inserted(&identities(self.needed(&[live])))
+    }
+
+    /// Revokes the keys that were made since the file was read.
+    pub fn revoke_new(&self) -> Result<()> {
+        keyring::revoke(identities(&self.keys).difference(&self.loaded))
     }
 }
 
-impl TlsKey {
-    fn serves(&self, config: &Node) -> bool {
-        let mut subsystems = config.linking(Kind::Subsystem, &self.host);
-        subsystems.any(|(id, _)| [&id.name, DISCOVERY_NQN].contains(&&*self.subsystem))
-    }
-}
-
-fn revoke(keys: &[TlsKey]) -> Result<()> {
-    for key in keys {
-        // Only a process that possesses a key may revoke it. Listing the keys links them into the
-        // session's keyring, which outlasts that command only if it is ours.
-        KeyRing::from_special_id(KeyRingIdentifier::Session, true)
-            .map_err(|error| anyhow!("cannot get a session keyring: {error:?}"))?;
-        if keyring()?.contains_key(&key.identity) {
-            nvme(&["tls-key", "--revoke", &key.identity], "")?;
-        }
-    }
-    Ok(())
-}
-
-/// Tells whether the daemon that does the kernel's TLS handshakes is running.
-pub fn tlshd_runs() -> bool {
-    let mut processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    processes.any(|process| fs::read(process.path().join("comm")).is_ok_and(|n| n == b"tlshd\n"))
+/// Returns the steps that revoke `identities`.
+pub fn revocations(identities: &BTreeSet<String>) -> impl Iterator<Item = String> + '_ {
+    let identities = identities.iter().map(crate::output::plain);
+    identities.map(|identity| format!("revoke {identity}"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::releases;
+    use crate::{file::tests::config, releases};
 
     #[test]
     fn released_keys_are_read_and_written_without_a_loss_and_are_still_needed() {
         for release in releases::all() {
             let keys: Vec<TlsKey> = serde_json::from_str(&release.read("tls-keys.json")).unwrap();
             release.assert_json_kept("tls-keys.json", &serde_json::to_string(&keys).unwrap());
-            let config = release.config();
-            let needed = keys.iter().filter(|key| key.serves(&config));
+            let loaded = identities(&keys);
+            let keys = TlsKeys { keys, loaded };
+            let needed = keys.needed(&[&release.config()]).into_iter();
             let lines = needed.map(|key| format!("{} {}", key.identity, key.derived));
             release.assert_kept("keyring", lines);
+            assert!(keys.old().is_empty());
         }
+    }
+
+    #[test]
+    fn the_key_for_discovery_goes_with_the_last_other_key_of_its_host() {
+        let mut keys = TlsKeys::default();
+        for subsystem in ["s", "t", DISCOVERY_NQN] {
+            keys.add("h", subsystem, true).unwrap();
+        }
+        let unused = |nqn| {
+            let json = format!(r#"{{"subsystems": {{"nqn": "{nqn}", "allowed_hosts": "h"}}}}"#);
+            keys.unused(&[&config(json)]).len()
+        };
+        assert_eq!((unused("s"), unused("without TLS")), (1, 3));
     }
 }

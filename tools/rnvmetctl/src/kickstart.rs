@@ -5,7 +5,8 @@
 use crate::{
     cli::Kickstart,
     model::{port, Kind, Node},
-    output::print,
+    output::plain,
+    report::Report,
     target,
 };
 use anyhow::{anyhow, bail, ensure, Context, Result};
@@ -21,14 +22,21 @@ use std::{
 
 const DISCOVERY_PORT: u16 = 8009;
 
-pub fn kickstart(options: &Kickstart) -> Result<()> {
-    let root = target::read_public()?;
+pub fn kickstart(options: &Kickstart) -> Result<Report> {
+    let root = target::read_ports()?;
     let ports = chosen_ports(&root, &options.ports)?;
-    let reply = request(options, &ports).with_context(|| options.address.clone())?;
     let action = if options.deregister { "forget" } else { "pull" };
-    Ok(print(&format!(
-        "{reply} will {action} the discovery log\n"
-    ))?)
+    let mut report = Report::default();
+    report.add(ports.iter().map(|node| {
+        let (address, port) = (&options.address, port::describe(node));
+        plain(format!("ask {address} to {action} the log of {port}"))
+    }));
+    if !options.mode.dry_run {
+        let reply = request(options, &ports).with_context(|| options.address.clone())?;
+        report.text = format!("{reply} will {action} the discovery log\n");
+        report.details = serde_json::json!({"controller": reply});
+    }
+    Ok(report)
 }
 
 fn chosen_ports<'a>(root: &'a Node, ids: &[u16]) -> Result<Vec<&'a Node>> {

@@ -6,9 +6,13 @@
 //! restored like any other.
 
 pub mod port;
+pub mod tenants;
 pub mod value;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 
@@ -47,6 +51,12 @@ pub struct Shape {
 }
 
 impl Kind {
+    /// Returns the kind of its children in the directory `list`.
+    pub fn child_in(self, list: &str) -> Option<Self> {
+        let mut kinds = self.shape().children.iter().copied();
+        kinds.find(|kind| kind.shape().list == list)
+    }
+
     pub fn shape(self) -> Shape {
         let plain = |list, naming, groups| Shape {
             list,
@@ -133,6 +143,33 @@ impl Id {
     }
 }
 
+/// Where a namespace is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub subsystem: Id,
+    pub namespace: Id,
+}
+
+impl Place {
+    pub fn new(nqn: &str, nsid: impl ToString) -> Self {
+        Self {
+            subsystem: Id::new(Kind::Subsystem, nqn),
+            namespace: Id::new(Kind::Namespace, nsid),
+        }
+    }
+
+    pub fn path(&self) -> String {
+        self.namespace.under(&self.subsystem.under(""))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (nsid, nqn) = (&self.namespace.name, &self.subsystem.name);
+        write!(f, "namespace {nsid} of {nqn}")
+    }
+}
+
 pub fn join(parent: &str, name: &str) -> String {
     match (parent, name) {
         ("", only) | (only, "") => only.to_owned(),
@@ -163,7 +200,36 @@ impl Node {
     }
 
     pub fn all(&self, kind: Kind) -> impl Iterator<Item = (&Id, &Node)> {
-        self.children.iter().filter(move |(id, _)| id.kind == kind)
+        let from_first = self.children.range(Id::new(kind, "")..);
+        from_first.take_while(move |(id, _)| id.kind == kind)
+    }
+
+    /// Returns those of all subsystems, for the root.
+    pub fn namespaces(&self) -> impl Iterator<Item = (Place, &Node)> {
+        self.all(Kind::Subsystem).flat_map(|(subsystem, node)| {
+            node.all(Kind::Namespace).map(|(namespace, node)| {
+                let (subsystem, namespace) = (subsystem.clone(), namespace.clone());
+                (
+                    Place {
+                        subsystem,
+                        namespace,
+                    },
+                    node,
+                )
+            })
+        })
+    }
+
+    pub fn at(&self, place: &Place) -> Option<&Node> {
+        self.children
+            .get(&place.subsystem)?
+            .children
+            .get(&place.namespace)
+    }
+
+    /// Returns a namespace, which is added if need be.
+    pub fn entry_at(&mut self, place: &Place) -> &mut Node {
+        self.entry(&place.subsystem).entry(&place.namespace)
     }
 
     pub fn child(&self, kind: Kind, name: &str) -> Option<&Node> {

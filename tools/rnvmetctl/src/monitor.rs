@@ -2,7 +2,9 @@
 
 //! What the target is doing. Nothing here takes the lock, so whatever is read may just have gone.
 
-mod counters;
+pub mod counters;
+pub mod doctor;
+pub mod http;
 pub mod metrics;
 pub mod status;
 #[cfg(test)]
@@ -10,94 +12,104 @@ mod tests;
 pub mod top;
 
 use crate::{
-    model::{join, Kind, Node},
-    output::plain,
-    target,
+    left_out::LeftOut,
+    model::{join, Kind, Node, Place},
+    plan, saved,
+    target::{
+        self,
+        backend::{self, Backends},
+        controllers::{self, Controller},
+    },
 };
 use anyhow::Result;
 use counters::Counters;
-use serde::Serialize;
-use std::{collections::BTreeMap, fs, os::unix::ffi::OsStrExt, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Path, PathBuf},
+};
 
-const DEBUGFS: &str = "/sys/kernel/debug/nvmet";
-const NO_DEBUGFS: &str = "connected hosts are unknown: that needs root, and a target with debugfs";
-
-/// Its names are plain text.
-#[derive(Serialize)]
-struct Controller {
-    subsystem: String,
-    id: u16,
-    host: String,
-    address: String,
-    port: Option<u16>,
-    state: String,
-    tls: bool,
-    #[serde(skip)]
-    counters: Option<Counters>,
-}
-
+#[derive(Default)]
 struct Snapshot {
     config: Node,
+    /// Whether `config` has the hosts, which takes root.
+    has_hosts: bool,
+    backends: Backends,
+    /// The namespaces whose path no longer leads to what they have open.
+    replaced: BTreeSet<Place>,
+    left_out: LeftOut,
     /// Unknown without debugfs.
     controllers: Option<Vec<Controller>>,
-    /// The counters of the enabled namespaces, by subsystem and identifier.
-    namespaces: BTreeMap<(String, u32), Counters>,
+    /// By their directories.
+    controller_counters: BTreeMap<PathBuf, Counters>,
+    /// The counters of the enabled namespaces.
+    namespaces: BTreeMap<Place, Counters>,
     ports: BTreeMap<String, Counters>,
 }
 
 impl Snapshot {
+    /// It has the counters, and no secret.
     fn take() -> Result<Self> {
-        let config = target::read_public()?;
-        let mut namespaces = BTreeMap::new();
-        for (subsystem_id, subsystem) in config.all(Kind::Subsystem) {
-            let all = subsystem.all(Kind::Namespace);
-            for (id, _) in all.filter(|(_, namespace)| namespace.is_on("enable")) {
-                let stats = join(&id.under(&subsystem_id.under("")), "stats");
-                let key = id.number.map(|nsid| (subsystem_id.name.clone(), nsid));
-                namespaces.extend(key.zip(Counters::read(&target::absolute(&stats))));
-            }
+        let mut this = Self::of(target::read_public()?);
+        let read = |object: String| Counters::read(&target::absolute(&join(&object, "stats")));
+        for (place, _) in this.config.namespaces().filter(|(_, n)| n.is_on("enable")) {
+            this.namespaces
+                .extend(read(place.path()).map(|counters| (place, counters)));
         }
-        let ports = config.all(Kind::Port).filter_map(|(id, _)| {
-            let stats = target::absolute(&join(&id.under(""), "stats"));
-            Some((id.name.clone(), Counters::read(&stats)?))
-        });
+        for (id, _) in this.config.all(Kind::Port) {
+            this.ports
+                .extend(read(id.under("")).map(|counters| (id.name.clone(), counters)));
+        }
+        for Controller { directory, .. } in this.controllers.iter().flatten() {
+            let counters = Counters::read(&directory.join("stats"));
+            this.controller_counters
+                .extend(counters.map(|each| (directory.clone(), each)));
+        }
+        Ok(this)
+    }
+
+    /// It has the hosts if they can be read, and no counters.
+    fn of_settings() -> Result<Self> {
+        let has_hosts = rustix::process::geteuid().is_root();
+        let config = if has_hosts {
+            target::read()?
+        } else {
+            target::read_public()?
+        };
         Ok(Self {
-            ports: ports.collect(),
-            config,
-            controllers: controllers(Path::new(DEBUGFS)),
-            namespaces,
+            has_hosts,
+            ..Self::of(config)
         })
     }
-}
 
-fn controllers(debugfs: &Path) -> Option<Vec<Controller>> {
-    let mut controllers = Vec::new();
-    for subsystem in fs::read_dir(debugfs).ok()?.flatten() {
-        let name = plain(subsystem.file_name().as_bytes());
-        let entries = fs::read_dir(subsystem.path())
-            .into_iter()
-            .flatten()
-            .flatten();
-        controllers.extend(entries.filter_map(|entry| controller(&name, &entry.path())));
+    fn of(config: Node) -> Self {
+        let backends = backend::read_all(&config);
+        let replaced = backends.iter().filter(|(place, open)| {
+            config
+                .at(place)
+                .is_some_and(|node| open.has_left(node.get("device_path")))
+        });
+        Self {
+            replaced: replaced.map(|(place, _)| place.clone()).collect(),
+            left_out: LeftOut::load().follow(&config),
+            controllers: controllers::all(Path::new(controllers::DEBUGFS)),
+            backends,
+            config,
+            ..Self::default()
+        }
     }
-    controllers.sort_by(|a, b| (&a.subsystem, a.id).cmp(&(&b.subsystem, b.id)));
-    Some(controllers)
-}
 
-fn controller(subsystem: &str, directory: &Path) -> Option<Controller> {
-    let id = directory.file_name()?.to_str()?.strip_prefix("ctrl")?;
-    let line = |name| {
-        let bytes = fs::read(directory.join(name)).unwrap_or_default();
-        plain(bytes.trim_ascii())
-    };
-    Some(Controller {
-        subsystem: subsystem.to_owned(),
-        id: id.parse().ok()?,
-        host: plain(fs::read(directory.join("hostnqn")).ok()?),
-        address: line("host_traddr"),
-        port: line("port").parse().ok(),
-        state: line("state"),
-        tls: !line("tls_key").trim_matches('0').is_empty(),
-        counters: Counters::read(&directory.join("stats")),
-    })
+    fn counted_controllers(&self) -> impl Iterator<Item = (&Controller, &Counters)> {
+        let all = self.controllers.iter().flatten();
+        all.filter_map(|each| Some((each, self.controller_counters.get(&each.directory)?)))
+    }
+
+    /// Returns the steps that a restore of the saved file would take, if that can be read.
+    fn differences(&self) -> Option<Vec<String>> {
+        let saved = self.has_hosts.then(saved::load)?.ok()?;
+        // What was left out is shown as that.
+        let mut live = self.config.clone();
+        self.left_out.start(&mut live, |_| true);
+        let steps = plan::differences(&live, &saved);
+        Some(steps.iter().map(ToString::to_string).collect())
+    }
 }

@@ -5,6 +5,7 @@
 use std::{
     fmt::{Display, Write as _},
     io::{self, Write},
+    sync::{Mutex, PoisonError},
 };
 
 /// Writes whatever is not printable ASCII as `\xNN`. A second pass changes nothing.
@@ -31,6 +32,57 @@ pub fn note(message: impl Display) {
     for line in message.to_string().lines() {
         let _ = writeln!(io::stderr(), "rnvmetctl: {}", plain(line));
     }
+}
+
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+/// As [`note`], and keeps each line for the JSON report. A line is said only once.
+pub fn warn(message: impl Display) {
+    let mut warnings = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner);
+    for line in message.to_string().lines().map(plain) {
+        if !warnings.contains(&line) {
+            note(&line);
+            warnings.push(line);
+        }
+    }
+}
+
+pub fn warn_of_each(messages: impl IntoIterator<Item = impl Display>) {
+    warn(abridged(messages));
+}
+
+/// Returns the first messages, one on a line, and only counts the rest.
+pub fn abridged(messages: impl IntoIterator<Item = impl Display>) -> String {
+    let mut messages = messages.into_iter();
+    let mut lines: Vec<_> = messages.by_ref().take(20).map(|m| m.to_string()).collect();
+    if let more @ 1.. = messages.count() {
+        lines.push(format!("and {more} more"));
+    }
+    lines.join("\n")
+}
+
+pub fn warnings() -> Vec<String> {
+    WARNINGS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .clone()
+}
+
+/// Returns such as `1.5G` for powers of 1000, or `16Mi` for powers of 1024.
+pub fn amount(number: u64, base: u64) -> String {
+    let power = number.checked_ilog(base).unwrap_or(0).min(5);
+    if power == 0 {
+        return number.to_string();
+    }
+    let figure = format!("{:.2}", number as f64 / base.pow(power) as f64);
+    let unit = ["K", "M", "G", "T", "P"][power as usize - 1];
+    let binary = if base == 1024 { "i" } else { "" };
+    [
+        figure.trim_end_matches('0').trim_end_matches('.'),
+        unit,
+        binary,
+    ]
+    .concat()
 }
 
 /// Quotes `word` for a POSIX shell, if it needs that.

@@ -6,7 +6,7 @@ mod complete;
 #[cfg(test)]
 mod tests;
 
-pub use complete::{complete, Defaults};
+pub use complete::{complete, differences, Defaults};
 
 use crate::{
     model::{
@@ -38,6 +38,29 @@ pub enum Action {
 impl Step {
     pub fn name(&self) -> &str {
         self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    pub fn set(object: &str, name: &str, value: impl ToString) -> Self {
+        Self {
+            path: join(object, name),
+            action: Action::Set(value.to_string()),
+        }
+    }
+
+    /// Returns the host, subsystem or port that it is in.
+    pub fn top_object(&self) -> Option<Id> {
+        let mut parts = self.path.split('/');
+        let (list, name) = parts.next().zip(parts.next())?;
+        Some(Id::new(Kind::Root.child_in(list)?, name))
+    }
+
+    /// Tells whether it returns only when a disk has finished its commands.
+    pub fn may_wait(&self) -> bool {
+        match (self.name(), &self.action) {
+            ("enable", Action::Set(value)) => value == "0" && self.path.starts_with("subsystems/"),
+            ("evict_host" | "unregister_host", Action::Set(_)) => true,
+            _ => false,
+        }
     }
 }
 
@@ -232,7 +255,8 @@ fn changes<'a>(old: &Node, new: &'a Node) -> Vec<(&'a str, &'a str)> {
     let bound = |node: &Node, name| node.get(name).parse::<u16>().ok();
     let lowers_range = bound(new, "attr_cntlid_max") < bound(old, "attr_cntlid_min");
     changes.sort_by_key(|(name, _)| {
-        let waits = lowers_range && *name == "attr_cntlid_max";
+        // A secret that becomes the old one must never be invalid in between.
+        let waits = (lowers_range && *name == "attr_cntlid_max") || *name == "dhchap_key";
         (CHAIN.iter().position(|link| link == name), waits)
     });
     changes
@@ -269,7 +293,8 @@ fn needs_stop(kind: Kind, name: &str) -> bool {
         Kind::Referral | Kind::Passthru => true,
         Kind::Port => !matches!(
             name,
-            "param_max_pending"
+            "param_drained"
+                | "param_max_pending"
                 | "param_max_discovery"
                 | "param_connect_timeout"
                 | "param_auth_timeout"

@@ -5,7 +5,7 @@
 use crate::output::plain;
 use std::fmt;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Problem {
     /// The path in configfs of what is at fault. Empty for the file as a whole.
     pub key: String,

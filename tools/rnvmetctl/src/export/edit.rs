@@ -1,354 +1,235 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What an export adds to a configuration, and what its end takes away.
+//! What an export adds to the target's configuration, and to the saved one.
 
-use super::{
-    device::{self, Device},
-    identity::Identities,
-};
+use super::{hosts, identity::Identities, ports, STATE_DIRECTORY};
 use crate::{
-    cli::{Export, Transport},
-    model::{port, Id, Kind, Node},
+    cli::Export,
+    device::{Device, Name},
+    failure::fail,
+    model::{tenants::Mask, Id, Kind, Node, Place},
+    output::warn,
+    session::Configs,
 };
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{Context, Result};
 
-const DEFAULT_SERVICE: u16 = 4420;
-
-pub struct Exported {
-    pub subsystem: Id,
-    pub namespace: Id,
-    pub ports: Vec<Id>,
+pub struct Request<'a> {
+    pub options: &'a Export,
+    pub device: Device,
+    /// The block size that the partition table of a file calls for.
+    pub partitioned_for: Option<u32>,
+    pub identities: Identities,
+    /// The user's own secret for the host, and perhaps one for the target.
+    pub secrets: Vec<String>,
+    /// Makes a secret for the host or subsystem of this name.
+    pub generate: fn(&str) -> Result<String>,
 }
 
-fn namespace_of<'a>(subsystem: &'a Node, path: &str) -> Option<(&'a Id, &'a Node)> {
-    let mut namespaces = subsystem.all(Kind::Namespace);
-    namespaces.find(|(_, namespace)| device::same(namespace.get("device_path"), path))
+pub struct Exported {
+    pub place: Place,
+    /// The target's ports. One on a wildcard may stand for an address that the user has given.
+    pub ports: Vec<(Id, Option<String>)>,
 }
 
 /// Returns the lowest number that is free in each of `parents`.
-fn free_id(kind: Kind, parents: &[&Node]) -> Result<Id> {
+pub fn free_id(kind: Kind, parents: &[&Node]) -> Result<Id> {
     let mut ids = (1..=u16::MAX).map(|number| Id::new(kind, number));
     ids.find(|id| parents.iter().all(|node| !node.children.contains_key(id)))
         .context("no identifier is free")
 }
 
-/// Adds an export to `root`. What only `saved` knows of it, such as its identity, is kept.
-pub fn add(
-    root: &mut Node,
-    saved: &Node,
-    options: &Export,
-    device: &Device,
-    identities: &Identities,
-) -> Result<Exported> {
-    let id = choose_subsystem([root, saved], options, device, identities)?;
-    let recorded = saved.children.get(&id);
-    let mut subsystem = match root.children.get(&id).or(recorded) {
-        Some(known) => known.clone(),
-        None => {
-            let mut new = Node::default();
-            new.set("attr_serial", identities.serial(&id.name));
-            new.set("attr_allow_any_host", u8::from(options.any_host));
-            new
+pub fn choose_subsystem(configs: &Configs, request: &Request) -> Result<Id> {
+    let path = &request.device.path;
+    let name = Name::new(path);
+    let namespaces = configs.both().into_iter().flat_map(Node::namespaces);
+    let holders = namespaces.filter(|(_, node)| name.matches(node.get("device_path")));
+    let holders: Vec<_> = holders.map(|(place, _)| place.subsystem.name).collect();
+    let nqn = match (&request.options.nqn, holders.first()) {
+        (Some(nqn), Some(holder)) if !holders.contains(nqn) => {
+            fail!(
+                Conflict,
+                "{path} is exported as {holder}; unexport it first"
+            )
         }
-    };
-    admit(&id.name, &mut subsystem, options)?;
-    let namespace = add_namespace(
-        &id.name,
-        &mut subsystem,
-        recorded,
-        options,
-        device,
-        identities,
-    )?;
-    for host in &subsystem.links {
-        let host = Id::new(Kind::Host, host);
-        let known = saved.children.get(&host).cloned().unwrap_or_default();
-        root.children.entry(host).or_insert(known);
-    }
-    root.children.insert(id.clone(), subsystem);
-    Ok(Exported {
-        ports: add_ports(root, saved, &id.name, options)?,
-        subsystem: id,
-        namespace,
-    })
-}
-
-fn choose_subsystem(
-    roots: [&Node; 2],
-    options: &Export,
-    device: &Device,
-    identities: &Identities,
-) -> Result<Id> {
-    let subsystems = roots.iter().flat_map(|root| root.all(Kind::Subsystem));
-    let holders = subsystems.filter(|(_, node)| namespace_of(node, &device.path).is_some());
-    let holders: Vec<_> = holders.map(|(id, _)| &id.name).collect();
-    let nqn = match (&options.nqn, holders.first()) {
-        (Some(nqn), Some(holder)) if !holders.contains(&nqn) => {
-            bail!("{} is exported as {holder}; unexport it first", device.path)
-        }
-        (Some(nqn), _) | (None, Some(&nqn)) => nqn.clone(),
-        (None, None) => identities.nqn(&device.path),
+        (Some(nqn), _) | (None, Some(nqn)) => nqn.clone(),
+        (None, None) => request.identities.nqn(path),
     };
     Ok(Id::new(Kind::Subsystem, nqn))
 }
 
-fn admit(nqn: &str, subsystem: &mut Node, options: &Export) -> Result<()> {
-    match (subsystem.is_on("attr_allow_any_host"), options.any_host) {
-        (true, false) => bail!("{nqn} is open to every host; unexport it first"),
-        (false, true) => bail!("{nqn} is not open to every host; unexport it first"),
-        _ => subsystem.links.extend(options.hosts.iter().cloned()),
-    }
-    Ok(())
+/// What only the saved file knows of the export, such as its identity, is kept.
+pub fn add(configs: &mut Configs, id: &Id, request: &Request) -> Result<Exported> {
+    let was_saved = configs.saved.children.contains_key(id);
+    add_subsystem(configs, id, request)?;
+    hosts::add(configs, id, request)?;
+    Ok(Exported {
+        place: add_namespace(configs, id, request)?,
+        ports: ports::add(configs, &id.name, was_saved, request.options)?,
+    })
 }
 
-fn add_namespace(
-    nqn: &str,
-    subsystem: &mut Node,
-    recorded: Option<&Node>,
-    options: &Export,
-    device: &Device,
-    identities: &Identities,
-) -> Result<Id> {
-    let remembered = recorded
-        .and_then(|recorded| namespace_of(recorded, &device.path))
-        .filter(|(id, _)| !subsystem.children.contains_key(id));
-    let (id, mut namespace) = match namespace_of(subsystem, &device.path).or(remembered) {
-        Some((id, known)) => (id.clone(), known.clone()),
-        None => {
+fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Request) -> Result<()> {
+    let (nqn, any_host) = (&id.name, request.options.any_host);
+    if !live.children.contains_key(id) {
+        let subsystem = saved.children.get(id).cloned().unwrap_or_else(|| {
             let mut new = Node::default();
-            new.set("device_path", &device.path);
-            new.set("device_uuid", identities.uuid(nqn, &device.path));
-            new.set("device_nguid", identities.nguid(nqn, &device.path));
-            if options.read_only {
-                new.set("device_read_only", 1);
-            }
-            let parents = [subsystem, recorded.unwrap_or(subsystem)];
-            (free_id(Kind::Namespace, &parents)?, new)
+            new.set("attr_serial", request.identities.serial(nqn));
+            new.set("attr_allow_any_host", u8::from(any_host));
+            new
+        });
+        for host in subsystem.links.iter().map(|host| Id::new(Kind::Host, host)) {
+            hosts::bring_up(live, saved, &host)?;
+        }
+        live.children.insert(id.clone(), subsystem);
+    }
+    let subsystem = &live.children[id];
+    let recorded = saved.children.entry(id.clone()).or_insert_with(|| Node {
+        attributes: subsystem.attributes.clone(),
+        ..Node::default()
+    });
+    match [subsystem, recorded].map(|node| node.is_on("attr_allow_any_host")) {
+        [true, _] if !any_host => fail!(Conflict, "{nqn} is open to every host; unexport it first"),
+        [false, _] if any_host => {
+            fail!(
+                Conflict,
+                "{nqn} is not open to every host; unexport it first"
+            )
+        }
+        [now, later] if now != later => {
+            fail!(
+                Conflict,
+                "the saved file admits other hosts to {nqn}; save or restore first"
+            )
+        }
+        _ => Ok(()),
+    }
+}
+
+fn add_namespace(configs: &mut Configs, subsystem: &Id, request: &Request) -> Result<Place> {
+    let (options, path) = (request.options, &request.device.path);
+    let name = Name::new(path);
+    let parents = configs.both().map(|root| &root.children[subsystem]);
+    let found = parents.map(|parent| {
+        let mut all = parent.all(Kind::Namespace);
+        all.find(|(_, node)| name.matches(node.get("device_path")))
+    });
+    let (id, namespace) = match (found[0].or(found[1]), options.nsid) {
+        (Some((id, known)), _) => {
+            check_agreement(id, known, request)?;
+            (id.clone(), known.clone())
+        }
+        (None, nsid) => {
+            let id = nsid.map(|nsid| Ok(Id::new(Kind::Namespace, nsid)));
+            let id = id.unwrap_or_else(|| free_id(Kind::Namespace, &parents))?;
+            let new = new_namespace(&subsystem.name, request)?;
+            refuse_twin(configs, &new)?;
+            (id, new)
         }
     };
-    ensure!(
-        namespace.is_on("device_read_only") == options.read_only,
-        "{} is exported {}; unexport it first",
-        device.path,
-        if options.read_only {
-            "for writing"
-        } else {
-            "read-only"
+    let ids = found.map(|found| found.map(|(id, _)| id.clone()));
+    let place = Place::new(&subsystem.name, &id.name);
+    for (root, own) in configs.both_mut().into_iter().zip(ids) {
+        let parent = root.entry(subsystem);
+        if let (None, Some(other)) = (&own, parent.children.get(&id)) {
+            fail!(Conflict, "{place} is {}", other.get("device_path"));
         }
+        let node = parent.children.entry(own.unwrap_or(id.clone()));
+        let node = node.or_insert_with(|| namespace.clone());
+        node.set("enable", 1);
+        Mask::edit(node, |mask| mask.extend(options.hosts.iter().cloned()));
+    }
+    Ok(place)
+}
+
+/// Returns the attributes that the options ask for.
+fn chosen_settings(options: &Export) -> Result<Vec<(&'static str, String)>> {
+    let state_file = options.state_file.as_ref().map(std::path::absolute);
+    let state_file = state_file.transpose()?.map(|p| p.display().to_string());
+    let reserves = options.reservations || state_file.is_some();
+    let settings = [
+        ("device_uuid", options.uuid.map(|uuid| uuid.to_string())),
+        (
+            "device_block_size",
+            options.block_size.map(|s| s.to_string()),
+        ),
+        ("resv_enable", reserves.then(|| "1".into())),
+        ("resv_state_file", state_file),
+    ];
+    let given = settings.into_iter();
+    Ok(given.filter_map(|(name, v)| Some((name, v?))).collect())
+}
+
+fn new_namespace(nqn: &str, request: &Request) -> Result<Node> {
+    let Request {
+        options,
+        device,
+        identities,
+        ..
+    } = request;
+    let mut new = Node::default();
+    let uuid = options.uuid.unwrap_or(identities.uuid(nqn, &device.path));
+    new.set("device_path", &device.path);
+    new.set("device_uuid", uuid);
+    // Two servers that are given one UUID have to agree on this too.
+    new.set(
+        "device_nguid",
+        options.uuid.unwrap_or(identities.nguid(nqn, &device.path)),
     );
-    namespace.set("enable", 1);
-    subsystem.children.insert(id.clone(), namespace);
-    Ok(id)
-}
-
-fn new_port(options: &Export, address: &str) -> Result<Node> {
-    let mut node = Node::default();
-    node.set("addr_trtype", options.transport.name());
-    node.set("addr_traddr", address);
-    if options.transport == Transport::Fc {
-        ensure!(
-            is_fc_address(address),
-            "{address} is not nn-0xNODE:pn-0xPORT"
-        );
-        node.set("addr_adrfam", "fc");
-        node.set("addr_trsvcid", "none");
-        return Ok(node);
+    if options.read_only {
+        new.set("device_read_only", 1);
     }
-    let ip = port::parse_ip(address).with_context(|| format!("{address} is not an IP address"))?;
-    node.set("addr_adrfam", port::family(ip));
-    node.set("addr_trsvcid", options.port.unwrap_or(DEFAULT_SERVICE));
-    if options.tls {
-        node.set("addr_tsas", "tls1.3");
-        node.set("addr_treq", "required");
+    if !device.is_file() && !options.no_claim {
+        new.set("device_exclusive", 1);
     }
-    Ok(node)
-}
-
-fn is_fc_address(address: &str) -> bool {
-    let is_name = |name: &str| name.len() == 16 && name.bytes().all(|b| b.is_ascii_hexdigit());
-    let names = address.strip_prefix("nn-0x");
-    let names = names.and_then(|names| names.split_once(":pn-0x"));
-    names.is_some_and(|(node, port)| is_name(node) && is_name(port))
-}
-
-/// Returns the ports of `root` that suit an export for which no address was given.
-fn usual_ports(root: &Node, nqn: &str, options: &Export) -> Vec<Node> {
-    let service = options.port.unwrap_or(DEFAULT_SERVICE).to_string();
-    let ports = root.all(Kind::Port).map(|(_, node)| node);
-    let ports = ports.filter(|node| node.get("addr_trtype") == options.transport.name());
-    let (mut own, mut others): (Vec<_>, Vec<_>) =
-        ports.cloned().partition(|node| node.links.contains(nqn));
-    own.retain(|node| options.port.is_none() || port::service(node) == service);
-    others.retain(|node| port::is_ip(node) && port::service(node) == service);
-    match own.is_empty() {
-        true => others,
-        false => own,
+    if options.reservations {
+        new.set("resv_state_file", format!("{STATE_DIRECTORY}/{uuid}.resv"));
     }
-}
-
-fn port_at<'a>(root: &'a Node, address: &Node) -> Option<(&'a Id, &'a Node)> {
-    let ports = root.all(Kind::Port);
-    let matching = ports.filter(|(_, node)| port::same_address(node, address));
-    matching.min_by_key(|(_, node)| !port::is_listening(node))
-}
-
-fn add_ports(root: &mut Node, saved: &Node, nqn: &str, options: &Export) -> Result<Vec<Id>> {
-    let given = options.addresses.iter().map(|at| new_port(options, at));
-    let mut addresses = given.collect::<Result<Vec<_>>>()?;
-    for known in [&*root, saved] {
-        if addresses.is_empty() {
-            addresses = usual_ports(known, nqn, options);
+    let block_size = options.block_size.or(request.partitioned_for);
+    if let Some(size) = block_size.filter(|_| device.is_file()) {
+        if let Some(needed) = request.partitioned_for.filter(|needed| *needed != size) {
+            warn(format!(
+                "hosts will find no partitions: they need blocks of {needed} bytes"
+            ));
         }
+        if !device.takes_direct_io(size) {
+            warn(format!(
+                "blocks of {size} bytes need the page cache on this file system"
+            ));
+            new.set("buffered_io", 1);
+        }
+        new.set("device_block_size", size);
     }
-    if addresses.is_empty() {
-        ensure!(options.transport != Transport::Fc, "fc needs --address");
-        addresses.push(new_port(options, "0.0.0.0")?);
+    for (name, value) in chosen_settings(options)? {
+        new.set(name, value);
     }
-    let mut paths = (root.linking(Kind::Port, nqn)).chain(saved.linking(Kind::Port, nqn));
-    let private = paths.next().is_some_and(|(_, first)| {
-        port::requires_tls(first) && paths.all(|(_, node)| port::requires_tls(node))
-    });
-    drop(paths);
-    ensure!(
-        options.tls || !private,
-        "{nqn} is exported with TLS; add --tls"
-    );
-
-    let mut ids = Vec::new();
-    for address in addresses {
-        let id = place_port(root, saved, address)?;
-        let node = root.entry(&id);
-        ensure!(
-            port::requires_tls(node) == options.tls,
-            "the port at {} {} TLS; choose another with --port",
-            port::describe(node),
-            if options.tls {
-                "does not require"
-            } else {
-                "requires"
-            }
-        );
-        node.links.insert(nqn.to_owned());
-        ids.push(id);
-    }
-    ids.sort();
-    ids.dedup();
-    Ok(ids)
+    Ok(new)
 }
 
-/// Returns the port of `root` that has the address of `node`. If there is none, it is made, after
-/// that of `other` if that has one.
-fn place_port(root: &mut Node, other: &Node, node: Node) -> Result<Id> {
-    if let Some((id, _)) = port_at(root, &node) {
-        return Ok(id.clone());
+fn refuse_twin(configs: &Configs, new: &Node) -> Result<()> {
+    let uuid = new.get("device_uuid");
+    let mut all = configs.both().into_iter().flat_map(Node::namespaces);
+    match all.find(|(_, other)| other.get("device_uuid") == uuid) {
+        Some((other, _)) => fail!(Conflict, "{other} has the UUID {uuid} already"),
+        None => Ok(()),
     }
-    let (id, mut node) = match port_at(other, &node) {
-        Some((id, known)) if !root.children.contains_key(id) => (id.clone(), known.clone()),
-        Some((_, known)) => (free_id(Kind::Port, &[root, other])?, known.clone()),
-        None => (free_id(Kind::Port, &[root, other])?, node),
+}
+
+/// A namespace would have to vanish from its hosts to change any of these.
+fn check_agreement(id: &Id, known: &Node, request: &Request) -> Result<()> {
+    let (options, path) = (request.options, &request.device.path);
+    let mut settings = chosen_settings(options)?.into_iter();
+    let differing = settings.find(|(name, value)| known.get(name) != value);
+    let how = match (known.is_on("device_read_only"), options.read_only) {
+        (true, false) => "read-only".into(),
+        (false, true) => "for writing".into(),
+        _ if options.nsid.is_some_and(|nsid| id.number != Some(nsid)) => {
+            format!("as namespace {}", id.name)
+        }
+        _ if options.no_claim && known.is_on("device_exclusive") => "with a claim".into(),
+        _ => match differing {
+            Some((name, _)) => format!("with \"{}\" for {name}", known.get(name)),
+            None => return Ok(()),
+        },
     };
-    node.links.clear();
-    root.children.insert(id.clone(), node);
-    Ok(id)
-}
-
-/// Gives the export's hosts the secrets for two-way authentication, unless they have theirs.
-pub fn add_secrets(
-    root: &mut Node,
-    saved: &Node,
-    options: &Export,
-    exported: &Exported,
-    new_secret: impl Fn(&str) -> Result<String>,
-) -> Result<()> {
-    for host in &options.hosts {
-        let id = Id::new(Kind::Host, host);
-        if !root.entry(&id).get("dhchap_key").is_empty() {
-            continue;
-        }
-        let mut others = (root.linking(Kind::Subsystem, host))
-            .chain(saved.linking(Kind::Subsystem, host))
-            .filter(|(other, _)| **other != exported.subsystem);
-        if let (Some((other, _)), false) = (others.next(), options.force) {
-            bail!(
-                "{host} reaches {} without a secret, and would need it there too; \
-                 add --force if that is meant",
-                other.name
-            );
-        }
-        drop(others);
-        let node = root.entry(&id);
-        node.set("dhchap_key", new_secret(host)?);
-        node.set("dhchap_ctrl_key", new_secret(&exported.subsystem.name)?);
-        if matches!(node.get("dhchap_dhgroup"), "" | "null") {
-            node.set("dhchap_dhgroup", "ffdhe2048");
-        }
-    }
-    Ok(())
-}
-
-/// Copies an export, with its hosts and ports, from `root` to `saved`.
-pub fn record(saved: &mut Node, root: &Node, exported: &Exported) -> Result<()> {
-    let nqn = &exported.subsystem.name;
-    let subsystem = &root.children[&exported.subsystem];
-    let recorded = saved.entry(&exported.subsystem);
-    recorded.attributes.extend(subsystem.attributes.clone());
-    recorded.children.extend(subsystem.children.clone());
-    match subsystem.is_on("attr_allow_any_host") {
-        true => recorded.links.clear(),
-        false => recorded.links.extend(subsystem.links.iter().cloned()),
-    }
-    for host in &subsystem.links {
-        let host = Id::new(Kind::Host, host);
-        let mut settings = root.children[&host].attributes.clone();
-        // A secret that only the file has is not lost.
-        settings.retain(|_, value| !value.is_empty());
-        saved.entry(&host).attributes.extend(settings);
-    }
-    for (_, node) in root.linking(Kind::Port, nqn) {
-        let id = place_port(saved, root, node.clone())?;
-        let recorded = saved.entry(&id);
-        ensure!(
-            port::requires_tls(recorded) == port::requires_tls(node),
-            "the saved port at {} differs in TLS from the target's; save or restore first",
-            port::describe(node)
-        );
-        recorded.links.insert(nqn.clone());
-    }
-    Ok(())
-}
-
-/// Removes the subsystem called `name`, or else the namespaces on the device of that name, and
-/// whatever was there only for them. Returns the subsystems that went.
-pub fn remove(root: &mut Node, name: &str) -> Vec<String> {
-    let mut gone = Vec::new();
-    if root.child(Kind::Subsystem, name).is_some() {
-        gone.push(name.to_owned());
-    } else {
-        for (id, subsystem) in &mut root.children {
-            let had = subsystem.all(Kind::Namespace).count();
-            subsystem.children.retain(|id, child| {
-                id.kind != Kind::Namespace || !device::same(child.get("device_path"), name)
-            });
-            if had > 0 && subsystem.all(Kind::Namespace).count() == 0 {
-                gone.push(id.name.clone());
-            }
-        }
-    }
-    for nqn in &gone {
-        remove_subsystem(root, nqn);
-    }
-    gone
-}
-
-fn remove_subsystem(root: &mut Node, nqn: &str) {
-    let subsystem = root.children.remove(&Id::new(Kind::Subsystem, nqn));
-    for host in subsystem.unwrap_or_default().links {
-        if root.linking(Kind::Subsystem, &host).count() == 0 {
-            root.children.remove(&Id::new(Kind::Host, host));
-        }
-    }
-    root.children.retain(|id, node| {
-        let was_linked = id.kind == Kind::Port && node.links.remove(nqn);
-        !was_linked || port::is_listening(node) || node.all(Kind::Referral).count() > 0
-    });
+    fail!(Conflict, "{path} is exported {how}; unexport it first")
 }

@@ -31,9 +31,17 @@ pub fn read(text: &str, unknown: Unknown, found: &mut Findings) -> Result<Node, 
         let cause = format!("the file holds {}, not an object", json.value.describe());
         return Err(Problem::new("", cause).on_line(json.line));
     };
-    let mut root = Reader { unknown, found }.node(Kind::Root, "", &json);
     let mut lists = members.iter().filter(|(key, _)| key == "hosts");
-    if lists.all(|(_, hosts)| matches!(hosts.value, Value::Null)) {
+    let hosts = lists.next().map(|(_, hosts)| hosts);
+    // Either list may have the secret of a host that is in the other.
+    if let Some((first, (_, second))) = hosts.zip(lists.next()) {
+        let cause = format!("\"hosts\" is on line {} too", first.line);
+        return Err(Problem::new("", cause).on_line(second.line));
+    }
+    let mut root = Reader { unknown, found }.node(Kind::Root, "", &json);
+    // An unknown key may be a misspelt "hosts", with the secrets in it.
+    let is_doubtful = found.errors.iter().any(|problem| problem.key.is_empty());
+    if hosts.is_none_or(|hosts| matches!(hosts.value, Value::Null)) && !is_doubtful {
         add_allowed_hosts(&mut root);
     }
     Ok(root)

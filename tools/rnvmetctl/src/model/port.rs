@@ -67,6 +67,31 @@ pub fn same_address(one: &Node, other: &Node) -> bool {
     same("addr_trtype") && (same("addr_traddr") || same_ip) && same_service
 }
 
+/// Tells whether a port on `wildcard` takes the connections to `address`.
+pub fn covers(wildcard: IpAddr, address: IpAddr) -> bool {
+    wildcard.is_unspecified() && (wildcard.is_ipv6() || address.is_ipv4())
+}
+
+/// Tells whether two ports with different addresses cannot both listen.
+pub fn overlap(one: &Node, other: &Node) -> bool {
+    let addresses = ip_address(one).zip(ip_address(other));
+    one.get("addr_trtype") == other.get("addr_trtype")
+        && service(one) == service(other)
+        && addresses.is_some_and(|(a, b)| a != b && (covers(a, b) || covers(b, a)))
+}
+
+/// Returns the state of one of its groups, as hosts see it.
+pub fn ana_state<'a>(port: &Node, group: &'a Node) -> &'a str {
+    match group.get("ana_state") {
+        state if state != "persistent-loss" && port.is_on("param_drained") => "inaccessible",
+        state => state,
+    }
+}
+
+pub fn has_ana_group(port: &Node, group: &str) -> bool {
+    matches!(group, "" | "1") || port.child(Kind::AnaGroup, group).is_some()
+}
+
 /// Returns such as `tcp 192.0.2.1:4420`.
 pub fn describe(port: &Node) -> String {
     let [transport, address] = ["addr_trtype", "addr_traddr"].map(|name| port.get(name));

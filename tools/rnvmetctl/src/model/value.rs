@@ -34,7 +34,9 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
     Some(match attribute {
         "enable" | "buffered_io" | "clear_ids" | "resv_enable" | "param_pi_enable" => Boolean,
         "attr_allow_any_host" | "attr_pi_enable" | "attr_static_controllers" => Boolean,
-        "device_read_only" | "device_nguid_from_uuid" => Boolean,
+        "device_read_only" | "device_nguid_from_uuid" | "device_exclusive" | "param_drained" => {
+            Boolean
+        }
         "attr_subsystem_reset" | "param_strict" | "dhchap_admin_only" => Boolean,
         "attr_cntlid_min" | "attr_cntlid_max" | "attr_qid_max" => Number(1, 0xffff),
         "addr_portid" => Number(0, 0xffff),
@@ -81,18 +83,20 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "device_uuid" | "device_nguid" => Uuid,
         "device_eui64" => Eui64,
         "attr_version" => Version,
-        "dhchap_key" | "dhchap_ctrl_key" => Secret,
+        "dhchap_key" | "dhchap_old_key" | "dhchap_ctrl_key" => Secret,
         _ => return None,
     })
 }
 
-/// Tells whether this is the default of `attribute`, which a target that lacks it can do without.
-pub fn is_neutral(attribute: &str, value: &str) -> bool {
-    let neutral = match attribute {
+/// Returns the default of `attribute`, if every target that has it agrees on one.
+pub fn default(attribute: &str) -> Option<&'static str> {
+    Some(match attribute {
         "param_max_pending" | "param_max_discovery" => "4096",
         "param_connect_timeout" => "30",
         "param_auth_timeout" => "120",
-        "attr_subsystem_reset" => "1",
+        "attr_subsystem_reset" | "ana_grpid" => "1",
+        "attr_qid_max" => "128",
+        "ana_state" => "optimized",
         "device_hosts" => "*",
         "attr_host_limits" => "-",
         "dhchap_hash" => "hmac(sha256)",
@@ -101,9 +105,22 @@ pub fn is_neutral(attribute: &str, value: &str) -> bool {
         "device_path" => NO_PATH,
         "device_eui64" => "0000000000000000",
         "discovery_nqn" => super::DISCOVERY_NQN,
-        _ => "0",
-    };
-    value == neutral || matches!(value, "" | "-1" | "0x0")
+        "resv_state_file" => "",
+        "device_iops_limit" | "device_bps_limit" | "device_block_size" => "0",
+        "param_srq_size" | "param_so_priority" => "0",
+        _ => match syntax(attribute)? {
+            Syntax::Boolean => "0",
+            Syntax::Secret => "",
+            _ => return None,
+        },
+    })
+}
+
+/// Tells whether a target that lacks `attribute` serves hosts just as one with this value would.
+pub fn is_neutral(attribute: &str, value: &str) -> bool {
+    value == default(attribute).unwrap_or("0")
+        || matches!(value, "" | "-1" | "0x0")
+        || attribute == "device_exclusive"
 }
 
 impl Syntax {

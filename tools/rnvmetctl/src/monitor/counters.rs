@@ -11,8 +11,27 @@ pub const INFINITE: u64 = u64::MAX;
 pub struct Counters {
     totals: BTreeMap<String, u64>,
     pub in_flight: u64,
-    /// Commands, by the bound in microseconds of their time in the backend.
-    pub latency: BTreeMap<u64, u64>,
+    /// Commands that wait for a rate limit.
+    pub throttled: u64,
+    /// The time in the backend.
+    pub latency: Histogram,
+    /// The time from arrival to response. The first release has none.
+    pub response: Histogram,
+}
+
+/// Commands, by the bound of their time in microseconds.
+pub type Histogram = BTreeMap<u64, u64>;
+
+/// Returns the lowest bound within which `percent` of the commands stayed.
+pub fn percentile(histogram: &Histogram, percent: u64) -> Option<u64> {
+    let all: u64 = histogram.values().sum();
+    let mut seen = 0;
+    let mut buckets = histogram.iter().filter(|(_, count)| **count > 0);
+    let (bound, _) = buckets.find(|(_, count)| {
+        seen += **count;
+        seen * 100 >= all * percent
+    })?;
+    Some(*bound)
 }
 
 impl Counters {
@@ -24,16 +43,18 @@ impl Counters {
         let mut counters = Self::default();
         for (name, value) in text.lines().filter_map(|line| line.split_once(' ')) {
             let Ok(value) = value.parse() else { continue };
-            let bound = name
-                .strip_prefix("latency_us_")
-                .and_then(|bound| match bound {
-                    "inf" => Some(INFINITE),
-                    _ => bound.parse().ok(),
+            let bucket = name
+                .split_once("_us_")
+                .and_then(|(histogram, bound)| match bound {
+                    "inf" => Some((histogram, INFINITE)),
+                    _ => Some((histogram, bound.parse().ok()?)),
                 });
-            match (name, bound) {
+            match (name, bucket) {
                 ("in_flight", _) => counters.in_flight = value,
-                (_, Some(bound)) => drop(counters.latency.insert(bound, value)),
-                (_, None) => drop(counters.totals.insert(name.to_owned(), value)),
+                ("throttled", _) => counters.throttled = value,
+                (_, Some(("latency", bound))) => drop(counters.latency.insert(bound, value)),
+                (_, Some(("response", bound))) => drop(counters.response.insert(bound, value)),
+                _ => drop(counters.totals.insert(name.to_owned(), value)),
             }
         }
         counters
@@ -49,7 +70,9 @@ impl Counters {
             Some(Self {
                 totals: subtract(&self.totals, &earlier.totals)?,
                 in_flight: self.in_flight,
+                throttled: self.throttled,
                 latency: subtract(&self.latency, &earlier.latency)?,
+                response: subtract(&self.response, &earlier.response)?,
             })
         });
         difference.unwrap_or_else(|| self.clone())
@@ -58,19 +81,9 @@ impl Counters {
     pub fn add(&mut self, other: &Self) {
         add(&mut self.totals, &other.totals);
         add(&mut self.latency, &other.latency);
+        add(&mut self.response, &other.response);
         self.in_flight += other.in_flight;
-    }
-
-    /// Returns the lowest bound within which `percent` of the commands stayed.
-    pub fn percentile(&self, percent: u64) -> Option<u64> {
-        let all: u64 = self.latency.values().sum();
-        let mut seen = 0;
-        let mut buckets = self.latency.iter().filter(|(_, count)| **count > 0);
-        let (bound, _) = buckets.find(|(_, count)| {
-            seen += **count;
-            seen * 100 >= all * percent
-        })?;
-        Some(*bound)
+        self.throttled += other.throttled;
     }
 }
 

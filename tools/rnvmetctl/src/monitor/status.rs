@@ -2,14 +2,23 @@
 
 //! `status`. The structures here are its JSON: fields may be added, and none may change.
 
-use super::{Controller, Snapshot, NO_DEBUGFS};
+mod text;
+
+use super::Snapshot;
 use crate::{
-    model::{port, value::NO_PATH, Id, Kind, Node},
-    output::{plain, print, table},
-    target,
+    keys::TlsKeys,
+    model::{
+        port,
+        tenants::{Limit, Mask},
+        value::NO_PATH,
+        Id, Kind, Node, Place,
+    },
+    output::{plain, print},
+    target::{self, backend, controllers::Controller},
 };
 use anyhow::Result;
 use serde::Serialize;
+use std::collections::BTreeSet;
 
 #[derive(Serialize)]
 pub(super) struct Status<'a> {
@@ -17,6 +26,10 @@ pub(super) struct Status<'a> {
     ports: Vec<Port>,
     subsystems: Vec<Subsystem>,
     controllers: Option<&'a [Controller]>,
+    left_out: serde_json::Value,
+    differences: Option<Vec<String>>,
+    #[serde(skip)]
+    problems: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -27,7 +40,8 @@ struct Port {
     service: String,
     tls: &'static str,
     listening: bool,
-    subsystems: Vec<String>,
+    drained: bool,
+    subsystems: BTreeSet<String>,
     ana_groups: Vec<AnaGroup>,
 }
 
@@ -43,7 +57,20 @@ struct Subsystem {
     serial: String,
     any_host: bool,
     allowed_hosts: Vec<String>,
+    /// Those that are allowed or limited.
+    hosts: Vec<Host>,
     namespaces: Vec<Namespace>,
+}
+
+/// What takes root to know is `None` without.
+#[derive(Serialize)]
+struct Host {
+    nqn: String,
+    authentication: Option<&'static str>,
+    tls_key: Option<bool>,
+    /// Whether an old secret or key is still valid.
+    rotating: Option<bool>,
+    limit: Limit,
 }
 
 #[derive(Serialize)]
@@ -56,18 +83,26 @@ struct Namespace {
     nguid: String,
     eui64: String,
     ana_group: Option<u32>,
+    size: Option<u64>,
+    block_size: Option<u64>,
+    claimed: bool,
+    replaced: bool,
+    closing: bool,
+    reservations: bool,
+    mask: Mask,
+    limit: Limit,
 }
 
 pub fn status(json: bool) -> Result<()> {
-    let snapshot = Snapshot::take()?;
-    let status = Status::of(&snapshot);
+    let snapshot = Snapshot::of_settings()?;
+    let status = Status::of(&snapshot, TlsKeys::load().ok().as_ref());
     Ok(print(&match json {
         true => serde_json::to_string_pretty(&status)? + "\n",
         false => status.text(),
     })?)
 }
 
-fn each<T>(parent: &Node, kind: Kind, view: fn(&Id, &Node) -> T) -> Vec<T> {
+fn each<T>(parent: &Node, kind: Kind, view: impl Fn(&Id, &Node) -> T) -> Vec<T> {
     parent.all(kind).map(|(id, node)| view(id, node)).collect()
 }
 
@@ -84,153 +119,109 @@ impl Port {
                 (true, true) => "required",
             },
             listening: port::is_listening(node),
+            drained: node.is_on("param_drained"),
             subsystems: node.links.iter().map(plain).collect(),
             ana_groups: each(node, Kind::AnaGroup, |id, group| AnaGroup {
                 id: id.number,
-                state: plain(group.get("ana_state")),
+                state: plain(port::ana_state(node, group)),
             }),
         }
     }
-
-    fn row(&self) -> [String; 7] {
-        let groups = self.ana_groups.iter();
-        let groups = groups.map(|group| format!("{}={}", number(group.id), group.state));
-        [
-            number(self.id),
-            self.transport.clone(),
-            self.address.clone(),
-            self.service.clone(),
-            self.tls.into(),
-            if self.listening { "listening" } else { "idle" }.into(),
-            words(groups),
-        ]
-    }
 }
 
-impl Subsystem {
-    fn of(id: &Id, node: &Node) -> Self {
-        Self {
+struct Viewer<'a> {
+    snapshot: &'a Snapshot,
+    keys: Option<&'a TlsKeys>,
+    hosts_with_old_keys: BTreeSet<&'a str>,
+}
+
+impl Viewer<'_> {
+    fn subsystem(&self, id: &Id, node: &Node) -> Subsystem {
+        let limits = Limit::of_hosts(node);
+        let hosts: BTreeSet<_> = node.links.iter().chain(limits.keys()).collect();
+        let host =
+            |name: &String| self.host(name, id, limits.get(name).copied().unwrap_or_default());
+        Subsystem {
             nqn: plain(&id.name),
             serial: plain(node.get("attr_serial")),
             any_host: node.is_on("attr_allow_any_host"),
             allowed_hosts: node.links.iter().map(plain).collect(),
-            namespaces: each(node, Kind::Namespace, Namespace::of),
+            hosts: hosts.into_iter().map(host).collect(),
+            namespaces: each(node, Kind::Namespace, |nsid, node| {
+                self.namespace(&Place::new(&id.name, &nsid.name), node)
+            }),
         }
     }
-}
 
-impl Namespace {
-    fn of(id: &Id, node: &Node) -> Self {
+    fn host(&self, nqn: &str, subsystem: &Id, limit: Limit) -> Host {
+        let (config, is_known) = (&self.snapshot.config, self.snapshot.has_hosts);
+        let is_allowed = config.children[subsystem].links.contains(nqn);
+        let node = config.child(Kind::Host, nqn).filter(|_| is_allowed);
+        let has = |name| node.is_some_and(|node| !node.get(name).is_empty());
+        Host {
+            nqn: plain(nqn),
+            authentication: is_known.then(|| match (has("dhchap_key"), has("dhchap_ctrl_key")) {
+                (false, _) => "none",
+                (true, false) => "one-way",
+                (true, true) => "two-way",
+            }),
+            tls_key: (self.keys).map(|keys| keys.current(nqn, &subsystem.name).is_some()),
+            rotating: is_known
+                .then(|| has("dhchap_old_key") || self.hosts_with_old_keys.contains(nqn)),
+            limit,
+        }
+    }
+
+    fn namespace(&self, place: &Place, node: &Node) -> Namespace {
         let device = Some(node.get("device_path")).filter(|path| *path != NO_PATH);
-        Self {
-            id: id.number,
+        let open = self.snapshot.backends.get(place);
+        Namespace {
+            id: place.namespace.number,
             device: device.map(plain),
             enabled: node.is_on("enable"),
-            read_only: node.is_on("device_read_only"),
+            read_only: node.is_on("device_read_only") || open.is_some_and(|open| open.read_only),
             uuid: plain(node.get("device_uuid")),
             nguid: plain(node.get("device_nguid")),
             eui64: plain(node.get("device_eui64")),
             ana_group: node.get("ana_grpid").parse().ok(),
+            size: open.map(|open| open.size),
+            block_size: open.map(|open| open.block_size),
+            claimed: node.is_on("device_exclusive")
+                && open.is_some_and(|open| open.storage.is_device()),
+            replaced: self.snapshot.replaced.contains(place),
+            closing: open.is_some_and(|open| open.closing),
+            reservations: node.is_on("resv_enable"),
+            mask: Mask::parse(&plain(node.get("device_hosts"))),
+            limit: Limit::of_namespace(node),
         }
-    }
-
-    fn row(&self, subsystem: &str) -> [String; 4] {
-        let state = match (self.enabled, self.read_only) {
-            (false, _) => "disabled",
-            (true, false) => "enabled",
-            (true, true) => "read-only",
-        };
-        let device = words(self.device.clone());
-        [subsystem.into(), number(self.id), state.into(), device]
-    }
-}
-
-impl Controller {
-    fn row(&self) -> [String; 7] {
-        [
-            self.host.clone(),
-            self.address.clone(),
-            number(self.port),
-            if self.tls { "yes" } else { "no" }.into(),
-            self.state.clone(),
-            self.id.to_string(),
-            self.subsystem.clone(),
-        ]
     }
 }
 
 impl<'a> Status<'a> {
-    pub(super) fn of(snapshot: &'a Snapshot) -> Self {
+    pub(super) fn of(snapshot: &'a Snapshot, keys: Option<&TlsKeys>) -> Self {
+        let old_keys = keys.map(TlsKeys::old).unwrap_or_default();
+        let viewer = Viewer {
+            snapshot,
+            keys,
+            hosts_with_old_keys: old_keys.iter().map(|key| key.host.as_str()).collect(),
+        };
+        let config = &snapshot.config;
+        let left_out = snapshot.left_out.0.iter();
+        let left_out = left_out.map(|each| format!("{} is left out: {}", each.object, each.cause));
+        let replaced = snapshot.replaced.iter().filter_map(|place| {
+            let path = config.at(place)?.get("device_path");
+            Some(backend::describe_replacement(place, path))
+        });
         Self {
             target: target::name(),
-            ports: each(&snapshot.config, Kind::Port, Port::of),
-            subsystems: each(&snapshot.config, Kind::Subsystem, Subsystem::of),
+            ports: each(config, Kind::Port, Port::of),
+            subsystems: each(config, Kind::Subsystem, |id, node| {
+                viewer.subsystem(id, node)
+            }),
             controllers: snapshot.controllers.as_deref(),
+            left_out: snapshot.left_out.json(),
+            differences: snapshot.differences(),
+            problems: left_out.chain(replaced).map(plain).collect(),
         }
     }
-
-    pub(super) fn text(&self) -> String {
-        let namespaces = self.subsystems.iter().flat_map(|subsystem| {
-            let namespaces = subsystem.namespaces.iter();
-            namespaces.map(|namespace| namespace.row(&subsystem.nqn))
-        });
-        let sections = [
-            format!("Target: {}\n", self.target),
-            table(
-                [
-                    ">PORT",
-                    "TRANSPORT",
-                    "ADDRESS",
-                    "SERVICE",
-                    "TLS",
-                    "STATE",
-                    "ANA",
-                ],
-                self.ports.iter().map(Port::row),
-            ),
-            table(
-                ["SUBSYSTEM", "SERIAL", "PORTS", "ALLOWED HOSTS"],
-                self.subsystems.iter().map(|each| self.subsystem_row(each)),
-            ),
-            table(["SUBSYSTEM", ">NSID", "STATE", "DEVICE"], namespaces),
-            self.controllers.map_or(format!("({NO_DEBUGFS})\n"), |all| {
-                table(
-                    [
-                        "CONNECTED HOST",
-                        "ADDRESS",
-                        ">PORT",
-                        "TLS",
-                        "STATE",
-                        ">CNTLID",
-                        "SUBSYSTEM",
-                    ],
-                    all.iter().map(Controller::row),
-                )
-            }),
-        ];
-        sections.join("\n")
-    }
-
-    fn subsystem_row(&self, subsystem: &Subsystem) -> [String; 4] {
-        let ports = self.ports.iter();
-        let ports = ports.filter(|port| port.subsystems.contains(&subsystem.nqn));
-        [
-            subsystem.nqn.clone(),
-            subsystem.serial.clone(),
-            words(ports.map(|port| number(port.id))),
-            match subsystem.any_host {
-                true => "(any)".into(),
-                false => words(subsystem.allowed_hosts.clone()),
-            },
-        ]
-    }
-}
-
-fn number(number: Option<impl ToString>) -> String {
-    words(number.map(|number| number.to_string()))
-}
-
-fn words(words: impl IntoIterator<Item = String>) -> String {
-    let words = words.into_iter().reduce(|all, word| all + " " + &word);
-    words.unwrap_or("-".into())
 }

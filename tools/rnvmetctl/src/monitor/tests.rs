@@ -1,10 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::{counters::Counters, metrics, status::Status, top, Controller, Snapshot};
+use super::{counters::Counters, metrics, status::Status, top, Snapshot};
 use crate::{
     file::tests::config,
+    model::Place,
     output::plain,
     releases::{self, Release},
+    target::{
+        backend::Backend,
+        controllers::{self, Controller},
+    },
 };
 use serde_json::Value;
 use std::fs;
@@ -13,27 +18,38 @@ fn counters(reads: u64, slow: u64) -> Counters {
     let (bytes, fast) = (reads * 100_000, reads - slow);
     Counters::parse(&format!(
         "read_commands {reads}\nread_bytes {bytes}\nin_flight 3\nnovel 1\n\
-         latency_us_1 0\nlatency_us_64 {fast}\nlatency_us_16384 {slow}\nlatency_us_inf 0\n"
+         latency_us_1 0\nlatency_us_64 {fast}\nlatency_us_16384 {slow}\nlatency_us_inf 0\n\
+         latency_sum_us 1500\nthrottled 2\nthrottled_sum_us {bytes}\nresponse_sum_us 2500000\n\
+         response_us_128 {fast}\nresponse_us_524288 {slow}\nresponse_us_inf 0\n"
     ))
 }
 
 /// One host with an awkward name, and two controllers.
 fn snapshot(reads: u64, slow: u64) -> Snapshot {
-    let controller = |id| Controller {
+    let controller = |id: u16| Controller {
         subsystem: "s".into(),
         id,
         host: plain("\"h\x1b[2J\n"),
         address: "192.0.2.2".into(),
         port: Some(1),
         state: "ready".into(),
-        tls: false,
-        counters: Some(counters(reads, slow)),
+        directory: id.to_string().into(),
+        ..Controller::default()
     };
+    let place = Place::new("s\x1b", 1);
+    let open = "device 8:0\nsize 4096\npresent_size 4096\nblock_size 512\nread_only 1\nclosing 0";
     Snapshot {
-        config: config(r#"{"subsystems": [{"nqn": "s\u001b", "namespaces": [{"nsid": 1}]}]}"#),
+        config: config(
+            r#"{"subsystems": {"nqn": "s\u001b", "namespaces": {"nsid": 1, "device": {"path": "/a"}}}}"#,
+        ),
+        backends: [(place.clone(), Backend::parse(open).unwrap())].into(),
         ports: [("1".into(), Counters::parse("pending_refusals 8"))].into(),
         controllers: Some(vec![controller(1), controller(2)]),
-        namespaces: [(("s\x1b".into(), 1), counters(reads, slow))].into(),
+        controller_counters: ["1", "2"]
+            .map(|id| (id.into(), counters(reads, slow)))
+            .into(),
+        namespaces: [(place, counters(reads, slow))].into(),
+        ..Snapshot::default()
     }
 }
 
@@ -47,21 +63,19 @@ fn top_shows_the_interval_and_adds_up_the_controllers_of_a_host() {
     let [namespaces, hosts] = top::tables(&snapshot(50, 50), &snapshot(150, 52), 2.0);
     assert_eq!(
         first_row(&namespaces),
-        r"50 0 0 5.0 0.0 64us 17ms 3 0 1 s\x1b"
+        r"50 0 0 5.0 0.0 128us 525ms 3 0 64us 2 100ms /a 1 s\x1b"
     );
     assert_eq!(
         first_row(&hosts),
-        r#"100 0 0 10.0 0.0 64us 17ms 6 0 "h\x1b[2J\x0a"#
+        r#"100 0 0 10.0 0.0 128us 525ms 6 0 64us 4 100ms "h\x1b[2J\x0a"#
     );
 }
 
 #[test]
 fn counters_that_start_again_give_no_negative_rate() {
     assert_eq!(counters(5, 0).since(Some(&counters(9, 0))), counters(5, 0));
-    assert_eq!(
-        counters(5, 0).since(Some(&counters(5, 0))).percentile(50),
-        None
-    );
+    let nothing = counters(5, 0).since(Some(&counters(5, 0)));
+    assert_eq!(super::counters::percentile(&nothing.latency, 50), None);
 }
 
 #[test]
@@ -81,6 +95,10 @@ fn metrics_have_whole_labels_and_cumulative_buckets() {
         r#"namespace_latency_seconds_bucket{subsystem="s\\x1b",nsid="1",le="0.000064"} 6"#,
         r#"namespace_latency_seconds_bucket{subsystem="s\\x1b",nsid="1",le="+Inf"} 10"#,
         r#"namespace_latency_seconds_count{subsystem="s\\x1b",nsid="1"} 10"#,
+        r#"namespace_latency_seconds_sum{subsystem="s\\x1b",nsid="1"} 0.0015"#,
+        r#"namespace_response_seconds_sum{subsystem="s\\x1b",nsid="1"} 2.5"#,
+        r#"namespace_throttled_seconds_total{subsystem="s\\x1b",nsid="1"} 1"#,
+        r#"namespace_size_bytes{subsystem="s\\x1b",nsid="1"} 4096"#,
     ] {
         assert!(page.contains(&format!("\nrnvmet_{sample}\n")), "{sample}");
     }
@@ -89,10 +107,11 @@ fn metrics_have_whole_labels_and_cumulative_buckets() {
 #[test]
 fn status_is_plain_text_in_both_forms() {
     let snapshot = snapshot(0, 0);
-    let status = Status::of(&snapshot);
+    let status = Status::of(&snapshot, None);
     assert!(status.text().contains(r"s\x1b") && !status.text().contains('\x1b'));
     let json = serde_json::to_value(&status).unwrap();
     assert_eq!(json["subsystems"][0]["nqn"], r"s\x1b");
+    assert_eq!(json["subsystems"][0]["namespaces"][0]["read_only"], true);
     assert_eq!(json["controllers"][1]["host"], r#""h\x1b[2J\x0a"#);
 }
 
@@ -103,10 +122,10 @@ fn a_name_from_debugfs_is_made_plain() {
     let directory = debugfs.join("s/ctrl7");
     fs::create_dir_all(&directory).unwrap();
     fs::write(directory.join("hostnqn"), b"a\x1b\xff\n").unwrap();
-    let found = super::controllers(&debugfs).unwrap();
+    let found = controllers::all(&debugfs).unwrap();
     fs::remove_dir_all(&debugfs).unwrap();
     assert_eq!((found[0].id, &*found[0].host), (7, r"a\x1b\xff\x0a"));
-    assert!(super::controllers(&debugfs).is_none());
+    assert!(controllers::all(&debugfs).is_none());
 }
 
 fn snapshot_of(release: &Release) -> Snapshot {
@@ -119,7 +138,7 @@ fn snapshot_of(release: &Release) -> Snapshot {
 #[test]
 fn status_has_the_released_members_with_their_types() {
     for release in releases::all() {
-        let json = serde_json::to_value(Status::of(&snapshot_of(&release))).unwrap();
+        let json = serde_json::to_value(Status::of(&snapshot_of(&release), None)).unwrap();
         let members = releases::members(&json, |_| "[]".into()).into_iter();
         let lines = members.map(|(path, value)| match value {
             Value::Null => format!("{path} null"),

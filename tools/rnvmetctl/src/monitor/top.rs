@@ -3,17 +3,17 @@
 //! `top`: rates by namespace and by host, the busiest first.
 
 use super::{
-    counters::{Counters, INFINITE},
-    Snapshot, NO_DEBUGFS,
+    counters::{percentile, Counters, INFINITE},
+    Snapshot,
 };
 use crate::{
     cli::Top,
     output::{print, table},
-    target,
+    target::{self, controllers::NO_DEBUGFS},
 };
 use anyhow::{ensure, Result};
 use rustix::termios::tcgetwinsize;
-use std::{cmp::Reverse, collections::BTreeMap, io, thread, time::Instant};
+use std::{cmp::Reverse, collections::BTreeMap, fs, io, thread, time::Instant};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
@@ -45,28 +45,47 @@ pub(super) fn fit(tables: &[String; 2], rows: u16, columns: u16) -> String {
 }
 
 pub(super) fn tables(earlier: &Snapshot, later: &Snapshot, seconds: f64) -> [String; 2] {
-    let namespaces = later.namespaces.iter().map(|(key @ (nqn, nsid), now)| {
-        let name = format!("{nsid} {nqn}");
-        (name, now.since(earlier.namespaces.get(key)))
+    let namespaces = later.namespaces.iter().map(|(place, now)| {
+        let device = later
+            .config
+            .at(place)
+            .map_or("", |node| node.get("device_path"));
+        let (nsid, nqn) = (&place.namespace.name, &place.subsystem.name);
+        let name = format!("{} {nsid} {nqn}", short_name(device));
+        (name, now.since(earlier.namespaces.get(place)))
     });
     let hosts = match later.controllers {
         Some(_) => rates("HOST", by_host(earlier, later), seconds),
         None => format!("({NO_DEBUGFS})\n"),
     };
-    [rates("NAMESPACE", namespaces, seconds), hosts]
+    [rates("DEVICE, NAMESPACE", namespaces, seconds), hosts]
+}
+
+/// A lasting name may be wider than the terminal.
+fn short_name(device: &str) -> String {
+    let is_long = device.starts_with("/dev/disk/");
+    let node = fs::canonicalize(device).ok().filter(|_| is_long);
+    let name = node.as_ref().and_then(|node| {
+        let name = node.file_name()?.to_str()?;
+        fs::read_to_string(format!("/sys/block/{name}/dm/name")).ok()
+    });
+    match (name, node) {
+        (Some(name), _) => format!("/dev/mapper/{}", name.trim()),
+        (None, Some(node)) => node.display().to_string(),
+        (None, None) => device.to_owned(),
+    }
 }
 
 fn by_host(earlier: &Snapshot, later: &Snapshot) -> BTreeMap<String, Counters> {
-    let before: BTreeMap<_, _> = (earlier.controllers.iter().flatten())
-        .filter_map(|old| Some(((&old.subsystem, old.id, &old.host), old.counters.as_ref()?)))
+    let before = earlier.counted_controllers();
+    let before: BTreeMap<_, _> = before
+        .map(|(c, old)| ((&c.subsystem, c.id, &c.host), old))
         .collect();
     let mut hosts = BTreeMap::<_, Counters>::new();
-    for new in later.controllers.iter().flatten() {
-        if let Some(now) = &new.counters {
-            let old = before.get(&(&new.subsystem, new.id, &new.host));
-            let sum = hosts.entry(new.host.clone()).or_default();
-            sum.add(&now.since(old.copied()));
-        }
+    for (new, now) in later.counted_controllers() {
+        let old = before.get(&(&new.subsystem, new.id, &new.host));
+        let sum = hosts.entry(new.host.clone()).or_default();
+        sum.add(&now.since(old.copied()));
     }
     hosts
 }
@@ -76,22 +95,28 @@ fn rates(title: &str, all: impl IntoIterator<Item = (String, Counters)>, seconds
     all.sort_by_key(|(_, counters)| Reverse(counters.latency.values().sum::<u64>()));
     let rows = all.into_iter().map(|(name, counters)| {
         let rate = |name| counters.total(name) as f64 / seconds;
+        let response = Some(&counters.response).filter(|times| !times.is_empty());
+        let response = response.unwrap_or(&counters.latency);
+        let held = (counters.total("throttled_sum_us")).checked_div(response.values().sum());
         [
             format!("{:.0}", rate("read_commands")),
             format!("{:.0}", rate("write_commands")),
             format!("{:.0}", rate("other_commands")),
             format!("{:.1}", rate("read_bytes") / 1e6),
             format!("{:.1}", rate("write_bytes") / 1e6),
-            latency(counters.percentile(50)),
-            latency(counters.percentile(99)),
+            latency(percentile(response, 50)),
+            latency(percentile(response, 99)),
             counters.in_flight.to_string(),
             counters.total("errors").to_string(),
+            latency(percentile(&counters.latency, 50)),
+            counters.throttled.to_string(),
+            latency(held.filter(|micros| *micros != 0)),
             name,
         ]
     });
     let heading = [
         ">READ/s", ">WRITE/s", ">OTHER/s", ">R-MB/s", ">W-MB/s", ">P50", ">P99", ">BUSY", ">ERR",
-        title,
+        ">DISK", ">HELD", ">WAIT", title,
     ];
     table(heading, rows)
 }

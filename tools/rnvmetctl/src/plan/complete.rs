@@ -2,11 +2,12 @@
 
 //! What a file means by the keys that it leaves out.
 
+use super::{plan, Action, Step};
 use crate::{
     model::{join, port, value, Id, Kind, Node},
     problem::Problem,
 };
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A new object of each kind that the target has, as it shows it.
 pub type Defaults = BTreeMap<Kind, Node>;
@@ -21,6 +22,45 @@ pub fn complete(wanted: &mut Node, live: &Node, defaults: &Defaults) -> Vec<Prob
     completer.drop_lacking("", wanted, Some(live));
     completer.children("", wanted, Some(live));
     completer.lacking
+}
+
+/// Stands for a default that only the target could tell.
+const UNKNOWN: &str = "\0";
+
+/// Returns what a restore of `saved` would do, with one step for an object that comes or goes.
+///
+/// It makes no trial objects, so it passes over an omitted key whose default it does not know.
+pub fn differences(live: &Node, saved: &Node) -> Vec<Step> {
+    fn gather(node: &Node, defaults: &mut Defaults) {
+        for (id, child) in &node.children {
+            defaults.entry(id.kind).or_insert_with(|| {
+                let mut fresh = Node::default();
+                for name in child.attributes.keys() {
+                    fresh.set(name, value::default(name).unwrap_or(UNKNOWN));
+                }
+                fresh
+            });
+            gather(child, defaults);
+        }
+    }
+    let (mut defaults, mut wanted) = (Defaults::new(), saved.clone());
+    gather(live, &mut defaults);
+    complete(&mut wanted, live, &defaults);
+    let mut steps = plan(live, &wanted);
+    let is_whole = |step: &&Step| matches!(step.action, Action::Create | Action::Remove);
+    let whole: BTreeSet<_> = steps
+        .iter()
+        .filter(is_whole)
+        .map(|s| s.path.clone())
+        .collect();
+    steps.retain(|step| {
+        let mut parents = step
+            .path
+            .match_indices('/')
+            .map(|(end, _)| &step.path[..end]);
+        !parents.any(|parent| whole.contains(parent))
+    });
+    steps
 }
 
 struct Completer<'a> {
@@ -107,8 +147,12 @@ fn fill<'a>(node: &mut Node, live: &Node, default: impl Fn(&str) -> &'a str) {
             ("attr_serial", None) => present,
             ("device_uuid", None) if same_device => present,
             ("device_uuid", None) => "",
+            // A file that knows nothing of the maintenance does not end it.
+            ("param_drained", None) => present,
+            (_, None) if default(name) == UNKNOWN => present,
             // The target replaces -1, and what is out of its range, when the port starts.
             (_, None | Some("-1")) if default(name) == "-1" && same_transport => present,
+            (_, Some("-1")) if default(name) == UNKNOWN => present,
             (_, Some(given)) if settles_to(live, name, given) && same_transport => present,
             (_, Some(_)) => continue,
             (_, None) => default(name),

@@ -3,7 +3,7 @@
 //! Asks the target what it has and what it accepts, with objects that exist for a moment and are
 //! never enabled or linked, so that no host sees them.
 
-use super::{absolute, perform, read_node};
+use super::{absolute, perform, read_object};
 use crate::{
     model::{Id, Kind, Node},
     plan::{plan, Defaults},
@@ -34,7 +34,7 @@ fn try_out(id: &Id, node: Node) -> Result<Result<Node, Problem>> {
     let nothing = Node::default();
     let made = plan(&nothing, &alone(&stand_in, node));
     let made = made.iter().try_for_each(perform);
-    let shown = read_node(id.kind, &absolute(&path), None)?;
+    let shown = read_object(&stand_in)?;
     if absolute(&path).exists() {
         let removal = plan(&alone(&stand_in, shown.clone()), &nothing);
         removal.iter().try_for_each(perform)?;
