@@ -154,6 +154,25 @@ def a_limit_holds_up_nothing_else_and_can_be_lifted(t):
     queue.wait(delayed).expect(Status.SUCCESS)
 
 
+@case
+def the_time_that_a_limit_holds_a_command_is_counted(t):
+    t.namespace.set(device_iops_limit=1)
+    queue = t.host.associate().io_queue()
+    queue.ok(command.read(0, 512))
+    reads = [queue.submit(command.read(0, 512)) for _ in range(30)]
+    wait_until(lambda: stats(t.namespace)["throttled"] > 10, "the reads to be held")
+    time.sleep(0.3)
+    t.namespace.set(device_iops_limit=0)
+    for read in reads:
+        queue.wait(read).expect(Status.SUCCESS)
+    counted = stats(t.namespace)
+    equal(counted["throttled"], 0)
+    equal(sum(n for name, n in counted.items() if name.startswith("response_us_")), 31)
+    assert counted["throttled_commands"] > 10
+    assert counted["throttled_sum_us"] > 10 * 300_000
+    assert counted["response_sum_us"] >= counted["throttled_sum_us"] + counted["latency_sum_us"]
+
+
 def delay_reads(t, count):
     """Returns a queue and its reads of a block each, once the target has seen them."""
     queue = t.host.associate().io_queue()

@@ -10,6 +10,7 @@ import time
 
 from lib.initiator import command
 from lib.initiator.codes import CATTR_QUEUE_DELETION, Feature, Status
+from lib.initiator.counts import stats
 from lib.initiator.fixture import TRANSPORT, main, noise, tcp_case, transport_case, waits
 from lib.initiator.queue import Rejected
 from lib.initiator.system import wait_until
@@ -212,6 +213,7 @@ def keep_alive_expiry_ends_the_association(t):
     set_timeout(association, 1000)
     queue.wait_closed()
     is_gone(association)
+    equal(stats(t.port)["keep_alive_expiries"], 1)
     t.host.associate().io_queue().ok(READ)
 
 

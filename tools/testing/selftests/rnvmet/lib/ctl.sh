@@ -4,9 +4,10 @@
 
 SAVED=/etc/nvmet/config.json
 HOST=${HOST_A[1]}
+OTHER=${HOST_B[1]}
 
 after_case() {
-	rm -rf /etc/nvmet
+	rm -rf /etc/nvmet /run/rnvmetctl /var/lib/nvmet
 	reset_state
 }
 
@@ -48,4 +49,38 @@ status_is() {
 on_nvmet() {
 	swap_target nvmet
 	"$1"
+}
+
+# ctl_is FILTER TEXT ARGUMENT...: rnvmetctl succeeds, and jq's FILTER makes TEXT of its JSON.
+ctl_is() {
+	local json
+	json=$(rnvmetctl "${@:3}" --json)
+	assert_eq "$1 of '${*:3}'" "$(jq -rc "$1" <<<"$json")" "$2"
+}
+
+# ctl_fails CODE REGEX ARGUMENT...: rnvmetctl fails with this code, and a message that matches.
+ctl_fails() {
+	local json
+	! json=$(rnvmetctl "${@:3}" --json 2>/dev/null) || fail "'${*:3}' succeeded: $json"
+	assert_match "the error of '${*:3}'" "$(jq -r '.error | .code + ": " + .message' <<<"$json")" "^$1: .*$2"
+}
+
+# changes_once ARGUMENT...: a dry run foresees the change and makes none, and a repeat has none left.
+changes_once() {
+	ctl_is .changed true "$@" --dry-run
+	ctl_is .changed true "$@"
+	ctl_is .changed false "$@"
+}
+
+assert_all_is_saved() {
+	assert_eq "the steps to the saved file" "$(rnvmetctl restore --dry-run 2>/dev/null)" ""
+}
+
+# edit_saved FILTER
+edit_saved() {
+	jq "$1" $SAVED >"$SCRATCH/edited" && mv "$SCRATCH/edited" $SAVED
+}
+
+empty_keyring() {
+	keyctl clear %:.nvme
 }

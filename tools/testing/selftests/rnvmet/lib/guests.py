@@ -74,11 +74,13 @@ class Program:
 
 
 @contextmanager
-def guest(directory, script, *qemu, target="rnvmet"):
+def guest(directory, script, *qemu, target="rnvmet", forward=None):
     """Runs `script` with `directory` at /share."""
     options = ["--no-build", "--timeout", "900", "--target", target, "--share", directory]
     for argument in "-m", "768M", *qemu:
         options += ["--qemu", argument]
+    if forward:
+        options += ["--forward", forward]
     script = f"{PRELUDE}\nscript() {{\n{script}\n}}\nrun_strictly script"
     with Program("tools/vm/run", *options, "--", "bash", "-c", script) as program:
         yield program

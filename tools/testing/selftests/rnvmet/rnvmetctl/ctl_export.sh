@@ -12,10 +12,6 @@
 # shellcheck source=tools/testing/selftests/rnvmet/lib/ctl.sh
 . "$LIB/ctl.sh"
 
-empty_keyring() {
-	keyctl clear %:.nvme
-}
-
 test_export_and_unexport() {
 	local line nqn identity
 	make_disk
@@ -150,8 +146,11 @@ test_a_failed_export_leaves_nothing() {
 	export_with_ctl
 	before=$(configfs_contents && cat $SAVED)
 	make_disk
-	assert_fails "ports/2/subsystems/.*Cannot assign requested address.*previous configuration is in place" \
-		rnvmetctl export "$DISK" --host other --auth --tls --address 192.0.2.1 --port 4430
+	ctl_fails not_found "192.0.2.1 is not an address" export "$DISK" --host other --address 192.0.2.1 --port 4430
+	busybox nc -ll -p 4430 -e true &
+	wait_until grep -q ":114E " /proc/net/tcp /proc/net/tcp6
+	ctl_fails refused "ports/2/subsystems/.*already in use.*previous configuration is in place" \
+		export "$DISK" --host other --auth --tls --port 4430
 	assert_eq "the keyring" "$(nvme tls-key --export)" ""
 	chattr +i /etc/nvmet
 	defer chattr -i /etc/nvmet
@@ -209,7 +208,7 @@ test_status_top_and_metrics_show_what_a_host_does() {
 top_shows_writes() {
 	local view rates='^ *[0-9]+ +[1-9][0-9]* .*[0-9][um]s .*'
 	view=$(rnvmetctl top --interval 0.5 --count 1)
-	grep -qE "$rates 1 $NQN\$" <<<"$view" && grep -qE "$rates $HOST\$" <<<"$view"
+	grep -qE "$rates $DISK 1 $NQN\$" <<<"$view" && grep -qE "$rates $HOST\$" <<<"$view"
 }
 
 test_names_that_hosts_choose_stay_plain() {
@@ -223,7 +222,7 @@ test_names_that_hosts_choose_stay_plain() {
 	assert_eq "what is not plain" "$(tr -d ' -~\n' <<<"$output")" ""
 	assert_match "the name" "$(rnvmetctl status --json | jq -r '.controllers[].host')" '^a\\x1b\[2J\\?"}\\xff\\+b$'
 	assert_eq "the broken samples" \
-		"$(rnvmetctl metrics | grep -vE '^(#.*|[a-z_]+\{([a-z]+="([^"\\]|\\["\\])*",?)+\} [0-9]+)$')" ""
+		"$(rnvmetctl metrics | grep -vE '^(#.*|[a-z_]+(\{([a-z]+="([^"\\]|\\["\\])*",?)+\})? [0-9.]+)$')" ""
 }
 
 # Avahi has an interface of its own, which leads nowhere.
