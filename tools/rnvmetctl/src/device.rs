@@ -7,10 +7,10 @@ pub mod usage;
 
 use crate::failure::{fail, Code};
 use anyhow::{Context, Result};
-use rustix::fs::{major, makedev, minor, statx, AtFlags, StatxFlags, CWD};
+use rustix::fs::{major, makedev, minor, statx, AtFlags, FileType, StatxFlags, CWD};
 use std::{
     fs, io,
-    os::unix::fs::{FileTypeExt, MetadataExt},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -23,11 +23,15 @@ pub enum Storage {
 }
 
 impl Storage {
+    /// It spares a network file system the question, since that may never be answered.
     pub fn at(path: impl AsRef<Path>) -> io::Result<Self> {
-        let metadata = fs::metadata(path)?;
-        match metadata.file_type() {
-            kind if kind.is_block_device() => Ok(Self::Block(metadata.rdev())),
-            kind if kind.is_file() => Ok(Self::File(metadata.dev(), metadata.ino())),
+        let wanted = StatxFlags::TYPE | StatxFlags::INO;
+        let found = statx(CWD, path.as_ref(), AtFlags::STATX_DONT_SYNC, wanted)?;
+        let device = makedev(found.stx_rdev_major, found.stx_rdev_minor);
+        let file_system = makedev(found.stx_dev_major, found.stx_dev_minor);
+        match FileType::from_raw_mode(found.stx_mode.into()) {
+            FileType::BlockDevice => Ok(Self::Block(device)),
+            FileType::RegularFile => Ok(Self::File(file_system, found.stx_ino)),
             _ => Err(io::Error::other("not a block device or a regular file")),
         }
     }

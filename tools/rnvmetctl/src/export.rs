@@ -29,7 +29,7 @@ use anyhow::Result;
 use edit::{Exported, Request};
 use identity::Identities;
 use serde_json::json;
-use std::{fs, path::Path};
+use std::fs;
 
 /// Where `--reservations` keeps its files.
 pub const STATE_DIRECTORY: &str = "/var/lib/nvmet";
@@ -78,7 +78,9 @@ fn run(session: &mut Session, request: &Request) -> Result<Report> {
     let id = edit::choose_subsystem(&session.before, request)?;
     focus(session, &id, options)?;
     let mut exported = edit::add(&mut session.wanted, &id, request)?;
-    make_state_directory(session, &exported.place)?;
+    if options.reservations && !session.is_dry_run() {
+        fs::create_dir_all(STATE_DIRECTORY)?;
+    }
     leave_out_the_absent(session, &mut exported, options)?;
     provide_keys(session, &exported, options)?;
 
@@ -140,15 +142,6 @@ fn focus(session: &mut Session, subsystem: &Id, options: &Export) -> Result<()> 
     (hosts.collect::<Vec<_>>().iter()).try_for_each(|host| session.focus(host))
 }
 
-/// Only the one that this program has chosen. Another may be a mount that is missing.
-fn make_state_directory(session: &mut Session, place: &Place) -> Result<()> {
-    let file = session.wanted.live.entry_at(place).get("resv_state_file");
-    if Path::new(file).parent() == Some(Path::new(STATE_DIRECTORY)) {
-        fs::create_dir_all(STATE_DIRECTORY)?;
-    }
-    Ok(())
-}
-
 /// What the user has not named must not fail the export. It is saved, and starts when it can.
 fn leave_out_the_absent(
     session: &mut Session,
@@ -180,7 +173,12 @@ fn leave_out_the_absent(
             Object::Namespace(place) => *place == exported.place,
             Object::Port(_) => is_named,
         };
-        if obstacle.hindrance == Hindrance::Risky {
+        let is_ours_to_make = options.reservations
+            && options.state_file.is_none()
+            && obstacle.problem.key.ends_with("resv_state_file");
+        if is_ours_to_make && options.change.mode.dry_run {
+            continue;
+        } else if obstacle.hindrance == Hindrance::Risky {
             warn(&obstacle.problem);
         } else if is_essential {
             return Err(obstacle.code().with(&obstacle.problem.cause).into());

@@ -273,15 +273,16 @@ fn is_unset(kind: Kind, name: &str, value: &str) -> bool {
     }
 }
 
+/// The target fixes these once a host has seen them, and does not show whether one has.
+const IDENTITY: [&str; 5] = [
+    "attr_serial",
+    "attr_model",
+    "attr_firmware",
+    "attr_version",
+    "attr_ieee_oui",
+];
+
 fn must_be_replaced(id: &Id, old: &Node, new: &Node) -> bool {
-    // The target fixes these once a host has seen them, and does not show whether one has.
-    const IDENTITY: [&str; 5] = [
-        "attr_serial",
-        "attr_model",
-        "attr_firmware",
-        "attr_version",
-        "attr_ieee_oui",
-    ];
     let forces =
         |(name, value): &(&str, &str)| IDENTITY.contains(name) || is_unset(id.kind, name, value);
     !id.is_built_in() && changes(old, new).iter().any(forces)

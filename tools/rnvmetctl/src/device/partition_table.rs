@@ -63,7 +63,7 @@ impl Image {
         let mut table = [0; 64];
         self.file.read_exact_at(&mut table, 446).ok()?;
         let is_valid = table.iter().step_by(16).all(|flag| flag & 0x7f == 0);
-        let number = |bytes: &[u8]| bytes.iter().rfold(0, |n, byte| n << 8 | u64::from(*byte));
+        let number = |bytes: &[u8]| bytes.iter().rfold(0, |n, byte| (n << 8) | u64::from(*byte));
         let used = table.chunks(16).filter(|entry| entry[4] != 0);
         let partitions = used.map(|entry| (number(&entry[8..12]), number(&entry[12..])));
         (is_valid && self.has(510, &[0x55, 0xaa])).then(|| partitions.collect())

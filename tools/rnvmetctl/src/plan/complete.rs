@@ -2,7 +2,7 @@
 
 //! What a file means by the keys that it leaves out.
 
-use super::{plan, Action, Step};
+use super::{plan, Action, Step, IDENTITY};
 use crate::{
     model::{join, port, value, Id, Kind, Node},
     problem::Problem,
@@ -46,7 +46,19 @@ pub fn differences(live: &Node, saved: &Node) -> Vec<Step> {
     let (mut defaults, mut wanted) = (Defaults::new(), saved.clone());
     gather(live, &mut defaults);
     complete(&mut wanted, live, &defaults);
-    let mut steps = plan(live, &wanted);
+    // A restore makes such a subsystem anew, which would hide all else that differs in it.
+    let mut steps = Vec::new();
+    for (id, old) in live.all(Kind::Subsystem) {
+        for name in IDENTITY {
+            let new = wanted
+                .children
+                .get_mut(id)
+                .and_then(|new| new.attributes.remove(name));
+            let new = new.filter(|new| new != old.get(name));
+            steps.extend(new.map(|new| Step::set(&id.under(""), name, new)));
+        }
+    }
+    steps.extend(plan(live, &wanted));
     let is_whole = |step: &&Step| matches!(step.action, Action::Create | Action::Remove);
     let whole: BTreeSet<_> = steps
         .iter()

@@ -7,7 +7,7 @@ use crate::{
     device::Storage,
     model::{join, Node, Place},
 };
-use std::{collections::BTreeMap, fs};
+use std::{collections::BTreeMap, fs, io};
 
 #[derive(Clone, Copy)]
 pub struct Backend {
@@ -46,7 +46,11 @@ impl Backend {
 
     /// Tells whether `path`, by which it was opened, now leads to other storage or to none.
     pub fn has_left(&self, path: &str) -> bool {
-        !self.storage.is_at(path)
+        match Storage::at(path) {
+            Ok(storage) => storage != self.storage,
+            // Only root can look everywhere.
+            Err(error) => error.kind() != io::ErrorKind::PermissionDenied,
+        }
     }
 }
 

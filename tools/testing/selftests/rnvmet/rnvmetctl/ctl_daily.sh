@@ -153,9 +153,9 @@ test_an_export_takes_the_users_identity() {
 	local uuid=3b1f6a0e-52c7-4d18-9e44-7a0c5d2f81b6 options
 	make_file
 	options=(--nqn "$NQN" --host "$HOST" --nsid 7 --uuid "$uuid" --block-size 512)
-	ctl_is '[.dry_run, .nsid]' '[true,7]' export "$DISK" "${options[@]}" --auth --tls --dry-run
+	ctl_is '[.dry_run, .nsid]' '[true,7]' export "$DISK" "${options[@]}" --auth --tls --reservations --dry-run
 	assert_target_is_empty
-	[[ ! -e /etc/nvmet ]]
+	[[ ! -e /etc/nvmet && ! -e /var/lib/nvmet ]]
 	connect_as_printed "$(rnvmetctl export "$DISK" "${options[@]}" --json | jq -r '.connect[0]')"
 	wait_for_namespace 7
 	assert_eq "the identity" "$(cat "$DEV_SYSFS"/{uuid,nguid,queue/logical_block_size} | xargs)" "$uuid $uuid 512"
