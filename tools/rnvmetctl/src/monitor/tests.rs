@@ -60,7 +60,7 @@ fn first_row(table: &str) -> String {
 
 #[test]
 fn top_shows_the_interval_and_adds_up_the_controllers_of_a_host() {
-    let [namespaces, hosts] = top::tables(&snapshot(50, 50), &snapshot(150, 52), 2.0);
+    let [namespaces, hosts] = top::tables(&snapshot(50, 50), &snapshot(150, 52), 2.0, false);
     assert_eq!(
         first_row(&namespaces),
         r"50 0 0 5.0 0.0 128us 525ms 3 0 64us 2 100ms /a 1 s\x1b"
@@ -69,6 +69,12 @@ fn top_shows_the_interval_and_adds_up_the_controllers_of_a_host() {
         first_row(&hosts),
         r#"100 0 0 10.0 0.0 128us 525ms 6 0 64us 4 100ms "h\x1b[2J\x0a"#
     );
+}
+
+#[test]
+fn top_names_the_device_on_a_narrow_terminal() {
+    let tables = top::tables(&snapshot(50, 50), &snapshot(150, 52), 2.0, true);
+    assert!(top::fit(&tables, 24, 80).contains("100ms  /a 1 s"));
 }
 
 #[test]

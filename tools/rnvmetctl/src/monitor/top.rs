@@ -17,14 +17,22 @@ use std::{cmp::Reverse, collections::BTreeMap, fs, io, thread, time::Instant};
 
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
+/// A terminal with fewer columns would have no room for the names beside all the figures.
+const WIDE: u16 = 110;
+
+/// The columns of a table that such a terminal gets.
+const NARROW: [usize; 10] = [0, 1, 3, 4, 6, 7, 8, 9, 11, 12];
+
 pub fn top(options: &Top) -> Result<()> {
     let (mut earlier, mut then) = (Snapshot::take()?, Instant::now());
     ensure!(target::name() == "rnvmet", "nvmet has no counters");
     for _ in 0..options.count.unwrap_or(u64::MAX) {
         thread::sleep(options.interval);
         let (later, now) = (Snapshot::take()?, Instant::now());
-        let tables = tables(&earlier, &later, (now - then).as_secs_f64());
-        print(&match tcgetwinsize(io::stdout()) {
+        let terminal = tcgetwinsize(io::stdout());
+        let is_narrow = terminal.is_ok_and(|size| size.ws_col < WIDE);
+        let tables = tables(&earlier, &later, (now - then).as_secs_f64(), is_narrow);
+        print(&match terminal {
             Ok(size) => CLEAR_SCREEN.to_owned() + &fit(&tables, size.ws_row, size.ws_col),
             Err(_) => tables.join("\n") + "\n",
         })?;
@@ -44,7 +52,12 @@ pub(super) fn fit(tables: &[String; 2], rows: u16, columns: u16) -> String {
     lines.flat_map(|line| [line, "\n"]).collect()
 }
 
-pub(super) fn tables(earlier: &Snapshot, later: &Snapshot, seconds: f64) -> [String; 2] {
+pub(super) fn tables(
+    earlier: &Snapshot,
+    later: &Snapshot,
+    seconds: f64,
+    is_narrow: bool,
+) -> [String; 2] {
     let namespaces = later.namespaces.iter().map(|(place, now)| {
         let device = later
             .config
@@ -55,10 +68,13 @@ pub(super) fn tables(earlier: &Snapshot, later: &Snapshot, seconds: f64) -> [Str
         (name, now.since(earlier.namespaces.get(place)))
     });
     let hosts = match later.controllers {
-        Some(_) => rates("HOST", by_host(earlier, later), seconds),
+        Some(_) => rates("HOST", by_host(earlier, later), seconds, is_narrow),
         None => format!("({NO_DEBUGFS})\n"),
     };
-    [rates("DEVICE, NAMESPACE", namespaces, seconds), hosts]
+    [
+        rates("DEVICE, NAMESPACE", namespaces, seconds, is_narrow),
+        hosts,
+    ]
 }
 
 /// A lasting name may be wider than the terminal.
@@ -90,7 +106,12 @@ fn by_host(earlier: &Snapshot, later: &Snapshot) -> BTreeMap<String, Counters> {
     hosts
 }
 
-fn rates(title: &str, all: impl IntoIterator<Item = (String, Counters)>, seconds: f64) -> String {
+fn rates(
+    title: &str,
+    all: impl IntoIterator<Item = (String, Counters)>,
+    seconds: f64,
+    is_narrow: bool,
+) -> String {
     let mut all: Vec<_> = all.into_iter().collect();
     all.sort_by_key(|(_, counters)| Reverse(counters.latency.values().sum::<u64>()));
     let rows = all.into_iter().map(|(name, counters)| {
@@ -118,7 +139,13 @@ fn rates(title: &str, all: impl IntoIterator<Item = (String, Counters)>, seconds
         ">READ/s", ">WRITE/s", ">OTHER/s", ">R-MB/s", ">W-MB/s", ">P50", ">P99", ">BUSY", ">ERR",
         ">DISK", ">HELD", ">WAIT", title,
     ];
-    table(heading, rows)
+    match is_narrow {
+        true => table(
+            NARROW.map(|at| heading[at]),
+            rows.map(|row| NARROW.map(|at| row[at].clone())),
+        ),
+        false => table(heading, rows),
+    }
 }
 
 /// Rounds up, since the figure is a bound.
