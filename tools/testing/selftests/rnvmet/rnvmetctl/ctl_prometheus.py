@@ -21,7 +21,7 @@ MONITORING = CHECKOUT / "tools/monitoring"
 
 SERVER = """
 . $LIB/ctl.sh
-use_link eth0 10.0.2.15 || true
+modprobe nvme-tcp
 export_with_ctl -a 127.0.0.1
 rnvmetctl limit $DISK --host $HOST --iops 20
 rnvmetctl metrics --listen 10.0.2.15 &
@@ -89,7 +89,8 @@ def the_dashboard_and_the_alerts_have_their_data(directory):
             alerts = set(re.findall(r"rnvmet_\w+", (MONITORING / "alerts.yml").read_text()))
             for expression in *dashboard_queries(), *alerts:
                 query(server, expression)
-            equal(query(server, "ALERTS")[0]["metric"]["alertname"], "RnvmetHostThrottled")
+            [alert] = query(server, 'ALERTS{alertname="RnvmetHostThrottled"}')
+            equal(alert["metric"]["host"], "nqn.2026-12.test:host-a")
         Path(directory, "done").touch()
 
 
