@@ -175,10 +175,29 @@ impl TlsKeys {
         }
     }
 
+    /// Returns the identities that are to stay valid. A key that has only been lost from the file
+    /// stays until it is replaced or its host is removed, since the keyring may have its only copy.
+    fn valid(&self, live: &Node) -> BTreeSet<String> {
+        let is_in_use = |host: &str, subsystem: &str| {
+            let mut allowing = live.linking(Kind::Subsystem, host);
+            self.current(host, subsystem).is_none()
+                && allowing.any(|(id, _)| [&id.name, DISCOVERY_NQN].contains(&subsystem))
+        };
+        let mut lost = &keyring::inserted() - &self.loaded;
+        lost.retain(|identity| {
+            let mut names = identity.split(' ').skip(1);
+            names
+                .next()
+                .zip(names.next())
+                .is_some_and(|(host, nqn)| is_in_use(host, nqn))
+        });
+        &lost | &identities(self.needed(&[live]))
+    }
+
     /// Returns the identities in the keyring that came from this program, and `live` does not need.
     pub fn stale(&self, live: &Node) -> Result<BTreeSet<String>> {
         let ours = &keyring::inserted() | &self.loaded;
-        let mut stale = &ours - &identities(self.needed(&[live]));
+        let mut stale = &ours - &self.valid(live);
         if !stale.is_empty() {
             let present = keyring::list()?;
             stale.retain(|identity| present.contains_key(identity));
@@ -189,7 +208,7 @@ impl TlsKeys {
     /// Revokes those.
     pub fn settle(&self, live: &Node, stale: &BTreeSet<String>) -> Result<()> {
         keyring::revoke(stale)?;
-        keyring::set_inserted(&identities(self.needed(&[live])))
+        keyring::set_inserted(&(&self.valid(live) - stale))
     }
 
     /// Revokes the keys that were made since the file was read.

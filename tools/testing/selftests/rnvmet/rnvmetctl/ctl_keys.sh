@@ -110,4 +110,23 @@ test_the_keys_of_a_removed_host_are_revoked() {
 	assert_keys stranger "1 0"
 }
 
+# The keyring may then have the only copy.
+test_keys_in_use_outlast_the_loss_of_their_file() {
+	local before
+	empty_keyring
+	defer empty_keyring
+	make_disk
+	rnvmetctl export "$DISK" --host "$HOST" --tls
+	before=$(nvme tls-key --export)
+	echo damaged >/etc/nvmet/tls-keys.json
+	rnvmetctl save
+	assert_eq "the keyring after save" "$(nvme tls-key --export)" "$before"
+	rm /etc/nvmet/tls-keys.json
+	rnvmetctl limit "$DISK" --iops 5
+	rnvmetctl restore
+	assert_eq "the keyring" "$(nvme tls-key --export)" "$before"
+	rnvmetctl unexport "$DISK"
+	assert_eq "the keyring at the end" "$(nvme tls-key --export)" ""
+}
+
 run_tests
