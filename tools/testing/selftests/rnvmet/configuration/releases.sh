@@ -32,7 +32,7 @@ check_release() {
 	cp "$1/reservation" "$RELEASED_FILES"
 	install -D -m 600 -t /etc/nvmet "$1"/{config,tls-keys}.json
 	# The release's mask names a host that is not allowed.
-	assert_eq "what restore says" "$({ rnvmetctl restore 2>&1 || echo it fails; } | sed '/is not an allowed host/d')" ""
+	assert_eq "what restore says" "$({ rnvmetctl restore 2>&1 || echo it fails; } | sed '/2.device_hosts: .*:host-c is not an allowed host/d')" ""
 	assert_kept "$1/keyring" nvme tls-key --export
 
 	connect_as_printed "$(<"$1/connect")"

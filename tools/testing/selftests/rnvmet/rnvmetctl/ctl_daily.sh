@@ -66,6 +66,10 @@ test_limits_and_masks() {
 	assert_all_is_saved
 	rnvmetctl export "$DISK" --host "$HOST"
 	wait_for_namespace 1
+	ctl_is .mask '[]' mask "$DISK" --no-host
+	wait_until namespace_is_gone 1
+	ctl_is .mask null mask "$DISK" --all-hosts
+	wait_for_namespace 1
 	assert_undisturbed "$CTRL"
 }
 
@@ -191,6 +195,17 @@ test_a_script_sees_a_volume_through_its_life() {
 	status_is .controllers '[]'
 	volume delete
 	assert_target_is_empty
+}
+
+test_the_other_commands_report_their_changes_too() {
+	make_file
+	rnvmetctl export "$DISK" --host "$HOST" -a 127.0.0.1 --no-save
+	changes_once save
+	changes_once announce
+	changes_once announce --off
+	ctl_is '.steps | length' 1 kickstart 127.0.0.1 --dry-run
+	changes_once clear
+	changes_once restore
 }
 
 test_doctor_names_what_is_wrong() {
