@@ -64,6 +64,16 @@ pub enum Half {
 }
 
 impl Sqe {
+    /// Returns a command that has nothing but its opcode and its identifier.
+    pub fn without_data(opcode: u8, cid: u16) -> Self {
+        Self {
+            opcode,
+            flags: crate::command::PSDT_SGL << 6,
+            cid: cid.into(),
+            ..zerocopy::FromZeros::new_zeroed()
+        }
+    }
+
     /// Returns its part in a fused operation. In a Fabrics command the field is reserved.
     #[inline]
     pub fn half(&self) -> Option<Half> {

@@ -9,6 +9,7 @@ pub mod nvm;
 
 use crate::{
     capsule::{field, Sqe},
+    passthru::Passthru,
     status::{Error, Status},
 };
 use admin::Admin;
@@ -17,6 +18,26 @@ use nvm::Nvm;
 
 /// The namespace identifier that stands for all namespaces.
 pub const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// The field PSDT of every command over Fabrics.
+pub(crate) const PSDT_SGL: u8 = 0b01;
+
+/// The I/O command sets that we have, by their identifiers (CSI).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum CommandSet {
+    Nvm = 0,
+    Zoned = 2,
+}
+
+impl CommandSet {
+    /// Is the inverse of `as u8`.
+    pub fn from_code(csi: u8) -> Option<Self> {
+        [Self::Nvm, Self::Zoned]
+            .into_iter()
+            .find(|&set| set as u8 == csi)
+    }
+}
 
 /// What a queue is for, which decides what its opcodes mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +57,10 @@ pub enum Command {
     Fabrics(Fabrics),
     /// One of the admin command set.
     Admin(Admin),
-    /// One of the NVM command set.
+    /// One of the NVM command set, or of the zoned one that builds on it.
     Nvm(Nvm),
+    /// One that a drive is to carry out.
+    Passthru(Passthru),
 }
 
 /// How many bytes a command transfers.
@@ -75,7 +98,6 @@ impl Command {
             QueueKind::Io => Self::Nvm(Nvm::decode(sqe)?),
             QueueKind::Admin | QueueKind::Discovery => Self::Admin(Admin::decode(sqe, queue)?),
         };
-        const PSDT_SGL: u8 = 0b01;
         // The one fused operation is Compare and Write.
         let fusable = matches!(
             (sqe.flags & 0b11, &command),
@@ -96,6 +118,7 @@ impl Command {
             Self::Fabrics(command) => command.data_len(),
             Self::Admin(command) => command.data_len(),
             Self::Nvm(command) => command.data_len(),
+            Self::Passthru(command) => command.data_len(),
         }
     }
 }

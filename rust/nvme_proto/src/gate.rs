@@ -49,12 +49,22 @@ impl QueueState {
     /// Checks that the command is allowed now, and decodes it.
     #[inline(always)]
     pub fn admit(self, sqe: &Sqe) -> Result<Command, Error> {
+        self.admit_with(sqe, Command::decode)
+    }
+
+    /// As [`Self::admit`], for a queue whose commands `decode` knows.
+    #[inline(always)]
+    pub fn admit_with(
+        self,
+        sqe: &Sqe,
+        decode: impl FnOnce(&Sqe, QueueKind) -> Result<Command, Error>,
+    ) -> Result<Command, Error> {
         self.check(sqe)?;
         let kind = match self {
             Self::Ready(kind) | Self::Disabled(kind) => kind,
             // Only Fabrics commands get here, which mean the same on every queue.
             Self::Unconnected | Self::Unauthenticated => QueueKind::Admin,
         };
-        Command::decode(sqe, kind)
+        decode(sqe, kind)
     }
 }

@@ -33,7 +33,10 @@ pub mod controller {
     pub const ONCS_VERIFY: u16 = 1 << 7;
     pub const ONCS_COPY: u16 = 1 << 8;
     pub const FUSES_COMPARE_AND_WRITE: u16 = 1 << 0;
+    pub const ONCS_ALL_FAST_COPY: u16 = 1 << 10;
     pub const OCFS_FORMAT_0: u16 = 1 << 0;
+    pub const OCFS_FORMAT_2: u16 = 1 << 2;
+    pub const VSCC_STANDARD_FORMAT: u8 = 1 << 0;
     pub const ONCS_RESERVATIONS: u16 = 1 << 5;
     pub const VWC_PRESENT: u8 = 1 << 0;
     pub const VWC_NO_BROADCAST_FLUSH: u8 = 0b10 << 1;
@@ -71,7 +74,12 @@ wire_struct! {
         pub frmw: u8,
         pub lpa: u8,
         pub elpe: u8,
-        unused263: [u8; 57],
+        pub npss: u8,
+        pub avscc: u8,
+        unused265: [u8; 7],
+        pub hmpre: U32,
+        pub hmmin: U32,
+        unused280: [u8; 40],
         pub kas: U16,
         unused322: [u8; 18],
         pub endgidmax: U16,
@@ -88,7 +96,8 @@ wire_struct! {
         pub fuses: U16,
         pub fna: u8,
         pub vwc: u8,
-        unused526: [u8; 5],
+        unused526: [u8; 4],
+        pub nvscc: u8,
         pub nwpc: u8,
         pub acwu: U16,
         pub ocfs: U16,
@@ -111,6 +120,12 @@ wire_struct! {
 pub mod namespace {
     pub const NSFEAT_ATOMICS: u8 = 1 << 1;
     pub const NSFEAT_OPTIMAL_SIZES: u8 = 0b11 << 4;
+    pub const FLBAS_EXTENDED: u8 = 1 << 4;
+    pub const MC_EXTENDED: u8 = 1 << 0;
+    pub const DPC_TYPE_1: u8 = 1 << 0;
+    pub const DPC_TYPE_3: u8 = 1 << 2;
+    pub const DPC_LAST_BYTES: u8 = 1 << 4;
+    pub const OZCS_READ_ACROSS_ZONES: u16 = 1 << 0;
     pub const NMIC_SHARED: u8 = 1 << 0;
     pub const DLFEAT_READS_ZEROES: u8 = 0b001;
     pub const DLFEAT_WRITE_ZEROES_DEALLOCATES: u8 = 1 << 3;
@@ -131,7 +146,11 @@ wire_struct! {
         pub ncap: U64,
         pub nuse: U64,
         pub nsfeat: u8,
-        unused25: [u8; 5],
+        pub nlbaf: u8,
+        pub flbas: u8,
+        pub mc: u8,
+        pub dpc: u8,
+        pub dps: u8,
         pub nmic: u8,
         pub rescap: u8,
         pub fpi: u8,
@@ -177,6 +196,25 @@ wire_struct! {
         pub npdgl: U32,
         unused272: [u8; 12],
         pub npdal: U32,
+    }
+}
+
+wire_struct! {
+    /// Identify Controller, the part that is specific to the zoned command set.
+    pub struct ZonedController: 1 {
+        pub zasl: u8,
+    }
+}
+
+wire_struct! {
+    /// Identify Namespace, the part that is specific to the zoned command set.
+    pub struct ZonedNamespace: 2824 {
+        pub zoc: U16,
+        pub ozcs: U16,
+        pub mar: U32,
+        pub mor: U32,
+        unused12: [u8; 2804],
+        pub zsze: U64,
     }
 }
 

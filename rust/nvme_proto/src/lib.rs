@@ -34,7 +34,9 @@ pub mod keep_alive;
 pub mod limits;
 pub mod log;
 pub mod nqn;
+pub mod passthru;
 pub mod property;
+pub mod protection;
 pub mod rate;
 pub mod rdma;
 pub mod reservation;
@@ -45,6 +47,7 @@ pub mod tcp;
 pub mod text;
 pub mod time;
 pub mod window;
+pub mod zoned;
 
 #[cfg(in_kernel)]
 mod kernel_fmt;

@@ -10,6 +10,7 @@ use crate::{
     reservation,
     status::{Error, Status},
     wire::{wire_struct, U128, U16, U32, U64},
+    zoned,
 };
 
 /// The logs that we support, by their identifiers.
@@ -73,20 +74,31 @@ pub const ADMIN_EFFECTS: &[(u8, u32)] = &[
     (admin::opcode::KEEP_ALIVE, SUPPORTED),
 ];
 
-/// The effects of the NVM commands, by opcode.
-pub const NVM_EFFECTS: &[(u8, u32)] = &[
+/// The effects of the commands that every namespace has, by opcode.
+pub const COMMON_EFFECTS: &[(u8, u32)] = &[
     (nvm::opcode::FLUSH, SUPPORTED),
     (nvm::opcode::WRITE, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::READ, SUPPORTED),
     (nvm::opcode::COMPARE, SUPPORTED),
     (nvm::opcode::VERIFY, SUPPORTED),
-    (nvm::opcode::COPY, SUPPORTED | CHANGES_BLOCKS),
     (nvm::opcode::WRITE_ZEROES, SUPPORTED | CHANGES_BLOCKS),
-    (nvm::opcode::DATASET_MANAGEMENT, SUPPORTED | CHANGES_BLOCKS),
     (reservation::command::opcode::REGISTER, SUPPORTED),
     (reservation::command::opcode::REPORT, SUPPORTED),
     (reservation::command::opcode::ACQUIRE, SUPPORTED),
     (reservation::command::opcode::RELEASE, SUPPORTED),
+];
+
+/// The effects of the commands that only the NVM command set has here.
+pub const NVM_EFFECTS: &[(u8, u32)] = &[
+    (nvm::opcode::COPY, SUPPORTED | CHANGES_BLOCKS),
+    (nvm::opcode::DATASET_MANAGEMENT, SUPPORTED | CHANGES_BLOCKS),
+];
+
+/// The effects of the commands that only the zoned command set has.
+pub const ZONED_EFFECTS: &[(u8, u32)] = &[
+    (zoned::opcode::MANAGEMENT_SEND, SUPPORTED | CHANGES_BLOCKS),
+    (zoned::opcode::MANAGEMENT_RECEIVE, SUPPORTED),
+    (zoned::opcode::APPEND, SUPPORTED | CHANGES_BLOCKS),
 ];
 
 /// How many namespaces the Changed Namespace List can name.
@@ -113,10 +125,11 @@ impl ErrorEntry {
     /// Describes how `sqe` failed on queue `sqid`, as the controller's error number `count`.
     pub fn new(count: u64, sqid: u16, queue: QueueKind, sqe: &Sqe, error: &Error) -> Self {
         use nvm::opcode::{COMPARE, COPY, READ, VERIFY, WRITE, WRITE_ZEROES};
+        use zoned::opcode::{APPEND, MANAGEMENT_SEND};
         let has_lba = queue == QueueKind::Io
             && matches!(
                 sqe.opcode,
-                READ | WRITE | COMPARE | WRITE_ZEROES | VERIFY | COPY
+                READ | WRITE | COMPARE | WRITE_ZEROES | VERIFY | COPY | APPEND | MANAGEMENT_SEND
             );
         Self {
             error_count: count.into(),

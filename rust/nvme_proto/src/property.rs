@@ -53,15 +53,16 @@ pub const SUBSYSTEM_RESET: u32 = 0x4e56_4d65;
 /// CAP.NSSRS.
 pub const SUBSYSTEM_RESET_SUPPORTED: u64 = 1 << 36;
 
-/// Returns CAP for a controller whose I/O queues have up to `mqes + 1` entries.
-pub fn capabilities(mqes: u16, discovery: bool) -> u64 {
+/// Returns CAP for a controller whose I/O queues have up to `mqes + 1` entries, and that may let
+/// its host select all I/O command sets.
+pub fn capabilities(mqes: u16, has_command_sets: bool) -> u64 {
     const CONTIGUOUS_QUEUES: u64 = 1 << 16;
     /// In units of 500 ms.
     const TIMEOUT: u64 = 15 << 24;
     const NVM_COMMAND_SET: u64 = 1 << 37;
     const IO_COMMAND_SETS: u64 = 1 << 43;
 
-    let command_sets = if discovery { 0 } else { IO_COMMAND_SETS };
+    let command_sets = if has_command_sets { IO_COMMAND_SETS } else { 0 };
     u64::from(mqes) | CONTIGUOUS_QUEUES | TIMEOUT | NVM_COMMAND_SET | command_sets
 }
 
@@ -90,6 +91,9 @@ pub enum Phase {
     /// It was reset, and can be enabled again.
     Reset,
 }
+
+/// A value of CC.CSS.
+const ALL_IO_COMMAND_SETS: u32 = 0b110;
 
 /// CC, and what follows from it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -127,6 +131,11 @@ impl Registers {
         };
     }
 
+    /// Tells whether the host has selected all I/O command sets, and not the NVM one alone.
+    pub fn selects_all_command_sets(&self) -> bool {
+        (self.cc >> 4) & 0b111 == ALL_IO_COMMAND_SETS
+    }
+
     /// Tells whether the controller was shut down with time to make its data safe.
     pub fn is_normal_shutdown(&self) -> bool {
         self.phase == Phase::ShutDown && (self.cc >> 14) & 0b11 != 0b10
@@ -147,7 +156,6 @@ impl Registers {
 
 fn supported(cc: u32, discovery: bool) -> bool {
     const NVM: u32 = 0b000;
-    const ALL_IO_COMMAND_SETS: u32 = 0b110;
     /// Commands of 64 bytes and completions of 16.
     const ENTRY_SIZES: u32 = 0x46;
 

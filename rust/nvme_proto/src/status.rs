@@ -45,15 +45,30 @@ impl Status {
     pub const INCOMPATIBLE_FORMAT: Self = Self::permanent(0x180);
     pub const CONTROLLER_BUSY: Self = Self(0x181);
     pub const CONNECT_INVALID_PARAMETERS: Self = Self::permanent(0x182);
-    pub const COMMAND_SIZE_LIMIT_EXCEEDED: Self = Self::permanent(0x183);
     pub const CONNECT_INVALID_HOST: Self = Self::permanent(0x184);
     pub const INVALID_QUEUE_TYPE: Self = Self::permanent(0x185);
     pub const AUTHENTICATION_REQUIRED: Self = Self::permanent(0x191);
+
+    // Specific to an I/O command.
+    pub const INVALID_PROTECTION_INFORMATION: Self = Self::permanent(0x181);
+    pub const COMMAND_SIZE_LIMIT_EXCEEDED: Self = Self::permanent(0x183);
+    pub const INCOMPATIBLE_NAMESPACE: Self = Self::permanent(0x185);
+    pub const OVERLAPPING_RANGE: Self = Self::permanent(0x187);
+    pub const ZONE_BOUNDARY_ERROR: Self = Self::permanent(0x1b8);
+    pub const ZONE_IS_FULL: Self = Self::permanent(0x1b9);
+    pub const ZONE_IS_READ_ONLY: Self = Self::permanent(0x1ba);
+    pub const ZONE_IS_OFFLINE: Self = Self::permanent(0x1bb);
+    pub const ZONE_INVALID_WRITE: Self = Self::permanent(0x1bc);
+    pub const TOO_MANY_ACTIVE_ZONES: Self = Self::permanent(0x1bd);
+    pub const TOO_MANY_OPEN_ZONES: Self = Self::permanent(0x1be);
+    pub const INVALID_ZONE_TRANSITION: Self = Self::permanent(0x1bf);
 
     // Media and data integrity.
     pub const WRITE_FAULT: Self = Self::permanent(0x280);
     pub const UNRECOVERED_READ_ERROR: Self = Self::permanent(0x281);
     pub const GUARD_CHECK_ERROR: Self = Self::permanent(0x282);
+    pub const APPLICATION_TAG_CHECK_ERROR: Self = Self::permanent(0x283);
+    pub const REFERENCE_TAG_CHECK_ERROR: Self = Self::permanent(0x284);
     pub const COMPARE_FAILURE: Self = Self::permanent(0x285);
 
     // Path related; a multipath host tries another path.
@@ -66,6 +81,11 @@ impl Status {
 impl Status {
     const fn permanent(code: u16) -> Self {
         Self(code | DO_NOT_RETRY)
+    }
+
+    /// Takes another controller's status as it is.
+    pub(crate) const fn from_bits(bits: u16) -> Self {
+        Self(bits & 0x7fff)
     }
 
     /// Returns the code type and the code, as in `0x182`.

@@ -4,7 +4,7 @@
 
 use super::{
     feature::{GetFeature, SetFeature},
-    DataLen, QueueKind, ALL_NAMESPACES,
+    CommandSet, DataLen, QueueKind, ALL_NAMESPACES,
 };
 use crate::{
     capsule::{field, qword, Sqe},
@@ -26,11 +26,6 @@ pub mod opcode {
     pub const KEEP_ALIVE: u8 = 0x18;
 }
 
-/// The identifier of the NVM command set, the only I/O command set here.
-const CSI_NVM: u32 = 0;
-/// nvme-cli asks for the effects of the zoned command set without checking that there is one.
-const CSI_ZONED: u32 = 2;
-
 /// An admin command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -45,7 +40,7 @@ pub enum Admin {
 }
 
 impl Admin {
-    pub(super) fn decode(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
+    pub(crate) fn decode(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
         match sqe.opcode {
             opcode::GET_LOG_PAGE => GetLogPage::decode(sqe, queue).map(Self::GetLogPage),
             opcode::IDENTIFY => Identify::decode(sqe, queue).map(Self::Identify),
@@ -66,7 +61,7 @@ impl Admin {
             Self::GetLogPage(command) => DataLen::Exactly(command.len),
             Self::Identify(_) => DataLen::Exactly(identify::LEN as u64),
             Self::GetFeatures(command) => DataLen::Exactly(command.data_len()),
-            Self::SetFeatures(_) => DataLen::AtLeast(0),
+            Self::SetFeatures(command) => command.data_len(),
             Self::Abort { .. } | Self::AsyncEventRequest | Self::KeepAlive => DataLen::Exactly(0),
         }
     }
@@ -89,8 +84,13 @@ pub struct GetLogPage {
     pub identifier: u16,
     /// The namespace, for logs that have one.
     pub nsid: u32,
-    /// Whether it is about the NVM command set, and not about one that has no commands here.
-    pub nvm_command_set: bool,
+    /// The command set, for logs that have one.
+    pub command_set: CommandSet,
+}
+
+/// Returns how many bytes a Get Log Page asks for.
+pub(crate) fn log_len(sqe: &Sqe) -> u64 {
+    u64::from((sqe.cdw11.get() << 16) | (sqe.cdw10.get() >> 16)).saturating_add(1) << 2
 }
 
 impl GetLogPage {
@@ -103,20 +103,19 @@ impl GetLogPage {
             return Err(Status::INVALID_FIELD.at(field::CDW12));
         }
         let offset_is_index = bit(cdw14, 23);
-        let unknown_set = !matches!(cdw14 >> 24, CSI_NVM | CSI_ZONED);
-        if offset_is_index || (page == Page::CommandEffects && unknown_set) {
+        let command_set = CommandSet::from_code((cdw14 >> 24) as u8);
+        if offset_is_index || (page == Page::CommandEffects && command_set.is_none()) {
             return Err(Status::INVALID_FIELD.at(field::CDW14));
         }
-        let dwords = u64::from((cdw11 << 16) | (cdw10 >> 16)).saturating_add(1);
         Ok(Self {
             page,
             offset,
-            len: dwords << 2,
+            len: log_len(sqe),
             retain_event: bit(cdw10, 15),
             parameter: (cdw10 >> 8) as u8 & 0x7f,
             identifier: (cdw11 >> 16) as u16,
             nsid: sqe.nsid.get(),
-            nvm_command_set: cdw14 >> 24 == CSI_NVM,
+            command_set: command_set.unwrap_or(CommandSet::Nvm),
         })
     }
 }
@@ -128,14 +127,18 @@ pub enum Identify {
     Namespace(u32),
     /// 01h.
     Controller,
-    /// 02h and 07h: the active namespaces above this one.
-    ActiveNamespaces(u32),
+    /// 02h: the active namespaces above this one. 07h: those of one command set.
+    ActiveNamespaces(u32, Option<CommandSet>),
     /// 03h.
     NamespaceDescriptors(u32),
     /// 05h.
     NvmNamespace(u32),
     /// 06h.
     NvmController,
+    /// 05h, for the zoned command set.
+    ZonedNamespace(u32),
+    /// 06h, for the zoned command set.
+    ZonedController,
     /// 08h.
     IndependentNamespace(u32),
     /// 19h: the endurance groups from this one on.
@@ -151,17 +154,20 @@ impl Identify {
         let one = (nsid != 0 && nsid != ALL_NAMESPACES).then_some(nsid);
         let one = one.ok_or(bad_nsid);
         let start = (nsid < ALL_NAMESPACES - 1).then_some(nsid).ok_or(bad_nsid);
+        let set = CommandSet::from_code((sqe.cdw11.get() >> 24) as u8);
+        let is_zoned = set == Some(CommandSet::Zoned);
         match sqe.cdw10.get() as u8 {
             0x01 => Ok(Self::Controller),
             _ if queue == QueueKind::Discovery => Err(Status::INVALID_FIELD.at(field::CDW10)),
-            0x05..=0x07 if sqe.cdw11.get() >> 24 != CSI_NVM => {
-                Err(Status::INVALID_FIELD.at(field::CDW11))
-            }
+            0x05..=0x07 if set.is_none() => Err(Status::INVALID_FIELD.at(field::CDW11)),
             0x00 => one.map(Self::Namespace),
-            0x02 | 0x07 => start.map(Self::ActiveNamespaces),
+            0x02 => start.map(|above| Self::ActiveNamespaces(above, None)),
             0x03 => one.map(Self::NamespaceDescriptors),
+            0x05 if is_zoned => one.map(Self::ZonedNamespace),
             0x05 => one.map(Self::NvmNamespace),
+            0x06 if is_zoned => Ok(Self::ZonedController),
             0x06 => Ok(Self::NvmController),
+            0x07 => start.map(|above| Self::ActiveNamespaces(above, set)),
             0x08 => one.map(Self::IndependentNamespace),
             0x19 => Ok(Self::EnduranceGroups(sqe.cdw11.get() as u16)),
             0x1c => Ok(Self::CommandSets),

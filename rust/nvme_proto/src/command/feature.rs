@@ -2,13 +2,45 @@
 
 //! Get Features and Set Features.
 
-use super::QueueKind;
+use super::{DataLen, QueueKind};
 use crate::{
     capsule::{field, Sqe},
     reservation::notice::Notice,
     status::{Error, Status},
-    wire::bit,
+    wire::{bit, wire_struct, U16},
 };
+
+/// The length of the data of Host Behavior Support.
+pub const HOST_BEHAVIOR_LEN: u64 = 512;
+
+wire_struct! {
+    /// The data of Host Behavior Support, as far as its last field.
+    #[derive(Debug, Default, PartialEq, Eq)]
+    pub struct HostBehavior: 6 {
+        /// ACRE, ETDAS, LBAFEE and HDISNS. Each allows something that we never do.
+        pub switches: [u8; 4],
+        /// A bit for each format of Copy's descriptors that has to be enabled, and is.
+        pub cdfe: U16,
+    }
+}
+
+impl HostBehavior {
+    const COPY_FORMAT_2: u16 = 1 << 2;
+
+    /// Checks what a host has sent, and returns what is to be in force.
+    pub fn accepted(mut self) -> Result<Self, Error> {
+        if self.switches.iter().any(|&switch| switch > 1) {
+            return Err(Status::INVALID_FIELD.into());
+        }
+        self.cdfe &= Self::COPY_FORMAT_2;
+        Ok(self)
+    }
+
+    /// Tells whether Copy may name other namespaces.
+    pub fn allows_copy_format_2(&self) -> bool {
+        self.cdfe.get() & Self::COPY_FORMAT_2 != 0
+    }
+}
 
 /// The features that we support, by their identifiers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +50,7 @@ pub enum Feature {
     NumberOfQueues = 0x07,
     AsyncEventConfiguration = 0x0b,
     KeepAliveTimer = 0x0f,
+    HostBehaviorSupport = 0x16,
     HostIdentifier = 0x81,
     ReservationNotificationMask = 0x82,
     ReservationPersistence = 0x83,
@@ -34,6 +67,7 @@ impl Feature {
                 Self::NumberOfQueues,
                 Self::AsyncEventConfiguration,
                 Self::KeepAliveTimer,
+                Self::HostBehaviorSupport,
                 Self::HostIdentifier,
                 Self::ReservationNotificationMask,
                 Self::ReservationPersistence,
@@ -102,7 +136,8 @@ impl GetFeature {
             nsid,
         };
         // Over Fabrics, a host identifier always has the extended length.
-        if command.data_len() != 0 && !bit(sqe.cdw11.get(), 0) {
+        if feature == Feature::HostIdentifier && command.data_len() != 0 && !bit(sqe.cdw11.get(), 0)
+        {
             return Err(Status::INVALID_FIELD.at(field::CDW11));
         }
         Ok(command)
@@ -111,6 +146,7 @@ impl GetFeature {
     pub(super) fn data_len(&self) -> u64 {
         match (self.feature, self.select) {
             (Feature::HostIdentifier, Select::Current | Select::Default) => 16,
+            (Feature::HostBehaviorSupport, Select::Current | Select::Default) => HOST_BEHAVIOR_LEN,
             _ => 0,
         }
     }
@@ -127,6 +163,8 @@ pub enum SetFeature {
     AsyncEventConfiguration(u32),
     /// In milliseconds.
     KeepAliveTimer(u32),
+    /// The data is a [`HostBehavior`].
+    HostBehaviorSupport,
     ReservationNotificationMask {
         nsid: u32,
         mask: u32,
@@ -142,6 +180,13 @@ pub enum SetFeature {
 }
 
 impl SetFeature {
+    pub(super) fn data_len(&self) -> DataLen {
+        match self {
+            Self::HostBehaviorSupport => DataLen::Exactly(HOST_BEHAVIOR_LEN),
+            _ => DataLen::AtLeast(0),
+        }
+    }
+
     pub(super) fn decode(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
         let feature = Feature::decode(sqe, queue)?;
         if bit(sqe.cdw10.get(), 31) {
@@ -158,6 +203,7 @@ impl SetFeature {
             Feature::NumberOfQueues => Ok(Self::NumberOfQueues),
             Feature::AsyncEventConfiguration => Ok(Self::AsyncEventConfiguration(value)),
             Feature::KeepAliveTimer => Ok(Self::KeepAliveTimer(value)),
+            Feature::HostBehaviorSupport => Ok(Self::HostBehaviorSupport),
             // Connect has set it.
             Feature::HostIdentifier => Err(Status::COMMAND_SEQUENCE_ERROR.into()),
             Feature::ReservationNotificationMask if value & !Notice::MASK_ALL != 0 => bad_value,

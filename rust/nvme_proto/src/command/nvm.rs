@@ -8,6 +8,7 @@ use crate::{
     reservation::command::Reservation,
     status::{Error, Status},
     wire::{bit, wire_struct, U16, U32, U64},
+    zoned::{self, Zoned},
 };
 use core::ops::Range;
 
@@ -81,6 +82,8 @@ pub enum Nvm {
         sdlba: u64,
         ranges: u16,
         fua: bool,
+        /// Whether each range names its namespace, as in descriptor format 2.
+        names_sources: bool,
     },
     /// The data is `ranges` times a [`DatasetRange`].
     DatasetManagement {
@@ -88,6 +91,7 @@ pub enum Nvm {
         deallocate: bool,
     },
     Reservation(Reservation),
+    Zoned(Zoned),
 }
 
 impl Nvm {
@@ -105,11 +109,14 @@ impl Nvm {
             opcode::WRITE => Ok(Self::Write { blocks, fua }),
             opcode::COMPARE => Ok(Self::Compare { blocks }),
             opcode::VERIFY => Ok(Self::Verify { blocks }),
-            opcode::COPY if (cdw12 >> 8) & 0xf != 0 => Err(Status::INVALID_FIELD.at(field::CDW12)),
+            opcode::COPY if !matches!((cdw12 >> 8) & 0xf, 0 | 2) => {
+                Err(Status::INVALID_FIELD.at(field::CDW12))
+            }
             opcode::COPY => Ok(Self::Copy {
                 sdlba: blocks.slba,
                 ranges: u16::from(cdw12 as u8).saturating_add(1),
                 fua,
+                names_sources: bit(cdw12, 9),
             }),
             opcode::WRITE_ZEROES => Ok(Self::WriteZeroes {
                 blocks,
@@ -120,6 +127,9 @@ impl Nvm {
                 ranges: u16::from(sqe.cdw10.get() as u8).saturating_add(1),
                 deallocate: bit(sqe.cdw11.get(), 2),
             }),
+            zoned::opcode::MANAGEMENT_SEND
+            | zoned::opcode::MANAGEMENT_RECEIVE
+            | zoned::opcode::APPEND => Zoned::decode(sqe, blocks, fua).map(Self::Zoned),
             _ => Reservation::decode(sqe).map(Self::Reservation),
         }
     }
@@ -131,6 +141,7 @@ impl Nvm {
             Self::Verify { .. } => DataLen::Exactly(0),
             Self::Flush | Self::WriteZeroes { .. } => DataLen::Exactly(0),
             Self::Reservation(command) => command.data_len(),
+            Self::Zoned(command) => command.data_len(),
             // Some hosts send a whole page whatever the number of ranges.
             Self::Copy { ranges, .. } => {
                 DataLen::AtLeast(u64::from(ranges).saturating_mul(size_of::<SourceRange>() as u64))
@@ -149,7 +160,8 @@ impl Nvm {
             | Self::Write { blocks, .. }
             | Self::Compare { blocks }
             | Self::Verify { blocks }
-            | Self::WriteZeroes { blocks, .. } => Some(blocks),
+            | Self::WriteZeroes { blocks, .. }
+            | Self::Zoned(Zoned::Append { blocks, .. }) => Some(blocks),
             _ => None,
         }
     }
@@ -162,6 +174,7 @@ impl Nvm {
             Self::Write { .. } | Self::WriteZeroes { .. } => true,
             Self::Compare { .. } | Self::Verify { .. } => false,
             Self::Copy { .. } => true,
+            Self::Zoned(command) => !matches!(command, Zoned::Report(_)),
             Self::DatasetManagement { deallocate, .. } => deallocate,
         }
     }
@@ -187,9 +200,11 @@ impl DatasetRange {
 }
 
 wire_struct! {
-    /// One range in the data of Copy, in descriptor format 0.
+    /// One range in the data of Copy, in descriptor format 0 or 2.
     pub struct SourceRange: 32 {
-        unused0: [u8; 8],
+        /// Reserved in format 0.
+        pub snsid: U32,
+        unused4: [u8; 4],
         pub slba: U64,
         pub nlb: U16,
         unused18: [u8; 14],

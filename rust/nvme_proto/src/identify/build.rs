@@ -6,15 +6,18 @@
 
 use super::{
     controller::*, namespace::*, Controller, IndependentNamespace, Namespace, NvmController,
-    NvmNamespace,
+    NvmNamespace, ZonedNamespace,
 };
 use crate::{
+    command::CommandSet,
     keep_alive::KATO_GRANULARITY,
     limits::{ERROR_LOG_ENTRIES, MAX_ANA_GROUP, MAX_EVENT_REQUESTS, MAX_NAMESPACES},
     log::AnaState,
     nqn::Nqn,
+    protection::{self, Tuple},
     text::Text,
     window::{Buffer, Window},
+    zoned::Zones,
 };
 
 /// How many seconds an ANA group may stay in the change state.
@@ -90,6 +93,8 @@ pub struct NamespaceFacts {
     pub rescap: u8,
     /// The most that one Copy may move.
     pub max_copy_len: u32,
+    /// The type of the protection information that the controller's host sees.
+    pub protection: Option<protection::Type>,
     /// The unit that survives a power failure whole.
     pub atomic_write: u32,
     /// The smallest write that is efficient.
@@ -116,17 +121,13 @@ pub fn endurance_group(nsid: u32) -> u16 {
     }
 }
 
-/// CNS 01h.
-pub fn controller(facts: &ControllerFacts<'_>, id: &mut Controller) {
-    id.sn = *facts.serial;
-    id.mn = facts.model.padded(b' ');
-    id.fr = facts.firmware.padded(b' ');
+/// Fills in the fields of Identify Controller that every Fabrics controller has.
+pub(crate) fn association(facts: &ControllerFacts<'_>, id: &mut Controller) {
     id.mdts = facts.mdts;
     id.cntlid = facts.id.into();
     id.ver = facts.version.into();
     id.oaes = facts.events.into();
     id.aerl = MAX_EVENT_REQUESTS.saturating_sub(1);
-    id.elpe = (ERROR_LOG_ENTRIES - 1) as u8;
     id.kas = ((KATO_GRANULARITY / 100) as u16).into();
     // A queue holds one command fewer than it has entries.
     id.maxcmd = facts.mqes.into();
@@ -134,6 +135,25 @@ pub fn controller(facts: &ControllerFacts<'_>, id: &mut Controller) {
     id.sgls = (SGLS_SUPPORTED | offsets | facts.sgls).into();
     id.subnqn = facts.subnqn.to_field();
     id.msdbd = facts.msdbd;
+}
+
+/// Fills in those that a Fabrics controller with I/O queues has besides.
+pub(crate) fn io_queues(facts: &ControllerFacts<'_>, id: &mut Controller) {
+    // Both count in 16 bytes, and include the command or completion.
+    id.ioccsz = (facts.inline_data_len / 16).saturating_add(4).into();
+    id.iorcsz = 1.into();
+    id.icdoff = 0.into();
+    id.fcatt = flag(facts.is_static, FCATT_STATIC);
+    id.ofcs = flag(facts.queue_deletion, OFCS_DISCONNECT).into();
+}
+
+/// CNS 01h.
+pub fn controller(facts: &ControllerFacts<'_>, id: &mut Controller) {
+    association(facts, id);
+    id.sn = *facts.serial;
+    id.mn = facts.model.padded(b' ');
+    id.fr = facts.firmware.padded(b' ');
+    id.elpe = (ERROR_LOG_ENTRIES - 1) as u8;
     id.lpa = LPA_EXTENDED_DATA;
     if facts.discovery {
         id.cntrltype = TYPE_DISCOVERY;
@@ -161,16 +181,12 @@ pub fn controller(facts: &ControllerFacts<'_>, id: &mut Controller) {
     id.nn = facts.highest_nsid.into();
     id.mnan = MAX_NAMESPACES.into();
     id.oncs = (ONCS_DATASET_MANAGEMENT | ONCS_WRITE_ZEROES | ONCS_SAVE_AND_SELECT).into();
-    id.oncs |= ONCS_COMPARE | ONCS_RESERVATIONS | ONCS_VERIFY | ONCS_COPY;
+    id.oncs |= ONCS_COMPARE | ONCS_RESERVATIONS | ONCS_VERIFY | ONCS_COPY | ONCS_ALL_FAST_COPY;
     id.fuses = FUSES_COMPARE_AND_WRITE.into();
-    id.ocfs = OCFS_FORMAT_0.into();
+    id.ocfs = (OCFS_FORMAT_0 | OCFS_FORMAT_2).into();
     id.vwc = VWC_PRESENT | VWC_NO_BROADCAST_FLUSH;
     id.nwpc = NWPC_WRITE_PROTECT;
-    // Both count in 16 bytes, and include the command or completion.
-    id.ioccsz = (facts.inline_data_len / 16).saturating_add(4).into();
-    id.iorcsz = 1.into();
-    id.fcatt = flag(facts.is_static, FCATT_STATIC);
-    id.ofcs = flag(facts.queue_deletion, OFCS_DISCONNECT).into();
+    io_queues(facts, id);
 }
 
 /// CNS 06h.
@@ -193,7 +209,17 @@ pub fn namespace(facts: &NamespaceFacts, id: &mut Namespace) {
     }
     id.mcl = facts.max_copy_len.wrapping_shr(shift).into();
     id.mssrl = u16::try_from(id.mcl.get()).unwrap_or(u16::MAX).into();
-    id.msrc = u8::MAX;
+    id.msrc = flag(facts.max_copy_len != 0, u8::MAX);
+    if let Some(kind) = facts.protection {
+        (id.flbas, id.mc) = (FLBAS_EXTENDED, MC_EXTENDED);
+        id.ms = (size_of::<Tuple>() as u16).into();
+        id.dps = kind as u8;
+        id.dpc = DPC_LAST_BYTES
+            | match kind {
+                protection::Type::One => DPC_TYPE_1,
+                protection::Type::Three => DPC_TYPE_3,
+            };
+    }
     id.lbads = facts.block_shift;
     id.nmic = NMIC_SHARED;
     id.rescap = facts.rescap;
@@ -229,6 +255,15 @@ pub fn nvm_namespace(facts: &NamespaceFacts, id: &mut NvmNamespace) {
     id.npdal = id.npdgl;
 }
 
+/// CNS 05h, for the zoned command set.
+pub fn zoned_namespace(zones: &Zones, id: &mut ZonedNamespace) {
+    id.ozcs = OZCS_READ_ACROSS_ZONES.into();
+    // Both are zero-based, with all ones for no limit.
+    id.mar = zones.max_active.wrapping_sub(1).into();
+    id.mor = zones.max_open.wrapping_sub(1).into();
+    id.zsze = zones.blocks().into();
+}
+
 /// CNS 08h.
 pub fn independent_namespace(facts: &NamespaceFacts, id: &mut IndependentNamespace) {
     id.nsfeat = flag(facts.rotational, INDEPENDENT_ROTATIONAL)
@@ -246,6 +281,7 @@ pub fn descriptors(
     uuid: &[u8; 16],
     nguid: &[u8; 16],
     eui64: &[u8; 8],
+    command_set: CommandSet,
     list: &mut Window<impl Buffer>,
 ) {
     let identifiers: [(u8, &[u8]); 3] = [
@@ -260,8 +296,10 @@ pub fn descriptors(
             position = list.put(position, id);
         }
     }
-    // The one byte that follows is 0, for the NVM command set.
-    list.put(position, &[DESCRIPTOR_COMMAND_SET, 1, 0, 0]);
+    list.put(
+        position,
+        &[DESCRIPTOR_COMMAND_SET, 1, 0, 0, command_set as u8],
+    );
 }
 
 /// CNS 02h and 07h. `nsids` are the active namespaces, in ascending order.
@@ -288,9 +326,11 @@ pub fn endurance_groups(
     list.put(0, &count.to_le_bytes());
 }
 
-/// CNS 1Ch. The only combination is the NVM command set alone.
-pub fn command_sets(list: &mut Window<impl Buffer>) {
-    list.put_dword(0, 1);
+/// CNS 1Ch. The only combination is that of all the command sets that there are.
+pub fn command_sets(has_zoned_set: bool, list: &mut Window<impl Buffer>) {
+    const NVM: u32 = 1 << CommandSet::Nvm as u8;
+    const ZONED: u32 = 1 << CommandSet::Zoned as u8;
+    list.put_dword(0, NVM | flag(has_zoned_set, ZONED));
 }
 
 fn flag<T: Default>(set: bool, bits: T) -> T {

@@ -4,12 +4,13 @@
 
 use super::{
     AnaGroup, AnaHeader, AnaState, EnduranceGroup, ErrorEntry, FirmwareSlots, Page,
-    RotationalMedia, Smart, ADMIN_EFFECTS, ANA_GROUPS_ONLY, CONTROLLER_SCOPE, ERROR_ENTRY_LEN,
-    MAX_CHANGED_NAMESPACES, NAMESPACE_SCOPE, NVM_EFFECTS, SMALL_LOG_LEN, SUPPORTED,
+    RotationalMedia, Smart, ADMIN_EFFECTS, ANA_GROUPS_ONLY, COMMON_EFFECTS, CONTROLLER_SCOPE,
+    ERROR_ENTRY_LEN, MAX_CHANGED_NAMESPACES, NAMESPACE_SCOPE, NVM_EFFECTS, SMALL_LOG_LEN,
+    SUPPORTED, ZONED_EFFECTS,
 };
 use crate::{
     capsule::field,
-    command::{admin::GetLogPage, feature::Feature, QueueKind},
+    command::{admin::GetLogPage, feature::Feature, CommandSet, QueueKind},
     limits::{ERROR_LOG_ENTRIES, MAX_ANA_GROUP, MAX_NAMESPACES},
     status::{Error, Status},
     text::Text,
@@ -66,14 +67,19 @@ pub fn feature_effects(queue: QueueKind, log: &mut Window<impl Buffer>) -> usize
     LIST_LEN
 }
 
-/// Commands Supported and Effects.
-pub fn command_effects(command: &GetLogPage, log: &mut Window<impl Buffer>) -> usize {
-    let io_effects = if command.nvm_command_set {
-        NVM_EFFECTS
-    } else {
-        &[]
+/// Commands Supported and Effects, of a controller that may lack the zoned command set.
+pub fn command_effects(
+    command: &GetLogPage,
+    has_zoned_set: bool,
+    log: &mut Window<impl Buffer>,
+) -> usize {
+    let (common, own): (&[_], &[_]) = match command.command_set {
+        CommandSet::Nvm => (COMMON_EFFECTS, NVM_EFFECTS),
+        CommandSet::Zoned if has_zoned_set => (COMMON_EFFECTS, ZONED_EFFECTS),
+        // nvme-cli asks without checking that there is one.
+        CommandSet::Zoned => (&[], &[]),
     };
-    for (first, list) in [(0, ADMIN_EFFECTS), (0x100, io_effects)] {
+    for (first, list) in [(0, ADMIN_EFFECTS), (0x100, common), (0x100, own)] {
         for &(opcode, effects) in list {
             log.put_dword(first | usize::from(opcode), effects);
         }
