@@ -34,8 +34,17 @@
 
 mod chain;
 mod claim;
+#[cfg(CONFIG_RNVMET_PI)]
+pub mod integrity;
+#[cfg_attr(not(CONFIG_RNVMET_LOOP), allow(dead_code))]
+mod request;
+#[cfg(CONFIG_RNVMET_ZONED)]
+pub mod zoned;
 
 pub use claim::Claim;
+#[cfg(CONFIG_RNVMET_LOOP)]
+pub(crate) use request::Hold;
+pub use request::RequestPages;
 
 pub use chain::{submit_discard, submit_flush, submit_zeroes};
 
@@ -160,6 +169,26 @@ impl Device {
         self.scatter
     }
 
+    /// Tells whether it can read into, or write from, the pages of another device's request.
+    #[inline]
+    pub fn takes(&self, pages: &RequestPages, direction: Direction) -> bool {
+        // Such a device computes a checksum or parity, and the owner may change them meanwhile.
+        // SAFETY: The device is open.
+        let needs_stable_pages = || unsafe { bindings::bdev_stable_writes(self.bdev) };
+        pages.is_aligned(self.alignment_mask())
+            && (direction == Direction::Read || !needs_stable_pages())
+    }
+
+    /// Returns the bits that direct I/O has to leave clear in its addresses and lengths.
+    #[inline]
+    fn alignment_mask(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe {
+            bindings::bdev_logical_block_size(self.bdev).wrapping_sub(1)
+                | bindings::bdev_dma_alignment(self.bdev)
+        }
+    }
+
     /// Reads or writes the whole of `buffer`, and sleeps until that is done.
     pub fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
         let mut bio = MaybeUninit::uninit();
@@ -188,7 +217,7 @@ impl Device {
         wait: Wait,
     ) -> Result {
         payload.check(transfer.direction, self.access)?;
-        payload.check_scatter(self.scatter)?;
+        payload.check_layout(self.scatter, || self.alignment_mask())?;
         let len = u32::try_from(payload.len)?;
         let flags = self.prepare(transfer, len, wait)?;
         // SAFETY: The segments describe `len` bytes of pages. `BIO_CLONED` marks the table as
@@ -319,6 +348,18 @@ pub fn submit<T: Io<Device>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
 ///
 /// `bio` is the start of a node that was given up for it, with a `T`, and has ended.
 unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
+    // SAFETY: As the caller promises.
+    let (io, result) = unsafe { end_bio::<T>(bio) };
+    T::complete(io, result);
+}
+
+/// Returns the object around `bio`, with the result.
+///
+/// # Safety
+///
+/// As for [`end_io`].
+#[inline(always)]
+unsafe fn end_bio<T: Io<Device>>(bio: *mut bindings::bio) -> (Owned<T>, Result) {
     // SAFETY: The block layer is done with the bio, so the node around it is ours again.
     let (status, io) = unsafe {
         bindings::bio_uninit(bio);
@@ -329,7 +370,7 @@ unsafe extern "C" fn end_io<T: Io<Device>>(bio: *mut bindings::bio) {
         // SAFETY: The status came from the block layer.
         _ => to_result(unsafe { bindings::blk_status_to_errno(status) }),
     };
-    T::complete(io, result);
+    (io, result)
 }
 
 /// The plug of the current task.

@@ -30,6 +30,12 @@ pub(crate) fn rcu_barrier() {
     unsafe { bindings::rcu_barrier() }
 }
 
+/// The `kernel` crate has it only in the crate with `module!`.
+#[cfg(MODULE)]
+pub(crate) const THIS_MODULE: *mut bindings::module = &raw mut bindings::__this_module;
+#[cfg(not(MODULE))]
+pub(crate) const THIS_MODULE: *mut bindings::module = core::ptr::null_mut();
+
 #[inline]
 pub(crate) fn read_barrier() {
     #[cfg(linux_7_2)]

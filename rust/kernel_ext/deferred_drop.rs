@@ -7,13 +7,9 @@
 //! until then. Unlike `task_work_add`, a file also keeps the module loaded until its code has
 //! returned.
 
+use crate::compat::THIS_MODULE;
 use core::mem::MaybeUninit;
 use kernel::{error::from_err_ptr, prelude::*};
-
-#[cfg(MODULE)]
-const OWNER: *mut bindings::module = &raw mut bindings::__this_module;
-#[cfg(not(MODULE))]
-const OWNER: *mut bindings::module = core::ptr::null_mut();
 
 /// Drops `value` before this task returns to user space, but after it has left the system call.
 ///
@@ -62,7 +58,7 @@ struct Carrier<T>(T);
 
 impl<T: Send + 'static> Carrier<T> {
     const OPERATIONS: &'static bindings::file_operations = &bindings::file_operations {
-        owner: OWNER,
+        owner: THIS_MODULE,
         release: Some(Self::release),
         // SAFETY: All zeroes mean that there are no other operations.
         ..unsafe { MaybeUninit::zeroed().assume_init() }

@@ -35,4 +35,5 @@ codes!(
     EOPNOTSUPP,
     EREMOTEIO,
     ESHUTDOWN,
+    ETOOMANYREFS,
 );

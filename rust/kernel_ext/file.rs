@@ -130,6 +130,11 @@ impl File {
         }
     }
 
+    /// Tells whether it was opened with [`Caching::Direct`].
+    pub fn is_direct(&self) -> bool {
+        self.errors_at_open.is_none()
+    }
+
     /// Returns the present size in bytes.
     pub fn size(&self) -> u64 {
         // SAFETY: An open file has a mapping, and that has a host.
@@ -228,18 +233,16 @@ impl File {
         }
     }
 
-    /// Has the file system copy the start of `from` to `to`, and returns the number of bytes.
+    /// Has the file system copy the start of `from` in `source` to `to`, and returns the number of bytes.
     ///
     /// It shares blocks where it can, and refuses ranges that overlap.
-    pub fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
+    pub fn copy(&self, source: &Self, from: Range<u64>, to: u64) -> Result<u64> {
         let len = usize::try_from(from.end.saturating_sub(from.start))?;
-        let (file, from, to) = (
-            self.as_ptr(),
-            i64::try_from(from.start)?,
-            i64::try_from(to)?,
-        );
-        // SAFETY: The file is open, and the function checks the ranges.
-        let copied = unsafe { bindings::vfs_copy_file_range(file, from, file, to, len, 0) };
+        let (from, to) = (i64::try_from(from.start)?, i64::try_from(to)?);
+        // SAFETY: The files are open, and the function checks the ranges.
+        let copied = unsafe {
+            bindings::vfs_copy_file_range(source.as_ptr(), from, self.as_ptr(), to, len, 0)
+        };
         u64::try_from(copied).map_err(|_| Error::from_errno(copied as c_int))
     }
 
@@ -437,7 +440,8 @@ pub fn submit<T: Io<File>>(io: Owned<T>, transfer: Transfer, wait: Wait) {
         payload.check(transfer.direction, file.access())?;
         // SAFETY: The file is open, and in no descriptor table, so its flags never change.
         if unsafe { (*file.as_ptr()).f_flags } & bindings::O_DIRECT != 0 {
-            payload.check_scatter(None)?;
+            // The file system checks whether it needs more than whole sectors.
+            payload.check_layout(None, || (1 << bindings::SECTOR_SHIFT) - 1)?;
         }
         // SAFETY: An open file has operations.
         let ops = unsafe { &*(*file.as_ptr()).f_op };

@@ -97,9 +97,18 @@ impl Scatter {
 pub struct Payload<'a> {
     pub(crate) segments: &'a [bindings::bio_vec],
     pub(crate) len: usize,
-    /// `None` for whole pages that may be written. Otherwise the memory is borrowed and may only be
-    /// read, and this has the addresses and lengths of its pieces, ORed.
-    borrowed: Option<usize>,
+    memory: Memory,
+}
+
+/// Whose memory a payload is. The numbers are the addresses and lengths of its pieces, ORed.
+#[derive(Clone, Copy)]
+enum Memory {
+    /// Whole pages that may be written.
+    Own,
+    /// Pieces of any size, which may only be read.
+    Borrowed(usize),
+    /// That of a block device's request.
+    Request { address_bits: usize, writable: bool },
 }
 
 impl<'a> Payload<'a> {
@@ -116,28 +125,56 @@ impl<'a> Payload<'a> {
         Self {
             segments,
             len,
-            borrowed: Some(address_bits),
+            memory: Memory::Borrowed(address_bits),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `segments` describe `len` bytes of pages that stay valid for `'a`, and that may be written
+    /// if they are `writable`. `address_bits` are their offsets and lengths, ORed.
+    #[inline]
+    pub(crate) unsafe fn of_request(
+        segments: &'a [bindings::bio_vec],
+        len: usize,
+        address_bits: usize,
+        writable: bool,
+    ) -> Self {
+        let memory = Memory::Request {
+            address_bits,
+            writable,
+        };
+        Self {
+            segments,
+            len,
+            memory,
         }
     }
 
     /// Refuses a transfer that the memory, or storage opened for `access`, does not allow.
     #[inline]
     pub(crate) fn check(&self, direction: Direction, access: Access) -> Result {
-        match direction {
-            Direction::Read if self.borrowed.is_some() => Err(EFAULT),
-            Direction::Read => Ok(()),
-            Direction::Write | Direction::WriteThrough => access.check_write(),
+        match (direction, self.memory) {
+            (Direction::Read, Memory::Own | Memory::Request { writable: true, .. }) => Ok(()),
+            (Direction::Read, _) => Err(EFAULT),
+            (Direction::Write | Direction::WriteThrough, _) => access.check_write(),
         }
     }
 
-    /// Refuses borrowed memory, with `EINVAL`, unless it suits storage that takes `scatter`.
+    /// Refuses, with `EINVAL`, borrowed memory that does not suit storage that takes `scatter`, and
+    /// that of a request if it has bits of `alignment_mask`.
     #[inline]
-    pub(crate) fn check_scatter(&self, scatter: Option<Scatter>) -> Result {
-        let pieces = self.segments.len();
-        match self.borrowed {
-            Some(bits) if !scatter.is_some_and(|s| s.allows(pieces, bits)) => Err(EINVAL),
-            _ => Ok(()),
-        }
+    pub(crate) fn check_layout(
+        &self,
+        scatter: Option<Scatter>,
+        alignment_mask: impl FnOnce() -> u32,
+    ) -> Result {
+        let suits = match self.memory {
+            Memory::Own => true,
+            Memory::Borrowed(bits) => scatter.is_some_and(|s| s.allows(self.segments.len(), bits)),
+            Memory::Request { address_bits, .. } => address_bits & alignment_mask() as usize == 0,
+        };
+        suits.then_some(()).ok_or(EINVAL)
     }
 }
 
@@ -147,7 +184,7 @@ impl<'a> From<&'a mut PageBuffer> for Payload<'a> {
         Self {
             len: buffer.len(),
             segments: buffer.segments(),
-            borrowed: None,
+            memory: Memory::Own,
         }
     }
 }
@@ -164,7 +201,7 @@ pub trait Io<S>: Item {
 }
 
 /// The number of a device, a `dev_t`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct DeviceNumber(pub(crate) bindings::dev_t);
 
 impl DeviceNumber {
@@ -180,9 +217,9 @@ impl DeviceNumber {
 }
 
 /// What tells storage from all other while it is open, as `stat` reports it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum StorageId {
-    /// A block device.
+    /// A device.
     Device(DeviceNumber),
     /// A regular file: its file system, and its inode.
     File(DeviceNumber, u64),

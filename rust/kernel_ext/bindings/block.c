@@ -33,3 +33,25 @@ bool HELPER(bdev_nowait)(struct block_device *b) { return bdev_nowait(b); }
 bool HELPER(bdev_read_only)(struct block_device *b) { return bdev_read_only(b); }
 bool HELPER(bdev_rot)(struct block_device *b) { return bdev_rot(b); }
 bool HELPER(bdev_write_cache)(struct block_device *b) { return bdev_write_cache(b); }
+bool HELPER(bdev_stable_writes)(struct block_device *b) { return bdev_stable_writes(b); }
+
+struct bio_vec HELPER(mp_bvec_iter_bvec)(const struct bio_vec *table, const struct bvec_iter *iter) { return mp_bvec_iter_bvec(table, *iter); }
+void HELPER(bvec_iter_advance_single)(const struct bio_vec *table, struct bvec_iter *iter, unsigned int bytes) { bvec_iter_advance_single(table, iter, bytes); }
+bool HELPER(blk_rq_has_special_payload)(struct request *rq) { return rq->rq_flags & RQF_SPECIAL_PAYLOAD; }
+struct bio_vec HELPER(req_bvec)(struct request *rq) { return req_bvec(rq); }
+unsigned int HELPER(blk_rq_data_bytes)(struct request *rq) { return blk_rq_nr_phys_segments(rq) ? blk_rq_payload_bytes(rq) : 0; }
+bool HELPER(blk_rq_is_write)(struct request *rq) { return rq_data_dir(rq) == WRITE; }
+
+#ifdef CONFIG_RNVMET_ZONED
+sector_t HELPER(bdev_zone_sectors)(struct block_device *b) { return bdev_zone_sectors(b); }
+unsigned int HELPER(bdev_max_zone_append_sectors)(struct block_device *b) { return bdev_max_zone_append_sectors(b); }
+unsigned int HELPER(bdev_max_segment_size)(struct block_device *b) { return queue_max_segment_size(bdev_get_queue(b)); }
+unsigned int HELPER(bdev_max_open_zones)(struct block_device *b) { return bdev_max_open_zones(b); }
+unsigned int HELPER(bdev_max_active_zones)(struct block_device *b) { return bdev_max_active_zones(b); }
+#endif
+
+#ifdef CONFIG_RNVMET_PI
+#include <linux/crc-t10dif.h>
+
+struct blk_integrity *HELPER(bdev_get_integrity)(struct block_device *b) { return bdev_get_integrity(b); }
+#endif

@@ -27,6 +27,9 @@
 #endif
 #include "file.c"
 #include "net.c"
+#if defined(CONFIG_RNVMET_LOOP) || defined(CONFIG_RNVMET_PASSTHRU)
+#include "nvme_host.c"
+#endif
 #include "page.c"
 #ifdef CONFIG_RNVMET_RDMA
 #include "rdma.c"

@@ -91,7 +91,7 @@ impl Device {
         unsafe { bindings::bdev_write_zeroes_sectors(self.bdev) != 0 }
     }
 
-    fn writable_sectors(&self, bytes: Range<u64>) -> Result<(u64, u64)> {
+    pub(super) fn writable_sectors(&self, bytes: Range<u64>) -> Result<(u64, u64)> {
         self.access.check_write()?;
         let len = bytes.end.saturating_sub(bytes.start);
         self.check(bytes.start, len, true)?;

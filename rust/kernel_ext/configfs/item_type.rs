@@ -6,17 +6,13 @@ use super::{
     group::{self, directory},
     Directory, LinkTarget, Text,
 };
+use crate::compat::THIS_MODULE;
 use core::{marker::PhantomData, ptr};
 use kernel::{error::from_result, prelude::*, str::as_char_ptr_in_const_context, types::Opaque};
 
 const MAX_ATTRIBUTES: usize = 24;
 /// configfs warns of a longer text, whatever the size of a page.
 const MAX_TEXT_LEN: usize = 4096;
-
-#[cfg(MODULE)]
-const OWNER: *mut bindings::module = &raw mut bindings::__this_module;
-#[cfg(not(MODULE))]
-const OWNER: *mut bindings::module = ptr::null_mut();
 
 pub(super) struct ItemType<T>(PhantomData<T>);
 
@@ -32,7 +28,7 @@ macro_rules! for_each_index {
 
 impl<T: Directory> ItemType<T> {
     pub(super) const TYPE: &'static bindings::config_item_type = &bindings::config_item_type {
-        ct_owner: OWNER,
+        ct_owner: THIS_MODULE,
         ct_item_ops: &bindings::configfs_item_operations {
             release: Some(group::release),
             allow_link: if T::HAS_LINK { Some(Self::link) } else { None },
@@ -83,7 +79,7 @@ impl<T: Directory> ItemType<T> {
         let attribute = &T::ATTRIBUTES[INDEX];
         Some(bindings::configfs_attribute {
             ca_name: as_char_ptr_in_const_context(attribute.name),
-            ca_owner: OWNER,
+            ca_owner: THIS_MODULE,
             ca_mode: attribute.mode,
             show: match attribute.show {
                 Some(_) => Some(Self::show::<INDEX>),

@@ -97,6 +97,32 @@ impl PageBuffer {
         done
     }
 
+    /// Copies `len` bytes from one offset to another, unless either range leaves the buffer. They
+    /// may overlap.
+    pub fn copy_within(&mut self, from: usize, to: usize, len: usize) {
+        if from == to || from.max(to).saturating_add(len) > self.len {
+            return;
+        }
+        let (mut done, mut left) = (0usize, len);
+        while left != 0 {
+            // Each step stays within one page of either range, and starts at the end that the
+            // other range does not cover.
+            let (skip, step) = if to < from {
+                let room = |start: usize| PAGE_SIZE - (start + done) % PAGE_SIZE;
+                (done, left.min(room(from)).min(room(to)))
+            } else {
+                let room = |start: usize| (start + left - 1) % PAGE_SIZE + 1;
+                let step = left.min(room(from)).min(room(to));
+                (left - step, step)
+            };
+            let ((source, readable), (target, writable)) =
+                (self.locate(from + skip), self.locate(to + skip));
+            // SAFETY: Both ranges lie in our pages, which nobody else uses.
+            unsafe { core::ptr::copy(source, target, step.min(readable).min(writable)) };
+            (done, left) = (done + step, left - step);
+        }
+    }
+
     /// Sets every byte to zero.
     pub fn zero(&mut self) {
         for offset in (0..self.len).step_by(PAGE_SIZE) {
