@@ -2,7 +2,10 @@
 
 # Kconfig is not read out of tree, so everything that the kernel allows is on.
 # Turn a part off on the command line, as in `make CONFIG_RNVMET_TCP=n`.
-rnvmet-options := RDMA TCP TCP_TLS AUTH FC
+rnvmet-options := RDMA TCP TCP_TLS AUTH FC LOOP PASSTHRU ZONED PI
+
+# The host driver's own headers, which a package of headers lacks.
+nvme-host := $(srctree)/drivers/nvme/host
 
 ifdef KBUILD_EXTMOD
 CONFIG_RNVMET ?= m
@@ -11,6 +14,10 @@ CONFIG_RNVMET_TCP ?= $(CONFIG_INET)
 CONFIG_RNVMET_TCP_TLS ?= $(and $(filter y,$(CONFIG_RNVMET_TCP)),$(CONFIG_TLS),$(CONFIG_NET_HANDSHAKE),$(CONFIG_NVME_KEYRING))
 CONFIG_RNVMET_AUTH ?= $(CONFIG_NVME_AUTH)
 CONFIG_RNVMET_FC ?= $(CONFIG_HAS_DMA)
+CONFIG_RNVMET_LOOP ?= $(and $(wildcard $(nvme-host)/fabrics.h),$(CONFIG_NVME_FABRICS))
+CONFIG_RNVMET_PASSTHRU ?= $(and $(wildcard $(nvme-host)/nvme.h),$(CONFIG_NVME_CORE))
+CONFIG_RNVMET_ZONED ?= $(CONFIG_BLK_DEV_ZONED)
+CONFIG_RNVMET_PI ?= $(CONFIG_BLK_DEV_INTEGRITY)
 
 rnvmet-enabled := $(foreach o,$(rnvmet-options),$(if $(filter y m,$(CONFIG_RNVMET_$(o))),CONFIG_RNVMET_$(o)))
 rustflags-y += $(addprefix --cfg ,$(rnvmet-enabled))
@@ -27,7 +34,8 @@ driver := drivers/nvme/rnvmet/rnvmet.o
 obj-$(CONFIG_RNVMET) += rnvmet.o
 rnvmet-y := $(helpers).o $(bindings) $(kernel_ext) $(nvme_proto) $(driver)
 
-CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations -I$(src)/$(dir $(helpers))
+CFLAGS_$(helpers).o := -Wno-missing-prototypes -Wno-missing-declarations -I$(src)/$(dir $(helpers)) \
+	-I$(nvme-host)
 
 # $(call crate,NAME): the flags that make an object the library crate NAME.
 crate = --crate-name $(1) --emit=metadata=$(obj)/rust/lib$(1).rmeta -L $(obj)/rust
@@ -44,7 +52,7 @@ $(obj)/$(kernel_ext): $(obj)/$(bindings)
 $(obj)/$(driver): $(obj)/$(kernel_ext) $(obj)/$(nvme_proto)
 
 # bindgen parses with libclang, so it gets only the flags that bear on types.
-bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+bindgen-cflags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) -I$(nvme-host) \
 	-include $(srctree)/include/linux/compiler_types.h $(KBUILD_CPPFLAGS) \
 	$(filter -D% -std=% -fms-% -f%signed-char -fshort-% -m32 -m64 -fsanitize=kernel-%, \
 		$(KBUILD_CFLAGS) $(ccflags-y)) \

@@ -4,13 +4,20 @@
 
 mod block;
 mod file;
+#[cfg(CONFIG_RNVMET_PASSTHRU)]
+mod passthru;
 
-use crate::model::backend::{Open, Options};
+use crate::model::backend::{Backends, Options};
 use kernel::prelude::*;
 use kernel_ext::io::Access;
 
-/// The first that takes a path gets it.
-pub(crate) const BACKENDS: &[Open] = &[block::open, file::open];
+pub(crate) const BACKENDS: Backends = Backends {
+    storage: &[block::open, file::open],
+    #[cfg(CONFIG_RNVMET_PASSTHRU)]
+    drive: Some(passthru::open),
+    #[cfg(not(CONFIG_RNVMET_PASSTHRU))]
+    drive: None,
+};
 
 /// Opens for writing too, unless that is not wanted or the storage does not allow it.
 fn open_with_access<T>(

@@ -7,13 +7,22 @@
 
 pub(crate) mod admin;
 pub(crate) mod nvm;
+#[cfg(CONFIG_RNVMET_PASSTHRU)]
+pub(crate) mod passthru;
 
+mod blocking;
 mod discovery;
 mod lookup;
+#[cfg(CONFIG_RNVMET_PI)]
+mod protection;
 mod reservation;
+mod scan;
 mod window;
+#[cfg(CONFIG_RNVMET_ZONED)]
+mod zoned;
 
-pub(crate) use nvm::{run_blocking, Turn};
+pub(crate) use blocking::run_blocking;
+pub(crate) use nvm::Turn;
 
 use crate::model::{
     controller::Controller,
@@ -54,8 +63,9 @@ pub(crate) enum Action {
     Submit(Arc<NamespaceRef>, Transfer),
     /// Have [`run_blocking`] carry out the operation on one of the namespace's workers.
     Offload(Arc<NamespaceRef>, Operation),
-    /// Look at the write barrier, the rate limits and the claims on blocks. If none of them keeps
-    /// the command back, go on with [`Turn::proceed`]. Otherwise run the handler again later.
+    /// Look at the write barrier, the order of zones, the rate limits and the claims on blocks. If
+    /// none keeps the command back, go on with [`Turn::proceed`]. Otherwise run the handler again
+    /// later.
     AwaitTurn(Arc<NamespaceRef>, Turn),
     /// Run the handler again when there may be memory.
     Retry,

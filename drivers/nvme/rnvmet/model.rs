@@ -21,6 +21,7 @@ pub(crate) mod notifier;
 pub(crate) mod object_counts;
 pub(crate) mod offload;
 pub(crate) mod operation;
+pub(crate) mod passthru;
 pub(crate) mod port;
 pub(crate) mod psk;
 pub(crate) mod quota;
@@ -58,7 +59,7 @@ use transport::Transport;
 #[pin_data]
 pub(crate) struct Target {
     transports: KVec<KBox<dyn Transport>>,
-    backends: &'static [backend::Open],
+    backends: backend::Backends,
     /// Runs the queues, each on the CPU that receives its traffic.
     pub(crate) queue_workers: Handle,
     /// Runs what has to wait for a backend.
@@ -98,7 +99,7 @@ impl Topology {
 impl Target {
     pub(crate) fn new(
         transports: KVec<KBox<dyn Transport>>,
-        backends: &'static [backend::Open],
+        backends: backend::Backends,
         queue_workers: Handle,
         backend_workers: Workqueues,
         #[cfg(CONFIG_RNVMET_AUTH)] auth_workers: Handle,

@@ -7,6 +7,7 @@
 //!
 //! 1. calls [`Queue::arrive`] for each capsule, in order, and then one of
 //!    - [`Queue::submit`], if the data is in the host or there is none,
+//!    - [`Queue::submit_in_place`], if it is in memory that a backend could use,
 //!    - [`Queue::reserve`], and [`Queue::execute`] once it has filled in the capsule's data,
 //!    - [`Queue::fail`];
 //! 2. calls [`Queue::poll`];
@@ -31,12 +32,14 @@ mod dispatch;
 mod events;
 mod fabrics;
 mod fused;
+mod in_place;
 mod keep_alive;
 mod lifecycle;
 mod loans;
 mod shutdown;
 mod state;
 mod throttle;
+mod zone_order;
 
 pub(crate) use state::Membership;
 
@@ -77,6 +80,7 @@ use nvme_proto::{
 };
 use state::State;
 use throttle::Throttle;
+use zone_order::ZoneOrder;
 
 /// The queue that a host said it would connect, on a transport that is told beforehand.
 #[derive(Clone, Copy)]
@@ -94,6 +98,15 @@ pub(crate) enum Untaken {
     Never,
 }
 
+/// What a queue's commands can be for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Serves {
+    Blocks,
+    /// Blocks, of which some are in zones.
+    Zones,
+    Drive,
+}
+
 pub(crate) struct Queue {
     pub(crate) endpoint: Arc<Endpoint>,
     pub(crate) peer: Peer,
@@ -106,6 +119,7 @@ pub(crate) struct Queue {
     pub(crate) psk: Option<Psk>,
     mailbox: Arc<Mailbox<Slot>>,
     state: State,
+    serves: Serves,
     flow: SubmissionQueue,
     /// Anything longer is up to [`Self::allow_long_transfer`].
     max_transfer: u32,
@@ -119,9 +133,13 @@ pub(crate) struct Queue {
     postponed: List<Slot>,
     /// Writes that wait for the host's write barrier to come down.
     held_back: List<Slot>,
+    /// Requests that have their data and wait for another of the queue's: halves of fused
+    /// operations, and what is behind an earlier command for its zone.
+    dependents: List<Slot>,
     responses: List<Slot>,
     away: Away,
     fused: Fused,
+    zone_order: ZoneOrder,
     throttle: Throttle,
     /// How many commands have arrived.
     arrivals: u32,
@@ -157,6 +175,7 @@ impl Queue {
                 deadline: endpoint.port.limits.connect_timeout.after(now),
                 delay: Delay::None,
             },
+            serves: Serves::Blocks,
             flow: SubmissionQueue::default(),
             max_transfer: endpoint.max_transfer(false),
             buffers: Buffers::new(&endpoint.target.memory),
@@ -165,9 +184,11 @@ impl Queue {
             ready: List::default(),
             postponed: List::default(),
             held_back: List::default(),
+            dependents: List::default(),
             responses: List::default(),
             away: Away::default(),
             fused: Fused::default(),
+            zone_order: ZoneOrder::default(),
             throttle: Throttle::default(),
             arrivals: 0,
             in_backend: 0,
@@ -182,6 +203,26 @@ impl Queue {
     #[inline(always)]
     pub(crate) fn arrive(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
         self.check_notifier();
+        if self.serves != Serves::Blocks {
+            return self.arrive_slowly(sqe);
+        }
+        self.take_command(sqe, Command::decode)
+    }
+
+    #[inline(never)]
+    fn arrive_slowly(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
+        match self.serves {
+            Serves::Drive => self.take_command(sqe, nvme_proto::passthru::decode),
+            Serves::Blocks | Serves::Zones => self.arrive_in_order(sqe),
+        }
+    }
+
+    #[inline(always)]
+    fn take_command(
+        &mut self,
+        sqe: &Sqe,
+        decode: impl FnOnce(&Sqe, QueueKind) -> Result<Command, Error>,
+    ) -> Result<Request, Untaken> {
         let gate = self.state.gate().ok_or(Untaken::Never)?;
         let request = self.buffers.take_slot(&self.mailbox);
         let mut request = request.map_err(|_| Untaken::Later)?;
@@ -192,7 +233,7 @@ impl Queue {
         }
         request.sqe = *sqe;
         request.arrived = *self.batch_arrival.get_or_insert_with(Instant::now);
-        request.command = gate.admit(sqe);
+        request.command = gate.admit_with(sqe, decode);
         self.arrivals = self.arrivals.wrapping_add(1);
         if gate != QueueState::Ready(QueueKind::Io) {
             request = self.screen(request).ok_or(Untaken::Never)?;
@@ -224,7 +265,7 @@ impl Queue {
         }
         match checked {
             Ok(()) => {
-                if let Some(request) = self.buffers.provide(request, &self.fused.halves) {
+                if let Some(request) = self.buffers.provide(request, &self.dependents) {
                     self.proceed(request);
                 }
             }
@@ -253,11 +294,11 @@ impl Queue {
     /// another queue.
     #[cold]
     fn reserve_slowly(&mut self, request: &mut Request) -> Result<(), AllocError> {
-        while let Some(request) = self.buffers.next_provided(&self.fused.halves) {
+        while let Some(request) = self.buffers.next_provided(&self.dependents) {
             self.proceed(request);
         }
         let pinned = if self.is_io_queue() && !self.shares_receives {
-            [&self.fetches, &self.fused.halves]
+            [&self.fetches, &self.dependents]
                 .map(buffers::charge_of)
                 .into_iter()
                 .fold(self.away.charge(), usize::saturating_add)
@@ -294,7 +335,7 @@ impl Queue {
         if self.throttle.next_due.is_some_and(|due| due <= self.now) {
             self.release_due();
         }
-        while let Some(request) = self.buffers.next_provided(&self.fused.halves) {
+        while let Some(request) = self.buffers.next_provided(&self.dependents) {
             self.proceed(request);
         }
         for request in self.postponed.drain() {
@@ -383,7 +424,7 @@ impl Queue {
         let next = self
             .state
             .next_run()
-            .earliest(self.buffers.next_run(self.now, &self.fused.halves))
+            .earliest(self.buffers.next_run(self.now, &self.dependents))
             .earliest(self.fused.next_run())
             .earliest(self.throttle.next_due.map_or(Next::OnWake, Next::At));
         if self.postponed.is_empty() {

@@ -17,13 +17,17 @@
 )]
 // In a pattern, an error code that is not in scope would be a variable and match every error.
 #![deny(non_snake_case)]
-// The layers below the transports do not know which of those are built.
+// The layers below the transports and backends do not know which of those are built.
 #![cfg_attr(
     not(all(
         CONFIG_RNVMET_AUTH,
         CONFIG_RNVMET_FC,
+        CONFIG_RNVMET_LOOP,
+        CONFIG_RNVMET_PASSTHRU,
+        CONFIG_RNVMET_PI,
         CONFIG_RNVMET_RDMA,
-        CONFIG_RNVMET_TCP_TLS
+        CONFIG_RNVMET_TCP_TLS,
+        CONFIG_RNVMET_ZONED
     )),
     allow(dead_code)
 )]

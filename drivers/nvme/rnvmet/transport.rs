@@ -10,6 +10,8 @@ mod acceptor;
 mod fc;
 #[cfg(any(CONFIG_RNVMET_RDMA, CONFIG_RNVMET_TCP))]
 mod ip;
+#[cfg(CONFIG_RNVMET_LOOP)]
+mod loopback;
 #[cfg(CONFIG_RNVMET_RDMA)]
 mod rdma;
 #[cfg(CONFIG_RNVMET_TCP)]
@@ -25,6 +27,8 @@ type Load = fn(queue_workers: &Handle, resources: &mut Resources) -> Result<KBox
 const TRANSPORTS: &[Load] = &[
     #[cfg(CONFIG_RNVMET_FC)]
     fc::load,
+    #[cfg(CONFIG_RNVMET_LOOP)]
+    loopback::load,
     #[cfg(CONFIG_RNVMET_RDMA)]
     rdma::load,
     #[cfg(CONFIG_RNVMET_TCP)]

@@ -2,10 +2,15 @@
 
 //! A block device, with one bio for each command.
 
+#[cfg(CONFIG_RNVMET_PI)]
+mod protected;
+#[cfg(CONFIG_RNVMET_ZONED)]
+mod zoned;
+
 use super::open_with_access;
 use crate::{
     model::{
-        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
+        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage, Usage},
         operation::Operation,
         request::{self, Request, Slot},
     },
@@ -14,15 +19,16 @@ use crate::{
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel_ext::{
-    block::{self, Device},
-    errno::EOPNOTSUPP,
-    io::{Access, Io, Payload, Scatter, Transfer, Wait},
+    block::{self, Device, RequestPages},
+    io::{Access, Direction, Io, Payload, Scatter, Transfer, Wait},
     page::PageBuffer,
 };
+use nvme_proto::zoned::Zones;
 
 struct BlockBackend {
     device: Device,
     access: Access,
+    zones: Option<Zones>,
 }
 
 /// With `buffered_io`, a block device is left to the file backend, which uses the page cache.
@@ -35,10 +41,11 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
         Err(ENOTBLK) => return Ok(None),
         Err(error) => return refuse(error, "cannot open"),
     };
-    if device.limits().zoned {
-        return refuse(EOPNOTSUPP, "zoned devices are not supported:");
-    }
-    let backend = BlockBackend { device, access };
+    let backend = BlockBackend {
+        zones: examine_zones(&device)?,
+        device,
+        access,
+    };
     if options
         .block_shift
         .is_some_and(|shift| shift != backend.geometry().block_shift)
@@ -46,6 +53,18 @@ pub(super) fn open(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Bac
         return refuse(EINVAL, "device_block_size is not the block size of");
     }
     Ok(Some(KBox::new(backend, GFP_KERNEL)?))
+}
+
+#[cfg(CONFIG_RNVMET_ZONED)]
+use zoned::examine as examine_zones;
+
+#[cfg(not(CONFIG_RNVMET_ZONED))]
+fn examine_zones(device: &Device) -> Verdict<Option<Zones>> {
+    if device.limits().zoned {
+        let cause = "the module was built without support for the zones of";
+        return refuse(kernel_ext::errno::EOPNOTSUPP, cause);
+    }
+    Ok(None)
 }
 
 fn start(request: Request, transfer: Transfer, wait: Wait) {
@@ -79,6 +98,12 @@ impl Backend for BlockBackend {
             write_cache: limits.write_cache,
             rotational: limits.rotational,
             read_only: self.access == Access::ReadOnly,
+            zones: self.zones,
+            // An append would have to move its reference tags, so the block layer sees to those.
+            #[cfg(CONFIG_RNVMET_PI)]
+            protection: protected::examine(&self.device).filter(|_| self.zones.is_none()),
+            #[cfg(not(CONFIG_RNVMET_PI))]
+            protection: None,
         }
     }
 
@@ -91,11 +116,24 @@ impl Backend for BlockBackend {
     }
 
     fn starter(&self) -> Start {
-        start
+        match self.zones {
+            #[cfg(CONFIG_RNVMET_ZONED)]
+            Some(_) => zoned::start,
+            _ => start,
+        }
     }
 
     fn scatter(&self) -> Option<Scatter> {
-        self.device.scatter()
+        self.device.scatter().filter(|_| self.zones.is_none())
+    }
+
+    fn takes(&self, pages: &RequestPages, usage: Usage) -> bool {
+        match usage {
+            Usage::Read => self.device.takes(pages, Direction::Read),
+            #[cfg(CONFIG_RNVMET_ZONED)]
+            Usage::Append if !zoned::can_append(&self.device, pages) => false,
+            Usage::Write | Usage::Append => self.device.takes(pages, Direction::Write),
+        }
     }
 
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
@@ -118,7 +156,17 @@ impl Backend for BlockBackend {
         if let Operation::Zero(zero) = &mut request.operation {
             zero.tentative = self.device.offloads_zeroing();
         }
-        block::submit_zeroes(request, bytes, deallocate);
+        block::submit_zeroes(request, bytes, deallocate && self.zones.is_none());
+    }
+
+    #[cfg(CONFIG_RNVMET_ZONED)]
+    fn zoned(&self) -> Option<&dyn backend::ZonedStorage> {
+        Some(self)
+    }
+
+    #[cfg(CONFIG_RNVMET_PI)]
+    fn protected(&self) -> Option<&dyn backend::ProtectedStorage> {
+        Some(self)
     }
 }
 

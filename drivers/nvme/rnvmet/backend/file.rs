@@ -7,7 +7,7 @@
 use super::open_with_access;
 use crate::{
     model::{
-        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage},
+        backend::{self, Backend, Geometry, Options, Ranges, Start, Storage, Usage},
         request::{self, Request, Slot},
     },
     refusal::{refuse, Refusal, Verdict},
@@ -15,6 +15,7 @@ use crate::{
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel_ext::{
+    block::RequestPages,
     errno::EOPNOTSUPP,
     file::{self, Caching, File, Zeroing},
     io::{Access, Direction, Io, Payload, Scatter, Transfer, Wait},
@@ -154,6 +155,11 @@ impl Backend for FileBackend {
         })
     }
 
+    fn takes(&self, pages: &RequestPages, _: Usage) -> bool {
+        let block_mask = !u32::MAX.wrapping_shl(self.block_shift.into());
+        self.caching == Caching::Buffered || pages.is_aligned(block_mask)
+    }
+
     fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result {
         let len = buffer.len() as u64;
         self.file.check_range(transfer.offset, len)?;
@@ -167,14 +173,18 @@ impl Backend for FileBackend {
         }
     }
 
-    fn copy(&self, from: Range<u64>, to: u64) -> Result<u64> {
+    fn copy(&self, source: Storage<'_>, from: Range<u64>, to: u64) -> Result<u64> {
+        let Storage::File(source) = source else {
+            return Ok(0);
+        };
         let len = from.end.saturating_sub(from.start);
         self.file.check_range(to, len)?;
         // Once a file shares blocks, XFS sends each smaller direct write through the page cache.
-        if self.caching == Caching::Direct && self.block_shift < self.file.block_shift() {
+        let would_suffer = |file: &File| file.is_direct() && self.block_shift < file.block_shift();
+        if would_suffer(&self.file) || would_suffer(source) {
             return Ok(0);
         }
-        match self.file.copy(from, to) {
+        match self.file.copy(source, from, to) {
             // A block device, ranges that overlap, or a file system that cannot.
             Err(EINVAL | EOPNOTSUPP | EXDEV) => Ok(0),
             copied => copied,
@@ -187,10 +197,6 @@ impl Backend for FileBackend {
             return Ok(());
         }
         self.file.sync_data()
-    }
-
-    fn start_flush(&self, request: Request) {
-        backend::complete(request, self.flush());
     }
 
     fn start_discard(&self, request: Request, mut ranges: Ranges<'_>) {

@@ -2,17 +2,14 @@
 
 //! What a namespace's own workers do, where they may sleep.
 
-use super::scan::Scan;
-use crate::{
-    command::reservation,
-    model::{
-        backend,
-        memory::MEMORY_RETRY,
-        namespace_ref::NamespaceRef,
-        offload::Pool,
-        operation::Operation,
-        request::{self, Request},
-    },
+use super::{nvm, reservation, scan::Scan};
+use crate::model::{
+    backend,
+    memory::MEMORY_RETRY,
+    namespace_ref::NamespaceRef,
+    offload::Pool,
+    operation::Operation,
+    request::{self, Request},
 };
 use kernel::{
     prelude::{KVec, ENOMEM, GFP_KERNEL},
@@ -46,19 +43,34 @@ pub(crate) fn run_blocking(pool: &Pool, mut request: Request) {
         }
         Operation::Flush | Operation::ShutdownFlush => backend.start_flush(request),
         Operation::Deallocate(ranges) => deallocate(&namespace, ranges, request),
-        Operation::Zero(zero) => match zero.blocks.bytes(namespace.block_shift, namespace.size()) {
+        Operation::Zero(zero) => match namespace.bytes(zero.blocks) {
             Ok(bytes) => backend.start_zeroing(request, bytes, zero.deallocate),
             Err(error) => request::complete(request, Err(error)),
         },
-        Operation::Verify(blocks) => Scan::new(&namespace, pool, &request).verify(blocks, request),
-        Operation::Compare(blocks) => {
-            Scan::new(&namespace, pool, &request).compare(blocks, request)
-        }
-        Operation::Copy(copy) => Scan::new(&namespace, pool, &request).copy(copy, request),
+        Operation::Verify(blocks) => Scan::run(&namespace, pool, request, |scan, request| {
+            nvm::verify(scan, blocks, request)
+        }),
+        Operation::Compare(blocks) => Scan::run(&namespace, pool, request, |scan, request| {
+            nvm::compare(scan, blocks, request)
+        }),
+        Operation::Copy(copy) => Scan::run(&namespace, pool, request, |scan, request| {
+            nvm::copy(scan, copy, request)
+        }),
         Operation::ChangeReservation(action) => reservation::change(&namespace, action, request),
         Operation::PersistReservations(persist) => {
             reservation::set_persistence(&namespace, persist, request);
         }
+        #[cfg(CONFIG_RNVMET_ZONED)]
+        Operation::Zoned(command) => super::zoned::run(&namespace, command, request),
+        #[cfg(CONFIG_RNVMET_ZONED)]
+        Operation::ExplainZoneFailure(error) => super::zoned::explain(&namespace, error, request),
+        #[cfg(CONFIG_RNVMET_PI)]
+        Operation::Protected(step) => super::protection::run(&namespace, pool, step, request),
+        #[cfg(CONFIG_RNVMET_PASSTHRU)]
+        Operation::Execute => super::passthru::run(&namespace, request),
+        // Nothing makes them, and dropping the request fails it.
+        #[cfg(not(all(CONFIG_RNVMET_PASSTHRU, CONFIG_RNVMET_PI, CONFIG_RNVMET_ZONED)))]
+        _ => {}
     }
 }
 
@@ -89,8 +101,7 @@ fn deallocate(namespace: &NamespaceRef, count: u16, request: Request) {
         .filter(|blocks| blocks.count != 0)
         .try_for_each(|blocks| {
             // Cannot fail: there is room for all.
-            let _ =
-                ranges.push_within_capacity(blocks.bytes(namespace.block_shift, namespace.size())?);
+            let _ = ranges.push_within_capacity(namespace.bytes(blocks)?);
             Ok(())
         });
     if let Err(error) = checked {

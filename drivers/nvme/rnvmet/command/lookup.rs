@@ -14,7 +14,7 @@ pub(super) fn find_active(
     nsid: u32,
 ) -> Result<Option<NamespaceGuard>, Error> {
     let namespaces = &controller.subsystem.lock().namespaces;
-    match namespaces.find(nsid, &controller.host.nqn) {
+    match namespaces.find(nsid, controller) {
         Presence::Enabled(namespace) => Ok(Some(namespace)),
         _ if (1..=namespaces.highest_id()).contains(&nsid) => Ok(None),
         _ => Err(Status::INVALID_NAMESPACE.at(field::NSID)),

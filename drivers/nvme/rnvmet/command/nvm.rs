@@ -2,11 +2,11 @@
 
 //! The NVM command set.
 
-mod blocking;
-mod scan;
+mod compare;
+mod copy;
 
-pub(crate) use blocking::run_blocking;
-pub(super) use scan::MAX_COPY_LEN;
+pub(super) use compare::{compare, verify};
+pub(super) use copy::{copy, MAX_COPY_LEN};
 
 use super::{reservation, Action, Context};
 use crate::model::{
@@ -33,14 +33,32 @@ pub(crate) struct Turn {
     pub(crate) writes: bool,
     /// Whether no other write to those bytes may be under way.
     pub(crate) exclusive: bool,
-    command: Nvm,
-    transfer: Option<Transfer>,
+    step: Step,
+}
+
+/// What a command does when it has its turn.
+enum Step {
+    Submit(Transfer),
+    Offload(Nvm),
 }
 
 impl Turn {
+    /// Returns the turn of a command whose blocks are not known.
+    pub(super) fn of_transfer(transfer: Transfer) -> Self {
+        Self {
+            bytes: 0..u64::MAX,
+            writes: transfer.direction != Direction::Read,
+            exclusive: false,
+            step: Step::Submit(transfer),
+        }
+    }
+
     /// Goes on with the command, now that nothing keeps it back.
     pub(crate) fn proceed(self, namespace: Arc<NamespaceRef>, request: &mut Slot) -> Action {
-        proceed(namespace, self.command, self.transfer, request)
+        match self.step {
+            Step::Submit(transfer) => Action::Submit(namespace, transfer),
+            Step::Offload(command) => offload(namespace, command, request),
+        }
     }
 }
 
@@ -50,27 +68,25 @@ pub(crate) fn execute(mut context: Context<'_>, command: Nvm, request: &mut Slot
         Ok((namespace, transfer)) if namespace.has_turns || request.partner.is_some() => {
             await_turn(context.port, namespace, command, transfer, request)
         }
-        Ok((namespace, transfer)) => proceed(namespace, command, transfer, request),
+        Ok((namespace, Some(transfer))) => Action::Submit(namespace, transfer),
+        Ok((namespace, None)) => offload(namespace, command, request),
         Err(denied) => denied.into(),
-    }
-}
-
-#[inline]
-fn proceed(
-    namespace: Arc<NamespaceRef>,
-    command: Nvm,
-    transfer: Option<Transfer>,
-    request: &mut Slot,
-) -> Action {
-    match transfer {
-        Some(transfer) => Action::Submit(namespace, transfer),
-        None => offload(namespace, command, request),
     }
 }
 
 /// Goes on with a command that is no plain read or write.
 #[inline(never)]
 fn offload(namespace: Arc<NamespaceRef>, command: Nvm, request: &mut Slot) -> Action {
+    if command.modifies() || request.partner.is_some() {
+        namespace.note_write();
+    }
+    #[cfg(CONFIG_RNVMET_PI)]
+    if let Some(operation) = namespace
+        .protection
+        .and(super::protection::operation(command))
+    {
+        return Action::Offload(namespace, operation);
+    }
     let operation = match command {
         Nvm::Flush => Operation::Flush,
         Nvm::Compare { blocks } => Operation::Compare(blocks),
@@ -89,18 +105,34 @@ fn offload(namespace: Arc<NamespaceRef>, command: Nvm, request: &mut Slot) -> Ac
             fua,
             tentative: false,
         }),
-        Nvm::Copy { sdlba, ranges, fua } => Operation::Copy(Copy {
+        Nvm::Copy {
+            names_sources: true,
+            ..
+        } if !namespace
+            .controller
+            .lock()
+            .host_behavior
+            .allows_copy_format_2() =>
+        {
+            return Action::Complete(Err(Status::INVALID_FIELD.at(field::CDW12)))
+        }
+        Nvm::Copy {
             sdlba,
             ranges,
             fua,
+            names_sources,
+        } => Operation::Copy(Copy {
+            sdlba,
+            ranges,
+            fua,
+            names_sources,
             done: 0,
         }),
+        Nvm::Zoned(command) if namespace.zones.is_some() => Operation::Zoned(command),
+        Nvm::Zoned(_) => return Action::Complete(Err(Status::INVALID_OPCODE.at(field::OPCODE))),
         Nvm::Reservation(command) => return reservation::execute(namespace, command, request),
         Nvm::Read { .. } | Nvm::Write { .. } => return Action::Complete(Err(Slot::UNDECIDED)),
     };
-    if command.modifies() || request.partner.is_some() {
-        namespace.note_write();
-    }
     Action::Offload(namespace, operation)
 }
 
@@ -124,8 +156,7 @@ fn await_turn(
         bytes: bytes.unwrap_or(0..u64::MAX),
         writes: fused || command.modifies(),
         exclusive: fused,
-        command,
-        transfer,
+        step: transfer.map_or(Step::Offload(command), Step::Submit),
     };
     Action::AwaitTurn(namespace, turn)
 }
@@ -190,20 +221,57 @@ fn admit(
     command: Nvm,
     request: &Slot,
 ) -> Result<Option<Transfer>, Error> {
+    check_access(port, namespace, &command)?;
+    if namespace.is_plain {
+        transfer(namespace, command, request.data_len)
+    } else {
+        check_format(namespace, command, request)
+    }
+}
+
+/// Checks the ANA state, the reservation and the write protection.
+#[inline(always)]
+fn check_access(port: &Port, namespace: &NamespaceRef, command: &Nvm) -> Result<(), Error> {
     let path = port.ana_state(namespace.ana_group());
     path.check().map_err(|status| status.at(field::NSID))?;
-    if !namespace.rights.allow(&command) {
+    if !namespace.rights.allow(command) {
         return Err(Status::RESERVATION_CONFLICT.at(field::OPCODE));
     }
     if command.modifies() && namespace.is_write_protected() {
         return Err(Status::NAMESPACE_WRITE_PROTECTED.at(field::NSID));
     }
-    transfer(namespace, command, request.data_len)
+    Ok(())
+}
+
+/// As [`transfer`], for a namespace with zones or protection information.
+#[inline(never)]
+fn check_format(
+    namespace: &NamespaceRef,
+    command: Nvm,
+    request: &Slot,
+) -> Result<Option<Transfer>, Error> {
+    match (&namespace.zones, namespace.protection) {
+        #[cfg(CONFIG_RNVMET_ZONED)]
+        (Some(zones), _) => super::zoned::check(namespace, zones, command, request),
+        #[cfg(CONFIG_RNVMET_PI)]
+        (_, Some(kind)) => {
+            super::protection::check(namespace, kind, command, request).map(|()| None)
+        }
+        _ => transfer(namespace, command, request.data_len),
+    }
+}
+
+#[inline]
+pub(super) fn write_direction(fua: bool) -> Direction {
+    match fua {
+        true => Direction::WriteThrough,
+        false => Direction::Write,
+    }
 }
 
 /// Checks the blocks that the command names. Only a plain read or write has a transfer.
 #[inline(always)]
-fn transfer(
+pub(super) fn transfer(
     namespace: &ActiveNamespace,
     command: Nvm,
     data_len: u32,
@@ -213,13 +281,13 @@ fn transfer(
     };
     let direction = match command {
         Nvm::Read { .. } => Some(Direction::Read),
-        Nvm::Write { fua: false, .. } => Some(Direction::Write),
-        Nvm::Write { fua: true, .. } => Some(Direction::WriteThrough),
+        Nvm::Write { fua, .. } => Some(write_direction(fua)),
+        Nvm::Zoned(_) => return Err(Status::INVALID_OPCODE.at(field::OPCODE)),
         _ => None,
     };
     if direction.is_some() || matches!(command, Nvm::Compare { .. }) {
         DataLen::Exactly(blocks.len(namespace.block_shift)).check(data_len)?;
     }
-    let offset = blocks.bytes(namespace.block_shift, namespace.size())?.start;
+    let offset = namespace.bytes(blocks)?.start;
     Ok(direction.map(|direction| Transfer::new(direction, offset)))
 }

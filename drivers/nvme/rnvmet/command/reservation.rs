@@ -113,7 +113,7 @@ pub(super) fn persistence(
 pub(super) fn set_mask(controller: &Controller, nsid: u32, mask: u32) -> Result<u32, Error> {
     if nsid == ALL_NAMESPACES {
         let subsystem = controller.subsystem.lock();
-        let namespaces = subsystem.namespaces.visible(&controller.host.nqn);
+        let namespaces = subsystem.namespaces.visible(controller);
         for reservations in namespaces.filter_map(|namespace| namespace.reservations.as_ref()) {
             reservations.set_notice_mask(mask);
         }

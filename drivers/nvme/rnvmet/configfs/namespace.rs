@@ -80,6 +80,13 @@ impl NamespaceDirectory {
         ] {
             page.line(fmt!("{name} {value}"))?;
         }
+        if let Some(zones) = active.zones {
+            let len = zones.blocks().wrapping_shl(active.block_shift.into());
+            page.line(fmt!("zone_size {len}"))?;
+        }
+        if let Some(kind) = active.stored_protection {
+            page.line(fmt!("protection_type {}", kind as u8))?;
+        }
         Ok(())
     }
 
@@ -104,12 +111,25 @@ impl NamespaceDirectory {
         }
     }
 
+    fn store_read_only(&self, value: Value<'_>) -> Verdict {
+        self.0.check_not_passthru()?;
+        let mut settings = self.0.while_disabled(EBUSY)?;
+        set(&mut settings.backend.read_only, value.boolean()?)
+    }
+
+    fn store_hosts(&self, value: Value<'_>) -> Verdict {
+        self.0.check_not_passthru()?;
+        tenants::parse_mask(value).map(|mask| self.0.set_mask(mask))
+    }
+
     fn store_iops_limit(&self, value: Value<'_>) -> Verdict {
+        self.0.check_not_passthru()?;
         let commands = value.small()?;
         self.0.change_rates(|rates| Rates { commands, ..rates })
     }
 
     fn store_bps_limit(&self, value: Value<'_>) -> Verdict {
+        self.0.check_not_passthru()?;
         let bytes = value.small()?;
         self.0.change_rates(|rates| Rates { bytes, ..rates })
     }
@@ -198,10 +218,7 @@ impl Directory for NamespaceDirectory {
         attribute!(
             c"device_read_only",
             |dir, page| page.line(u8::from(dir.0.settings().backend.read_only)),
-            |dir, value| set(
-                &mut dir.0.while_disabled(EBUSY)?.backend.read_only,
-                value.boolean()?
-            ),
+            Self::store_read_only,
         ),
         attribute!(
             c"device_exclusive",
@@ -220,7 +237,7 @@ impl Directory for NamespaceDirectory {
         attribute!(
             c"device_hosts",
             |dir, page| dir.0.with_mask(|mask| tenants::show_mask(page, mask)),
-            |dir, value| tenants::parse_mask(value).map(|mask| dir.0.set_mask(mask)),
+            Self::store_hosts,
         ),
         attribute!(
             c"device_iops_limit",

@@ -7,7 +7,7 @@ use super::{
     ana_group, make,
     referral::Referrals,
     subsystem::SubsystemDirectory,
-    value::{only_off, set, show_off, Value},
+    value::{check_protection, only_off, set, Value},
 };
 use crate::{
     model::{port::Port, psk::Psk, quota::Limits, Target},
@@ -130,9 +130,8 @@ impl PortDirectory {
     }
 
     fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
-        let on = value.boolean()?;
-        self.port()
-            .change(|_| only_off(on, "protection information is not supported"))
+        let on = check_protection(value)?;
+        self.port().change(|s| set(&mut s.offers_protection, on))
     }
 }
 
@@ -189,7 +188,11 @@ impl Directory for PortDirectory {
             |dir, page| page.line(dir.port().settings().mdts),
             Self::store_mdts,
         ),
-        attribute!(c"param_pi_enable", show_off, Self::store_pi_enable),
+        attribute!(
+            c"param_pi_enable",
+            |dir, page| page.line(u8::from(dir.port().settings().offers_protection)),
+            Self::store_pi_enable
+        ),
         attribute!(
             c"param_srq_size",
             |dir, page| page.line(dir.port().settings().srq_size),

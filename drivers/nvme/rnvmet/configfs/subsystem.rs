@@ -6,12 +6,13 @@ use super::{
     host::HostDirectory,
     make,
     namespace::Namespaces,
-    passthru::Passthru,
+    passthru::PassthruDirectory,
     store, tenants,
-    value::{self, only_off, set, show_off, Value},
+    value::{self, check_protection, set, Value},
 };
 use crate::{
     model::{
+        passthru::Passthru,
         subsystem::{Identity, Subsystem, MAX_QID},
         Target,
     },
@@ -31,10 +32,12 @@ impl Directory for Subsystems {
                 subsystem: self.0.add_subsystem(nqn)?,
                 target: self.0.clone(),
             };
-            Ok(Group::new(name, SubsystemDirectory(parent.clone()))?
+            let directory = Group::new(name, SubsystemDirectory(parent.clone()))?;
+            let passthru = PassthruDirectory(Passthru::new(&parent.target, &parent.subsystem)?);
+            Ok(directory
                 .with(Group::new(c"namespaces", Namespaces(parent.clone()))?)
                 .with(Group::new(c"allowed_hosts", AllowedHosts(parent))?)
-                .with(Group::new(c"passthru", Passthru(nqn))?))
+                .with(Group::new(c"passthru", passthru)?))
         })
     }
 }
@@ -73,12 +76,31 @@ impl SubsystemDirectory {
     }
 
     fn show_version(&self, page: &mut Text<'_>) -> Result {
-        let version = self.identity().version;
+        let version = self.subsystem().lock().version();
         let (major, minor) = (version >> 16, (version >> 8) & 0xff);
         match version & 0xff {
             0 => page.line(fmt!("{major}.{minor}")),
             tertiary => page.line(fmt!("{major}.{minor}.{tertiary}")),
         }
+    }
+
+    fn store_version(&self, value: Value<'_>) -> Verdict {
+        if self.subsystem().lock().drive().is_some() {
+            return refuse(
+                EINVAL,
+                "passthru is enabled, and the version is the drive's",
+            );
+        }
+        self.rename(|identity| set(&mut identity.version, value.version()?))
+    }
+
+    /// Controllers keep what they had when their hosts connected.
+    fn store_pi_enable(&self, value: Value<'_>) -> Verdict {
+        let (on, mut state) = (check_protection(value)?, self.subsystem().lock());
+        if on && state.drive().is_some() {
+            return refuse(EINVAL, "passthru is enabled, and carries no metadata");
+        }
+        set(&mut state.offers_protection, on)
     }
 
     fn store_ieee_oui(&self, value: Value<'_>) -> Verdict {
@@ -139,9 +161,7 @@ impl Directory for SubsystemDirectory {
                 .target
                 .allow_any_host(dir.subsystem(), value.boolean()?),
         ),
-        attribute!(c"attr_version", Self::show_version, |dir, value| {
-            dir.rename(|identity| set(&mut identity.version, value.version()?))
-        }),
+        attribute!(c"attr_version", Self::show_version, Self::store_version),
         attribute!(
             c"attr_serial",
             |dir, page| page.bytes_line(&dir.identity().serial),
@@ -217,9 +237,11 @@ impl Directory for SubsystemDirectory {
         Attribute::write_only(c"evict_host", |dir, text| {
             store(dir, c"evict_host", text, Self::evict)
         }),
-        attribute!(c"attr_pi_enable", show_off, |_, value| {
-            only_off(value.boolean()?, "protection information is not supported")
-        }),
+        attribute!(
+            c"attr_pi_enable",
+            |dir, page| page.line(u8::from(dir.subsystem().lock().offers_protection)),
+            Self::store_pi_enable,
+        ),
     ];
 }
 

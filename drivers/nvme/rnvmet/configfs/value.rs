@@ -36,6 +36,13 @@ pub(super) fn only_off(on: bool, cause: &'static str) -> Verdict {
     Ok(())
 }
 
+/// Reads a switch for protection information.
+pub(super) fn check_protection(value: Value<'_>) -> Verdict<bool> {
+    let on = value.boolean()?;
+    let cause = "the module was built without protection information";
+    only_off(on && !cfg!(CONFIG_RNVMET_PI), cause).map(|()| on)
+}
+
 /// Stores a value that has passed its checks.
 pub(super) fn set<T>(field: &mut T, value: T) -> Verdict {
     *field = value;

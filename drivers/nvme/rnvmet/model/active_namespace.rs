@@ -12,10 +12,11 @@ use super::{
     ranges::RangeLocks,
     request::{Request, Slot, Stage},
     reservation::{DebugDirectory, Reservations},
-    subsystem::Subsystem,
+    subsystem::{Subsystem, DRIVE},
     traffic::Ledger,
 };
 use crate::refusal::Verdict;
+use core::ops::Range;
 use kernel::{
     prelude::*,
     sync::{
@@ -28,6 +29,11 @@ use kernel_ext::{
     owned::List,
     ratelimit::RateLimit,
     wait_group::{Member, WaitGroup},
+};
+use nvme_proto::{
+    command::{nvm::Blocks, CommandSet},
+    protection, status,
+    zoned::Zones,
 };
 
 /// Commands only read it, unless they have to be offloaded.
@@ -43,6 +49,9 @@ pub(crate) struct ActiveNamespace {
     pub(crate) block_shift: u8,
     /// What the backend's `scatter` said.
     pub(crate) scatter: Option<Scatter>,
+    pub(crate) zones: Option<Zones>,
+    /// What its backend keeps, whether or not a host sees it.
+    pub(crate) stored_protection: Option<protection::Type>,
     size: Atomic<u64>,
     ana_group: Atomic<u32>,
     /// Whether it is protected by the administrator or the backend, which no host can lift.
@@ -74,8 +83,8 @@ impl ActiveNamespace {
         settings: &Settings,
         workers: &Workqueues,
     ) -> Verdict<Arc<Self>> {
-        let (block_shift, size) = (backend.geometry().block_shift, backend.size());
-        let read_only = settings.backend.read_only || backend.geometry().read_only;
+        let (geometry, size) = (backend.geometry(), backend.size());
+        let read_only = settings.backend.read_only || geometry.read_only;
         let (epochs, ranges) = (Clock::new()?, RangeLocks::new()?);
         let reservations = Reservations::open(subsystem, nsid, &settings.reservations)?;
         let debugfs = DebugDirectory::new(subsystem, nsid, &reservations);
@@ -90,7 +99,9 @@ impl ActiveNamespace {
             scatter: backend.scatter(),
             backend,
             origin,
-            block_shift,
+            block_shift: geometry.block_shift,
+            zones: geometry.zones,
+            stored_protection: geometry.protection,
             size: Atomic::new(size),
             ana_group: Atomic::new(settings.ana_group),
             write_protected: AtomicFlag::new(settings.write_protected),
@@ -112,6 +123,16 @@ impl ActiveNamespace {
     #[inline]
     pub(crate) fn size(&self) -> u64 {
         self.size.load(Relaxed)
+    }
+
+    /// Returns the bytes of `blocks`, if it has them.
+    #[inline]
+    pub(crate) fn bytes(&self, blocks: Blocks) -> Result<Range<u64>, status::Error> {
+        blocks.bytes(self.block_shift, self.size())
+    }
+
+    pub(crate) fn command_set(&self) -> CommandSet {
+        self.zones.map_or(CommandSet::Nvm, |_| CommandSet::Zoned)
     }
 
     /// Follows the size of the backend, and tells hosts if it has changed.
@@ -173,7 +194,12 @@ impl ActiveNamespace {
     pub(crate) fn log_failure(&self, subsystem: &Subsystem, operation: &Operation, error: Error) {
         if self.failure_log.allow() {
             let (nsid, nqn, operation) = (self.nsid, &subsystem.nqn, operation.name());
-            pr_warn!("namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}\n");
+            match nsid {
+                DRIVE => pr_warn!("passthru of {nqn}: the drive failed {operation}: {error:?}\n"),
+                _ => pr_warn!(
+                    "namespace {nsid} of {nqn}: the backend failed {operation}: {error:?}\n"
+                ),
+            }
         }
     }
 
@@ -181,8 +207,11 @@ impl ActiveNamespace {
         self.written.store(true, Relaxed);
     }
 
-    pub(super) fn was_written(&self) -> bool {
-        self.written.load(Relaxed)
+    /// For the end of its life, after which no host can flush what it wrote.
+    pub(super) fn flush_if_written(&self, subsystem: &Subsystem) {
+        if let Some(Err(error)) = self.written.load(Relaxed).then(|| self.backend.flush()) {
+            self.log_failure(subsystem, &Operation::Flush, error);
+        }
     }
 
     /// Tells whether the namespace is being disabled, and waits for its users to let go.

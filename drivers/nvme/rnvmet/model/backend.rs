@@ -3,9 +3,11 @@
 //! What the model asks of whatever holds the data of a namespace.
 
 mod completion;
+mod extensions;
 mod origin;
 
 pub(crate) use completion::{complete, flush_next, status_of};
+pub(crate) use extensions::*;
 pub(crate) use origin::Origin;
 
 use super::request::Request;
@@ -13,11 +15,13 @@ use crate::refusal::{refuse, Verdict};
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel_ext::{
-    block::Device,
+    block::{Device, RequestPages},
+    errno::EOPNOTSUPP,
     file::File,
     io::{Direction, Scatter, Transfer, Wait},
     page::PageBuffer,
 };
+use nvme_proto::{protection, zoned::Zones};
 
 /// How the administrator wants a backend opened.
 #[derive(Clone, Copy)]
@@ -31,6 +35,13 @@ pub(crate) struct Options {
 /// Opens a backend, or returns `None` if `path` is for another kind.
 pub(crate) type Open = fn(path: &CStr, options: Options) -> Verdict<Option<KBox<dyn Backend>>>;
 
+/// The backends that are built in.
+pub(crate) struct Backends {
+    /// The first that takes a path gets it.
+    pub(crate) storage: &'static [Open],
+    pub(crate) drive: Option<OpenDrive>,
+}
+
 /// Starts a read or write of the request's whole buffer, on the backend of its namespace.
 pub(crate) type Start = fn(Request, Transfer, Wait);
 
@@ -43,6 +54,16 @@ pub(crate) type Ranges<'a> = &'a mut dyn Iterator<Item = Result<Range<u64>>>;
 pub(crate) enum Storage<'a> {
     Device(&'a Device),
     File(&'a File),
+    #[cfg(CONFIG_RNVMET_PASSTHRU)]
+    Drive(&'a kernel_ext::nvme::drive::Drive),
+}
+
+/// What a command does with the memory of its data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Usage {
+    Read,
+    Write,
+    Append,
 }
 
 /// What Identify tells about a backend. Sizes are in bytes, and 0 if there is nothing to tell.
@@ -60,12 +81,16 @@ pub(crate) struct Geometry {
     pub(crate) write_cache: bool,
     pub(crate) rotational: bool,
     pub(crate) read_only: bool,
+    /// Set if it is [`ZonedStorage`].
+    pub(crate) zones: Option<Zones>,
+    /// Set if it is [`ProtectedStorage`].
+    pub(crate) protection: Option<protection::Type>,
 }
 
 /// Only the methods that say so may sleep. Ranges are in bytes, whole blocks, and not empty.
 ///
 /// Those that take a request pass it to [`complete`], then or later. The request keeps the backend
-/// open.
+/// open. A [`Drive`] has no blocks of its own, and leaves out the methods for them.
 pub(crate) trait Backend: Send + Sync {
     fn geometry(&self) -> Geometry;
 
@@ -86,14 +111,21 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Tells how scattered the data of a write may be, if it can stay in the packets that it came
     /// in.
-    fn scatter(&self) -> Option<Scatter>;
+    fn scatter(&self) -> Option<Scatter> {
+        None
+    }
+
+    /// Tells whether it can use the memory of a host on this machine in place.
+    fn takes(&self, pages: &RequestPages, usage: Usage) -> bool;
 
     /// Sleeps until the whole of `buffer` has been read or written.
-    fn transfer(&self, buffer: &mut PageBuffer, transfer: Transfer) -> Result;
+    fn transfer(&self, _buffer: &mut PageBuffer, _transfer: Transfer) -> Result {
+        Err(EOPNOTSUPP)
+    }
 
-    /// Copies the start of `from` to `to` by the backend's own means, sleeping, and returns the
-    /// number of bytes. That is 0 if it has none.
-    fn copy(&self, _from: Range<u64>, _to: u64) -> Result<u64> {
+    /// Copies the start of `from` in `source` to `to` by the backend's own means, sleeping, and
+    /// returns the number of bytes. That is 0 if it has none.
+    fn copy(&self, _source: Storage<'_>, _from: Range<u64>, _to: u64) -> Result<u64> {
         Ok(0)
     }
 
@@ -101,13 +133,31 @@ pub(crate) trait Backend: Send + Sync {
     fn flush(&self) -> Result;
 
     /// Starts what [`Self::flush`] does. It may sleep.
-    fn start_flush(&self, request: Request);
+    fn start_flush(&self, request: Request) {
+        complete(request, self.flush());
+    }
 
     /// Starts to deallocate ranges, as far as that is possible. It may sleep.
-    fn start_discard(&self, request: Request, ranges: Ranges<'_>);
+    fn start_discard(&self, request: Request, _ranges: Ranges<'_>) {
+        complete(request, Err(EOPNOTSUPP));
+    }
 
     /// Starts to make a range read as zeroes. It may sleep.
-    fn start_zeroing(&self, request: Request, bytes: Range<u64>, deallocate: bool);
+    fn start_zeroing(&self, request: Request, _bytes: Range<u64>, _deallocate: bool) {
+        complete(request, Err(EOPNOTSUPP));
+    }
+
+    fn zoned(&self) -> Option<&dyn ZonedStorage> {
+        None
+    }
+
+    fn protected(&self) -> Option<&dyn ProtectedStorage> {
+        None
+    }
+
+    fn drive(&self) -> Option<&dyn Drive> {
+        None
+    }
 }
 
 /// Opens `path` with the first of `kinds` that takes it.

@@ -31,6 +31,7 @@ use kernel::{
 use kernel_ext::time::Instant;
 use members::Member;
 use nvme_proto::{
+    command::feature::HostBehavior,
     discovery::Bookmark,
     event::{Event, Events},
     keep_alive,
@@ -51,6 +52,8 @@ pub(crate) struct Controller {
     traffic: AtomicFlag,
     /// The same for I/O queues that have yet to authenticate, and so could be anybody's.
     unproven_traffic: AtomicFlag,
+    /// A copy of what CC says, which can be read under the subsystem's lock alone.
+    all_command_sets: AtomicFlag,
     #[pin]
     pub(crate) counters: Ledger,
     /// Completed when the last queue has drained.
@@ -72,6 +75,9 @@ pub(crate) struct State {
     pub(crate) errors: ErrorLog,
     pub(crate) unflushed: Unflushed,
     pub(crate) bookmark: Option<Bookmark>,
+    pub(crate) host_behavior: HostBehavior,
+    /// The highest ZASL that the host has been told, or 0.
+    pub(crate) append_limit: u8,
     /// Set until the admin queue has authenticated, if it has to.
     pub(crate) unproven: bool,
     /// What the admin queue last authenticated with.
@@ -138,6 +144,8 @@ impl Controller {
             errors: ErrorLog::default(),
             unflushed: Unflushed::default(),
             bookmark: None,
+            host_behavior: HostBehavior::default(),
+            append_limit: 0,
             unproven: false,
             #[cfg(CONFIG_RNVMET_AUTH)]
             credentials: None,
@@ -157,6 +165,7 @@ impl Controller {
             registrant_id,
             traffic: AtomicFlag::new(false),
             unproven_traffic: AtomicFlag::new(false),
+            all_command_sets: AtomicFlag::new(false),
             counters <- Ledger::new(),
             gone <- Completion::new(),
             state <- new_mutex!(state),
@@ -167,6 +176,10 @@ impl Controller {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    pub(crate) fn selects_all_command_sets(&self) -> bool {
+        self.all_command_sets.load(Relaxed)
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -211,7 +224,12 @@ impl Controller {
             Phase::Misconfigured => c"misconfigured",
             Phase::New | Phase::Reset => c"reset",
         });
+        if phase == Phase::Ready {
+            let all = state.registers.selects_all_command_sets();
+            self.all_command_sets.store(all, Relaxed);
+        }
         if phase == Phase::Reset {
+            state.host_behavior = HostBehavior::default();
             state.unflushed.failed = false;
             let kept = self.is_static.then_some(state.events.enabled);
             state.events = Events::new(kept.unwrap_or(self.default_events()));

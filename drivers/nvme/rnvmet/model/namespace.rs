@@ -7,7 +7,6 @@ use super::{
     backend::{self, Origin},
     limit::Limiter,
     object_counts::{Counted, Kind},
-    operation::Operation,
     port::DEFAULT_ANA_GROUP,
     reservation,
     subsystem::{Mask, Subsystem},
@@ -59,6 +58,26 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    pub(super) fn new() -> Self {
+        Self {
+            path: None,
+            uuid: util::random_uuid(),
+            nguid: [0; 16],
+            nguid_from_uuid: false,
+            eui64: [0; 8],
+            backend: backend::Options {
+                buffered_io: false,
+                read_only: false,
+                block_shift: None,
+            },
+            exclusive: false,
+            ana_group: DEFAULT_ANA_GROUP,
+            reservations: reservation::Settings::default(),
+            write_protected: false,
+            active: None,
+        }
+    }
+
     pub(crate) fn is_enabled(&self) -> bool {
         self.active.is_some()
     }
@@ -90,30 +109,13 @@ impl Namespace {
         subsystem: &Arc<Subsystem>,
         nsid: u32,
     ) -> Verdict<Arc<Self>> {
-        let settings = Settings {
-            path: None,
-            uuid: util::random_uuid(),
-            nguid: [0; 16],
-            nguid_from_uuid: false,
-            eui64: [0; 8],
-            backend: backend::Options {
-                buffered_io: false,
-                read_only: false,
-                block_shift: None,
-            },
-            exclusive: false,
-            ana_group: DEFAULT_ANA_GROUP,
-            reservations: reservation::Settings::default(),
-            write_protected: false,
-            active: None,
-        };
         subsystem.lock().namespaces.add(nsid)?;
         let namespace = pin_init!(Self {
             nsid,
             target: target.clone(),
             subsystem: subsystem.clone(),
             users <- new_mutex!(None),
-            settings <- new_mutex!(settings),
+            settings <- new_mutex!(Settings::new()),
             _counted: Counted::new(Kind::Namespace),
         });
         let namespace = Arc::pin_init(namespace, GFP_KERNEL);
@@ -133,7 +135,19 @@ impl Namespace {
         Ok(settings)
     }
 
+    /// Refuses a setting that would seem to apply to the drive's namespace of the same identifier.
+    pub(crate) fn check_not_passthru(&self) -> Verdict {
+        match self.subsystem.lock().drive() {
+            Some(_) => refuse(
+                EINVAL,
+                "passthru is enabled, and exports the drive as it is",
+            ),
+            None => Ok(()),
+        }
+    }
+
     pub(crate) fn enable(&self) -> Verdict {
+        self.check_not_passthru()?;
         let mut users = self.users.lock();
         let mut settings = self.settings();
         if settings.is_enabled() {
@@ -141,7 +155,7 @@ impl Namespace {
         }
         let path = settings.path.as_deref();
         let path = path.ok_or(Refusal::new(EINVAL, "device_path is not set"))?;
-        let backend = backend::open(self.target.backends, path, settings.backend)
+        let backend = backend::open(self.target.backends.storage, path, settings.backend)
             .and_then(|backend| Ok((Origin::of(backend.storage(), settings.exclusive)?, backend)));
         let (origin, backend) = backend.map_err(|refusal| refusal.of(Escaped(path.to_bytes())))?;
         let active = ActiveNamespace::new(
@@ -152,6 +166,9 @@ impl Namespace {
             &settings,
             &self.target.backend_workers,
         )?;
+        if let Some(zones) = &active.zones {
+            self.subsystem.admit_zones(zones)?;
+        }
         self.warn_of_twin(&active);
         let group = users.insert(WaitGroup::new()?);
         self.publish(
@@ -176,11 +193,8 @@ impl Namespace {
         self.publish(None, settings.ana_group);
         drop(settings);
         group.wait();
-        // No host can flush what it wrote from now on.
-        if let Some(active) = active.filter(|active| active.was_written()) {
-            if let Err(error) = active.backend.flush() {
-                active.log_failure(&self.subsystem, &Operation::Flush, error);
-            }
+        if let Some(active) = active {
+            active.flush_if_written(&self.subsystem);
         }
 
         let mut settings = self.settings();

@@ -14,6 +14,7 @@ use super::{
     memory::Memory,
     notifier::Notifier,
     offload::LocalPools,
+    port::Port,
     request::Slot,
     subsystem::{self, Presence, Subsystem},
     traffic::Account,
@@ -29,6 +30,7 @@ use kernel::{
 use kernel_ext::{cache::LineVec, owned::List};
 use nvme_proto::{
     capsule::field,
+    protection,
     reservation::{HostId, Rights},
     status::{Error, Status},
 };
@@ -40,8 +42,13 @@ use nvme_proto::{
 pub(crate) struct NamespaceRef {
     active: NamespaceGuard,
     pub(crate) account: Arc<Account>,
-    /// Whether a command may have to wait its turn: for a range, a limit or the write barrier.
+    /// Whether a command may have to wait its turn: for a range, a zone, a limit or the write
+    /// barrier.
     pub(crate) has_turns: bool,
+    /// Whether it has neither zones nor protection information.
+    pub(crate) is_plain: bool,
+    /// The protection information that the host sees.
+    pub(crate) protection: Option<protection::Type>,
     /// Whether a command that modifies the namespace has been admitted.
     written: AtomicFlag,
     /// Whether the queue has given it up.
@@ -52,7 +59,7 @@ pub(crate) struct NamespaceRef {
     pub(crate) claims_ranges: bool,
     /// Those of the namespace and of the host.
     pub(crate) limiters: [Option<Arc<Limiter>>; 2],
-    controller: Arc<Controller>,
+    pub(crate) controller: Arc<Controller>,
     pub(crate) host_id: HostId,
     /// What reservations leave the host.
     pub(crate) rights: Rights,
@@ -86,11 +93,15 @@ impl NamespaceRef {
         let host_id = controller.registrant_id;
         let reservations = active.reservations.as_ref();
         let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
+        let (is_zoned, protection) = (active.zones.is_some(), controller.protection_of(&active));
         let namespace = Arc::new(
             Self {
                 active,
                 account,
+                is_plain: !is_zoned && protection.is_none(),
+                protection,
                 has_turns: claims_ranges
+                    || is_zoned
                     || pass.holds_writes
                     || limiters.iter().any(Option::is_some),
                 written: AtomicFlag::new(false),
@@ -112,6 +123,26 @@ impl NamespaceRef {
         Ok(namespace)
     }
 
+    fn find(
+        nsid: u32,
+        controller: &Arc<Controller>,
+        queue: &Arc<Notifier>,
+    ) -> Result<Arc<Self>, Denied> {
+        let subsystem = controller.subsystem.lock();
+        match subsystem.namespaces.find(nsid, controller) {
+            Presence::Enabled(active) => Self::new(subsystem, active, controller, queue),
+            // As under nvmet, so that a multipath host turns to a target where it is enabled.
+            Presence::Disabled => Err(Status::INTERNAL_PATH_ERROR.at(field::NSID).into()),
+            Presence::Absent => Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
+        }
+    }
+
+    /// Takes one for a command of the same queue to read another namespace. The queue does not know
+    /// of it, so the caller has to drop it once it [is outdated](Self::is_outdated).
+    pub(crate) fn sibling(&self, nsid: u32) -> Result<Arc<Self>, Denied> {
+        Self::find(nsid, &self.controller, &self.pass.queue).inspect(|other| other.pass.leave())
+    }
+
     /// Takes one for a single flush, even of a namespace that has been hidden from the host.
     pub(crate) fn for_flush(
         nsid: u32,
@@ -129,6 +160,10 @@ impl NamespaceRef {
 
     pub(crate) fn subsystem(&self) -> &Subsystem {
         &self.controller.subsystem
+    }
+
+    pub(crate) fn port(&self) -> &Port {
+        &self.controller.endpoint.port
     }
 
     /// Tells whether the host came through a port that keeps to the letter of the specifications.
@@ -194,8 +229,13 @@ impl NamespaceRef {
         self.active.offload.withdraw_from([&self.pools], wanted)
     }
 
+    /// Tells whether the namespace is being disabled, or its rules have changed.
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.active.is_being_disabled() || self.epoch.is_over()
+    }
+
     fn is_stale(&self) -> bool {
-        self.active.is_being_disabled() || self.epoch.is_over() || self.pass.is_outdated()
+        self.is_outdated() || self.pass.is_outdated()
     }
 }
 
@@ -267,15 +307,8 @@ impl NamespaceRefs {
         controller: &Arc<Controller>,
         queue: &Arc<Notifier>,
     ) -> Result<(), Denied> {
-        let (subsystem, host) = (controller.subsystem.lock(), &controller.host.nqn);
-        let active = match subsystem.namespaces.find(nsid, host) {
-            Presence::Enabled(active) => active,
-            // As under nvmet, so that a multipath host turns to a target where it is enabled.
-            Presence::Disabled => return Err(Status::INTERNAL_PATH_ERROR.at(field::NSID).into()),
-            Presence::Absent => return Err(Status::INVALID_NAMESPACE.at(field::NSID).into()),
-        };
         self.0.reserve(1, GFP_KERNEL)?;
-        let namespace = NamespaceRef::new(subsystem, active, controller, queue)?;
+        let namespace = NamespaceRef::find(nsid, controller, queue)?;
         let inserted = self.0.insert_within_capacity(index, (nsid, namespace));
         inserted.map_err(|_| Denied::Later)
     }

@@ -14,7 +14,7 @@ pub(crate) use pool::Pool;
 use super::{
     backend::Storage,
     namespace_ref::NamespaceRef,
-    operation::Operation,
+    operation::{Operation, Protected},
     request::{Request, Slot},
 };
 use kernel::{
@@ -26,10 +26,10 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 use kernel_ext::{
-    io::Direction,
     owned::List,
     workqueue::{Handle, Kind, Workqueue},
 };
+use nvme_proto::zoned::Zoned;
 use pool::Wakeup;
 
 // A namespace has at most 16 workers on one CPU of one workqueue, which runs 2,048 there.
@@ -86,9 +86,9 @@ pub(crate) struct Offload {
     #[pin]
     local: Mutex<RBTree<u32, LocalPools>>,
     flushes: Arc<Pool>,
-    /// Deallocate and Write Zeroes.
+    /// Deallocate, Write Zeroes and Zone Management Send.
     erasures: Arc<Pool>,
-    /// Verify, Compare and Copy.
+    /// Verify, Compare, Copy, zone reports, and a drive's admin commands.
     scans: Arc<Pool>,
     reservations: Arc<Pool>,
 }
@@ -98,6 +98,8 @@ impl Offload {
         let [for_reads, for_writes, for_flushes] = match storage {
             Storage::Device(_) => [&queues.bios; 3],
             Storage::File(_) => [&queues.file_reads, &queues.file_writes, &queues.lengthy],
+            #[cfg(CONFIG_RNVMET_PASSTHRU)]
+            Storage::Drive(_) => [&queues.bios, &queues.bios, &queues.lengthy],
         }
         .map(Handle::clone);
         let run = queues.run;
@@ -179,26 +181,52 @@ pub(crate) fn push(namespace: &NamespaceRef, mut request: Request, batch: &mut B
     let (pool, workers, flow) = match request.operation {
         Operation::Transfer(transfer) => {
             let pool;
-            (pool, wakeup) = match transfer.direction {
-                Direction::Read => (&namespace.pools.reads, &mut batch.reads),
-                Direction::Write | Direction::WriteThrough => {
-                    (&namespace.pools.writes, &mut batch.writes)
-                }
-            };
+            (pool, wakeup) = local_pool(namespace, &request.operation, batch);
             // One worker keeps the order, and is enough to fill a device that it need not wait for.
             let synchronous = namespace.backend.is_synchronous(transfer.direction);
             let workers = if synchronous { SYNCHRONOUS_WORKERS } else { 1 };
             (pool, workers, namespace.queue_key())
         }
+        Operation::Zoned(Zoned::Append { .. })
+        | Operation::Protected(
+            Protected::Read | Protected::Send | Protected::Receive | Protected::Write,
+        ) => {
+            let pool;
+            (pool, wakeup) = local_pool(namespace, &request.operation, batch);
+            (pool, 1, namespace.queue_key())
+        }
         Operation::Flush | Operation::ShutdownFlush => (&shared.flushes, FLUSH_WORKERS, host),
-        Operation::Deallocate(_) | Operation::Zero(_) => (&shared.erasures, ERASE_WORKERS, host),
-        Operation::Verify(_) | Operation::Copy(_) => (&shared.scans, SCAN_WORKERS, host),
-        // Hosts lock with it, so it does not queue behind their own copies.
-        Operation::Compare(_) => (&shared.scans, SCAN_WORKERS, host.wrapping_add(1)),
+        Operation::Deallocate(_)
+        | Operation::Zero(_)
+        | Operation::Protected(Protected::Zero { .. })
+        | Operation::Zoned(Zoned::Manage(_)) => (&shared.erasures, ERASE_WORKERS, host),
+        Operation::Verify(_)
+        | Operation::Protected(Protected::Verify(_))
+        | Operation::Copy(_)
+        | Operation::Execute => (&shared.scans, SCAN_WORKERS, host),
+        // Hosts lock with the first and wait for the others, so none queues behind their copies.
+        Operation::Compare(_)
+        | Operation::Protected(Protected::Compare)
+        | Operation::Zoned(Zoned::Report(_))
+        | Operation::ExplainZoneFailure(_) => (&shared.scans, SCAN_WORKERS, host.wrapping_add(1)),
         Operation::ChangeReservation(_) | Operation::PersistReservations(_) => {
             (&shared.reservations, RESERVATION_WORKERS, host)
         }
     };
     request.flow = flow;
     Pool::push(pool, request, workers, wakeup);
+}
+
+/// Returns the pool for a read or write, and its part of `batch`.
+#[inline]
+fn local_pool<'a, 'b>(
+    namespace: &'a NamespaceRef,
+    operation: &Operation,
+    batch: &'b mut Batch,
+) -> (&'a Arc<Pool>, &'b mut Option<Wakeup>) {
+    if operation.is_read() {
+        (&namespace.pools.reads, &mut batch.reads)
+    } else {
+        (&namespace.pools.writes, &mut batch.writes)
+    }
 }

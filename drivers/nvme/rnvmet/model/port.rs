@@ -63,6 +63,7 @@ pub(crate) struct Settings {
     pub(crate) so_priority: u32,
     /// Whether to refuse what the specifications do, although real hosts do it.
     pub(crate) strict: bool,
+    pub(crate) offers_protection: bool,
 }
 
 pub(crate) struct Members {
@@ -96,6 +97,7 @@ impl Port {
             srq_size: 0,
             so_priority: 0,
             strict: false,
+            offers_protection: false,
         };
         let members = Members {
             subsystems: KVVec::new(),
@@ -240,6 +242,12 @@ impl Port {
     pub(crate) fn set_drained(&self, target: &Target, drained: bool) {
         if self.drained.xchg(drained, Relaxed) != drained {
             self.announce_ana_change(target);
+        }
+        // A drive's ANA states are not ours to change, so its hosts have to leave the port.
+        for subsystem in self.members().subsystems.iter().filter(|_| drained) {
+            let state = subsystem.lock();
+            let leaving = state.controllers().filter(|c| c.is_on(self));
+            leaving.filter(|c| c.drive.is_some()).for_each(|c| c.end());
         }
     }
 

@@ -15,8 +15,9 @@ use super::{
     ranges::Claim,
     traffic::Throttled,
 };
-use kernel::sync::Arc;
+use kernel::{prelude::KVec, sync::Arc};
 use kernel_ext::{
+    block::RequestPages,
     io::Payload,
     mailbox::Mailbox,
     net::Loan,
@@ -28,6 +29,7 @@ use nvme_proto::{
     capsule::{Direction, Sqe},
     command::Command,
     status::{Error, Outcome, Status},
+    zoned::order::Footprint,
 };
 use zerocopy::FromZeros;
 
@@ -48,6 +50,10 @@ pub(crate) struct Slot {
     pub(crate) data: PageBuffer,
     /// Unless it is empty, the data of a Write is here, and `data` is only room for a copy.
     pub(crate) loan: Loan,
+    /// Unless it is empty, the data is in this memory of the host's, and `data` is empty.
+    pub(crate) pages: RequestPages,
+    /// The protection information of its blocks, while that is apart from them.
+    pub(crate) tuples: KVec<u8>,
     /// The length of the data, as the host's SGL gives it.
     pub(crate) data_len: u32,
     pub(crate) outcome: Outcome,
@@ -71,6 +77,8 @@ pub(crate) struct Slot {
     pub(crate) claim: Option<Claim>,
     /// Its place in the queue's order of arrival.
     pub(crate) serial: u32,
+    /// Set while it has a place in the order of a zone.
+    pub(crate) footprint: Option<Footprint>,
     /// Whether the queue keeps a record by which to cancel it.
     pub(crate) tracked: bool,
     /// When rate limits let it start, once they have been asked.
@@ -106,6 +114,8 @@ impl Slot {
             command: Err(Self::UNDECIDED),
             data: PageBuffer::default(),
             loan: Loan::default(),
+            pages: RequestPages::default(),
+            tuples: KVec::new(),
             data_len: 0,
             outcome: Err(Self::UNDECIDED),
             stage: Stage::Pooled,
@@ -119,6 +129,7 @@ impl Slot {
             partner: None,
             claim: None,
             serial: 0,
+            footprint: None,
             tracked: false,
             due: None,
             bookings: [None, None],
@@ -137,12 +148,13 @@ impl Slot {
     #[inline]
     pub(crate) fn storage(&mut self) -> Option<(Storage<'_>, Payload<'_>)> {
         let storage = self.namespace.as_ref()?.backend.storage();
-        let payload = if self.loan.is_empty() {
-            (&mut self.data).into()
-        } else {
-            (&self.loan).into()
-        };
-        Some((storage, payload))
+        Some((storage, memory(&mut self.data, &self.loan, &mut self.pages)))
+    }
+
+    /// Returns the memory that has its data.
+    #[inline]
+    pub(crate) fn memory(&mut self) -> Payload<'_> {
+        memory(&mut self.data, &self.loan, &mut self.pages)
     }
 
     /// Returns until when a backend that lacks memory is asked again.
@@ -161,5 +173,20 @@ impl Slot {
             && self.outcome.is_ok()
             && !self.data.is_empty()
             && self.sqe.direction() == Direction::ToHost
+    }
+}
+
+#[inline]
+fn memory<'a>(
+    data: &'a mut PageBuffer,
+    loan: &'a Loan,
+    pages: &'a mut RequestPages,
+) -> Payload<'a> {
+    if !loan.is_empty() {
+        loan.into()
+    } else if pages.is_empty() {
+        data.into()
+    } else {
+        pages.into()
     }
 }

@@ -9,14 +9,16 @@ mod namespaces;
 
 pub(crate) use controllers::MAX_QID;
 pub(crate) use identity::Identity;
-pub(crate) use namespaces::{Mask, Presence};
+pub(crate) use namespaces::{Mask, Presence, DRIVE};
 
 use super::{
+    backend::DriveFacts,
     controller::Controller,
     limit::Limiter,
     object_counts::{Counted, Kind},
     port::Port,
 };
+use crate::refusal::{refuse, Verdict};
 use access::Access;
 use controllers::Controllers;
 use kernel::{
@@ -24,14 +26,19 @@ use kernel::{
     prelude::*,
     static_lock_class,
     str::CString,
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{
+        atomic::{AtomicFlag, Relaxed},
+        Arc, Mutex, MutexGuard,
+    },
 };
 use namespaces::Namespaces;
-use nvme_proto::{event::Event, nqn::Nqn};
+use nvme_proto::{event::Event, nqn::Nqn, zoned::Zones};
 
 #[pin_data]
 pub(crate) struct Subsystem {
     pub(crate) nqn: Nqn,
+    /// Set for good before its first zoned namespace appears.
+    has_zones: AtomicFlag,
     #[pin]
     state: Mutex<State>,
     /// The discovery service is not counted, since it is always there.
@@ -46,6 +53,12 @@ pub(crate) struct State {
     /// Each limits one host, over all its controllers and namespaces here.
     pub(crate) host_limiters: KVVec<(Nqn, Arc<Limiter>)>,
     pub(crate) reset: Reset,
+    /// Whether new controllers show protection information, on the ports that do.
+    pub(crate) offers_protection: bool,
+    /// Set while passthru is enabled.
+    drive: Option<DriveFacts>,
+    /// Unless it is 0, the drive's namespaces are shown without their identifiers.
+    pub(crate) clear_ids: u32,
     /// The ports that it is linked to.
     pub(super) ports: KVec<Arc<Port>>,
 }
@@ -71,6 +84,9 @@ impl Subsystem {
                 is_allowed: !is_discovery,
                 has_occurred: false,
             },
+            offers_protection: false,
+            drive: None,
+            clear_ids: 0,
             ports: KVec::new(),
         };
         let _counted = (!is_discovery).then(|| Counted::new(Kind::Subsystem));
@@ -82,6 +98,7 @@ impl Subsystem {
         };
         let subsystem = pin_init!(Self {
             nqn,
+            has_zones: AtomicFlag::new(false),
             state <- Mutex::new(state, name, class),
             _counted,
         });
@@ -94,6 +111,23 @@ impl Subsystem {
 
     pub(crate) fn admits(&self, host: &Nqn) -> bool {
         self.lock().access.admits(host)
+    }
+
+    pub(crate) fn has_zones(&self) -> bool {
+        self.has_zones.load(Relaxed)
+    }
+
+    /// Prepares for a zoned namespace. A host reads ZASL once, for all of a controller's.
+    pub(super) fn admit_zones(&self, zones: &Zones) -> Verdict {
+        let expects_more = |c: &Arc<Controller>| c.lock().append_limit > zones.append_limit;
+        if self.lock().controllers().any(expects_more) {
+            return refuse(
+                EINVAL,
+                "a connected host expects longer appends than the device takes",
+            );
+        }
+        self.has_zones.store(true, Relaxed);
+        Ok(())
     }
 
     /// Ends the associations of `host`, and sleeps until none of their commands is in flight.
@@ -134,6 +168,22 @@ impl Subsystem {
 impl State {
     pub(crate) fn controllers(&self) -> impl Iterator<Item = &Arc<Controller>> {
         self.controllers.iter()
+    }
+
+    pub(crate) fn drive(&self) -> Option<DriveFacts> {
+        self.drive
+    }
+
+    /// Ends the associations, whose hosts would otherwise go on with another controller's identity.
+    pub(super) fn set_drive(&mut self, drive: Option<DriveFacts>) {
+        self.drive = drive;
+        self.controllers().for_each(|controller| controller.end());
+    }
+
+    /// Returns the property VS.
+    pub(crate) fn version(&self) -> u32 {
+        let drive = self.drive.map(|drive| drive.version);
+        drive.unwrap_or(self.identity.version)
     }
 
     pub(super) fn host_limiter(&self, host: &Nqn) -> Option<Arc<Limiter>> {

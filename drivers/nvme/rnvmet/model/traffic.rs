@@ -16,7 +16,12 @@ use kernel::{
     },
 };
 use kernel_ext::time::Instant;
-use nvme_proto::command::{nvm::Nvm, Command};
+use nvme_proto::{
+    capsule::Direction,
+    command::{nvm::Nvm, Command},
+    passthru::{Access, Passthru},
+    zoned::Zoned,
+};
 
 /// What is counted, besides the histograms.
 #[derive(Clone, Copy)]
@@ -28,7 +33,7 @@ pub(crate) enum Counter {
     /// Successful commands of other kinds.
     Others,
     Errors,
-    /// Successful Writes whose data the backend took from the packets that it came in.
+    /// Successful Writes whose data the backend took from its packets, or from the host's memory.
     UncopiedWrites,
     /// Commands that wait for a rate limit now.
     Throttled,
@@ -161,13 +166,19 @@ impl Account {
                 (Ok(Command::Nvm(Nvm::Write { .. })), _) => {
                     (Counter::Writes, Counter::BytesWritten)
                 }
-                _ => return self.add(Counter::Others, 1),
+                (Ok(command), _) => match other_counters(command) {
+                    Some(counters) => counters,
+                    None => return self.add(Counter::Others, 1),
+                },
+                (Err(_), _) => return,
             };
             self.add(commands, 1);
             self.add(bytes, request.data_len.into());
         };
         count(request);
-        if !request.loan.is_empty() && request.outcome.is_ok() {
+        let writes_in_place =
+            || !request.pages.is_empty() && request.sqe.direction() == Direction::ToController;
+        if (!request.loan.is_empty() || writes_in_place()) && request.outcome.is_ok() {
             self.add(Counter::UncopiedWrites, 1);
         }
         if let Some(second) = &request.partner {
@@ -205,6 +216,19 @@ impl Account {
     /// The starts are read before the ends, so that no more appear in flight than there are.
     fn traffic(&self) -> Traffic {
         Traffic(self.0.each_ref().map(|counter| counter.load(Acquire)))
+    }
+}
+
+/// Returns the counters of a command that reads or writes, and is no plain Read or Write.
+#[inline(never)]
+fn other_counters(command: &Command) -> Option<(Counter, Counter)> {
+    match command {
+        Command::Passthru(Passthru::Io(Access::Read)) => Some((Counter::Reads, Counter::BytesRead)),
+        Command::Passthru(Passthru::Io(Access::Write))
+        | Command::Nvm(Nvm::Zoned(Zoned::Append { .. })) => {
+            Some((Counter::Writes, Counter::BytesWritten))
+        }
+        _ => None,
     }
 }
 

@@ -21,6 +21,8 @@ pub(crate) struct Capabilities {
     pub(crate) msdbd: u8,
     /// Whether an association can outlive one of its I/O queues.
     pub(crate) queue_deletion: bool,
+    /// Whether its hosts are this machine itself.
+    pub(crate) is_local: bool,
 }
 
 pub(crate) trait Transport: Send + Sync {

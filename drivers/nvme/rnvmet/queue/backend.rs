@@ -44,6 +44,10 @@ impl Queue {
         namespace: Arc<NamespaceRef>,
         operation: Operation,
     ) {
+        // A Write with protection information is taken apart in its own buffer.
+        if !request.loan.is_empty() {
+            self.buffers.loans.adapt(&mut request, None);
+        }
         self.enter_backend(&mut request, namespace, operation);
         self.defer(request, &mut Batch::default());
     }

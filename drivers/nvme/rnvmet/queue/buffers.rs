@@ -94,6 +94,9 @@ impl Buffers {
         if !request.loan.is_empty() {
             self.loans.repay(&mut request);
         }
+        if !request.pages.is_empty() {
+            request.pages.give_back();
+        }
         self.charged = self
             .charged
             .saturating_sub(core::mem::take(&mut request.charge));
@@ -155,10 +158,15 @@ impl Buffers {
 
     /// Returns `request` with its buffer, or keeps it for [`Self::next_provided`].
     ///
-    /// `halves` are those of fused operations that have their buffers and wait for the other half.
+    /// `dependents` are the requests that have their buffers and wait for another of the queue's.
     #[inline(always)]
-    pub(super) fn provide(&mut self, mut request: Request, halves: &List<Slot>) -> Option<Request> {
-        if request.data_len == 0 || (self.starved.is_empty() && self.try_fill(&mut request, halves))
+    pub(super) fn provide(
+        &mut self,
+        mut request: Request,
+        dependents: &List<Slot>,
+    ) -> Option<Request> {
+        if request.data_len == 0
+            || (self.starved.is_empty() && self.try_fill(&mut request, dependents))
         {
             return Some(request);
         }
@@ -167,9 +175,9 @@ impl Buffers {
     }
 
     #[inline]
-    pub(super) fn next_provided(&mut self, halves: &List<Slot>) -> Option<Request> {
+    pub(super) fn next_provided(&mut self, dependents: &List<Slot>) -> Option<Request> {
         let mut request = self.starved.pop_front()?;
-        if self.try_fill(&mut request, halves) {
+        if self.try_fill(&mut request, dependents) {
             return Some(request);
         }
         self.starved.push_front(request);
@@ -181,12 +189,18 @@ impl Buffers {
     }
 
     #[inline(always)]
-    fn try_fill(&mut self, request: &mut Request, halves: &List<Slot>) -> bool {
+    fn try_fill(&mut self, request: &mut Request, dependents: &List<Slot>) -> bool {
         let need = need_of(request);
-        let allowed = self.is_within_budget(need)
-            && (self.covers(need) || self.rebalance(need, self.may_overdraw(halves)));
+        let allowed = (self.is_within_budget(need) && self.covers(need))
+            || self.make_room(request, dependents);
         self.out_of_memory = allowed && self.fill(request).is_err();
         allowed && !self.out_of_memory
+    }
+
+    #[cold]
+    fn make_room(&mut self, request: &Slot, dependents: &List<Slot>) -> bool {
+        let (need, overdraw) = (need_of(request), self.may_overdraw(request, dependents));
+        (overdraw || self.is_within_budget(need)) && self.rebalance(need, overdraw)
     }
 
     /// Returns the first request that waits for a buffer, unless it is the budget that keeps it.
@@ -206,10 +220,13 @@ impl Buffers {
         self.charged.wrapping_add(need) <= self.allowance.fair_bytes()
     }
 
-    /// A queue can always have one command, or one fused pair.
+    /// A queue can always have one command, besides those that may be waiting for it.
     #[cold]
-    fn may_overdraw(&self, halves: &List<Slot>) -> bool {
-        self.charged <= charge_of(halves)
+    fn may_overdraw(&self, request: &Slot, dependents: &List<Slot>) -> bool {
+        let is_later = |other: &Slot| other.serial.wrapping_sub(request.serial) <= u32::MAX / 2;
+        let waiting = dependents.iter();
+        let waiting = waiting.filter(|other| other.sqe.half().is_some() || is_later(other));
+        self.charged <= waiting.fold(0, |sum, other| other.charge.saturating_add(sum))
     }
 
     /// Returns the bytes that it holds, if `spare` of them are in pages that no command has.
@@ -283,10 +300,12 @@ impl Buffers {
     }
 
     #[inline]
-    pub(super) fn next_run(&self, now: Instant, halves: &List<Slot>) -> Next {
-        match self.next_starved() {
+    pub(super) fn next_run(&self, now: Instant, dependents: &List<Slot>) -> Next {
+        let first = self.starved.front();
+        let overdrawing = first.filter(|first| self.may_overdraw(first, dependents));
+        match overdrawing.or(self.next_starved()) {
             Some(_) if self.out_of_memory => Next::At(now.saturating_add(MEMORY_RETRY)),
-            Some(next) if self.covers(need_of(next)) || self.may_overdraw(halves) => Next::Soon,
+            Some(next) if overdrawing.is_some() || self.covers(need_of(next)) => Next::Soon,
             Some(_) => Next::At(now.saturating_add(ALLOWANCE_RETRY)),
             None if self.capsule_need != 0
                 && (self.charged == 0 || self.covers(self.capsule_need)) =>

@@ -102,7 +102,7 @@ impl Queue {
         [
             self.buffers.starved(),
             &mut self.fetches,
-            &mut self.fused.halves,
+            &mut self.dependents,
             &mut self.throttle.delayed,
             &mut self.held_back,
             &mut self.postponed,

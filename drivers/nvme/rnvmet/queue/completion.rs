@@ -2,7 +2,7 @@
 
 //! The end of a command: its trace, its entry in the error log, and its response.
 
-use super::{cancel::Key, Queue};
+use super::{cancel::Key, Membership, Queue};
 use crate::model::request::Request;
 use kernel_ext::nvme::trace;
 use nvme_proto::{
@@ -23,6 +23,9 @@ impl Queue {
     pub(super) fn finish_inline(&mut self, mut request: Request, outcome: Outcome) {
         self.away.untrack(&mut request);
         request.claim = None;
+        if request.footprint.is_some() {
+            self.leave_zone(&mut request);
+        }
         if request.sqe.half().is_none() {
             return self.respond(request, outcome);
         }
@@ -75,7 +78,9 @@ impl Queue {
         let is_connect = sqe.fctype() == Some(fctype::CONNECT);
         // Nor may a stranger write to the log.
         let logged = !is_connect && !self.state.is_unauthenticated();
-        if let Some(membership) = self.membership().filter(|_| logged) {
+        // The log that the host of a drive reads is the drive's.
+        let has_log = |membership: &&Membership| membership.controller.drive.is_none();
+        if let Some(membership) = self.membership().filter(|_| logged).filter(has_log) {
             let errors = &mut membership.controller.lock().errors;
             if errors.record(membership.qid, membership.kind(), sqe, &error) {
                 error.status = error.status.with_more();

@@ -203,6 +203,16 @@ fn associate(
             "host {hostnqn} is not allowed on {subnqn}"
         ));
     }
+    let (drive, port) = (state.drive(), &queue.endpoint.port);
+    if drive.is_some() && port.is_drained() {
+        let status = Status::CONTROLLER_BUSY;
+        return Err(refuse!(
+            queue,
+            status,
+            "the port is drained, and {subnqn} is a passthru subsystem"
+        ));
+    }
+    let has_protection = state.offers_protection && queue.endpoint.settings.offers_protection;
     let has_key = state.access.find(hostnqn).is_some_and(|h| h.has_key());
     let controllers = &mut state.controllers;
     let id = controllers
@@ -235,6 +245,8 @@ fn associate(
         default_kato: round_kato(command.kato),
         has_key,
         psk: queue.psk.clone(),
+        has_protection,
+        drive,
         barrier: controllers
             .barrier_of(&data.host.nqn)
             .map_err(|_| out_of_memory(queue))?,

@@ -13,6 +13,7 @@ use crate::{
 };
 use nvme_proto::{
     command::{admin::Admin, Command},
+    passthru::Passthru,
     status::{Error, Status},
 };
 
@@ -45,6 +46,7 @@ impl Queue {
                 self.carry_out(action, request);
             }
             Ok(Command::Admin(command)) => self.run_admin(command, request),
+            Ok(Command::Passthru(command)) => self.run_passthru(command, request),
             Ok(Command::Fabrics(command)) => self.run_fabrics(command, request),
             Err(error) => self.finish(request, Err(error)),
         }
@@ -56,6 +58,19 @@ impl Queue {
         self.restart_timer();
         let action = self.ask(|context| admin::execute(context, command, &mut request));
         self.carry_out_slowly(action, request);
+    }
+
+    #[cfg(CONFIG_RNVMET_PASSTHRU)]
+    #[inline(never)]
+    fn run_passthru(&mut self, command: Passthru, request: Request) {
+        self.restart_timer();
+        let action = self.ask(|context| crate::command::passthru::execute(context, command));
+        self.carry_out(action, request);
+    }
+
+    #[cfg(not(CONFIG_RNVMET_PASSTHRU))]
+    fn run_passthru(&mut self, _: Passthru, request: Request) {
+        self.finish(request, Err(Status::INVALID_OPCODE.into()));
     }
 
     /// Spares the host sending data for a command that cannot succeed.
@@ -125,13 +140,18 @@ impl Queue {
         }
     }
 
-    /// Returns `request` unless the write barrier, a rate limit or a fused operation keeps it back.
+    /// Returns `request` unless its zone, the write barrier, a rate limit or a fused operation
+    /// keeps it back.
     fn await_turn(
         &mut self,
         mut request: Request,
         namespace: &NamespaceRef,
         turn: &Turn,
     ) -> Option<Request> {
+        if self.zone_order.holds_back(&request) && request.sqe.half().is_none() {
+            self.dependents.push_back(request);
+            return None;
+        }
         if turn.writes && namespace.holds_writes() {
             // Other hosts would wait for its blocks.
             request.claim = None;

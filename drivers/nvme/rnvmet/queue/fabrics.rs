@@ -73,9 +73,11 @@ fn get_property(controller: &Controller, property: Property) -> u64 {
             } else {
                 0
             };
-            property::capabilities(controller.endpoint.mqes(), controller.is_discovery()) | nssrs
+            let has_command_sets = !controller.is_discovery()
+                && controller.drive.is_none_or(|drive| drive.has_command_sets);
+            property::capabilities(controller.endpoint.mqes(), has_command_sets) | nssrs
         }
-        Property::Version => controller.subsystem.lock().identity.version.into(),
+        Property::Version => controller.subsystem.lock().version().into(),
         Property::Configuration => controller.lock().registers().configuration().into(),
         Property::Status => {
             let is_news = reset.is_allowed

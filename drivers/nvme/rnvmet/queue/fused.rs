@@ -6,9 +6,8 @@
 //! have its data waits for the other, and then the first half carries the second to the backend.
 
 use super::{cancel::Key, Queue};
-use crate::model::request::{Request, Slot};
+use crate::model::request::Request;
 use kernel_ext::{
-    owned::List,
     task::Next,
     time::{Duration, Instant},
 };
@@ -21,8 +20,6 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub(super) struct Fused {
     /// The last capsule, if it was a first half.
     open: Option<Open>,
-    /// Halves that have their data.
-    pub(super) halves: List<Slot>,
 }
 
 struct Open {
@@ -109,8 +106,8 @@ impl Queue {
     #[cold]
     pub(super) fn meet(&mut self, request: Request) -> Option<Request> {
         let own = Key::of(&request);
-        let Some(other) = self.fused.halves.remove(|half| pairs(own, Key::of(half))) else {
-            self.fused.halves.push_back(request);
+        let Some(other) = self.dependents.remove(|half| pairs(own, Key::of(half))) else {
+            self.dependents.push_back(request);
             return None;
         };
         let (mut first, mut second) = match own.half {

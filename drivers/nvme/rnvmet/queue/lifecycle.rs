@@ -8,7 +8,7 @@ use super::{
     events::EventRequests,
     keep_alive::Timer,
     state::{AdminQueue, IoQueue, Membership, Remains, State},
-    Queue,
+    Queue, Serves,
 };
 use crate::model::{
     controller::{Liveness, Standing},
@@ -19,6 +19,7 @@ use kernel_ext::{owned::List, time::Duration};
 use nvme_proto::{
     command::{admin, fabrics::Fabrics, Command},
     property::Phase,
+    protection,
     status::Status,
 };
 
@@ -118,6 +119,9 @@ impl Queue {
         membership: Membership,
         authentication: Option<KBox<Authentication>>,
     ) {
+        if membership.controller.has_protection {
+            self.max_transfer = protection::extended_limit(self.max_transfer);
+        }
         self.state = State::Io(IoQueue {
             membership,
             standing: Standing::Live,
@@ -186,6 +190,11 @@ impl Queue {
         }
         let Some(membership) = self.state.membership() else {
             return;
+        };
+        self.serves = match &membership.controller {
+            controller if controller.drive.is_some() => Serves::Drive,
+            controller if membership.qid != 0 && controller.subsystem.has_zones() => Serves::Zones,
+            _ => Serves::Blocks,
         };
         let mut shared = membership.controller.lock();
         let aborts = shared.take_aborts(&self.notifier);

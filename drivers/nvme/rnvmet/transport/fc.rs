@@ -62,6 +62,7 @@ impl Transport for Fc {
             msdbd: 1,
             // An association ends with any of its connections (§4.3.1).
             queue_deletion: false,
+            is_local: false,
         }
     }
 

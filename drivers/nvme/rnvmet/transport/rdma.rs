@@ -54,6 +54,7 @@ impl Transport for Rdma {
             sgls: SGLS_KEYED,
             msdbd: MAX_BLOCKS as u8,
             queue_deletion: true,
+            is_local: false,
         }
     }
 

@@ -52,6 +52,7 @@ impl Transport for Tcp {
             sgls: SGLS_OFFSET | SGLS_TRANSPORT,
             msdbd: 1,
             queue_deletion: true,
+            is_local: false,
         }
     }
 

@@ -14,10 +14,11 @@ use kernel::sync::Arc;
 use kernel_ext::page::PageBuffer;
 use nvme_proto::{
     capsule::field,
-    command::feature::{Feature, GetFeature, Select, SetFeature},
+    command::feature::{Feature, GetFeature, HostBehavior, Select, SetFeature},
     keep_alive::round_kato,
     status::{Error, Status},
 };
+use zerocopy::IntoBytes;
 
 /// The SMART warnings may be enabled, although we never have one to report.
 const SMART_EVENTS: u32 = 0xff;
@@ -41,6 +42,12 @@ pub(super) fn get(
         (Feature::AsyncEventConfiguration, Select::Default) => controller.default_events(),
         (Feature::KeepAliveTimer, Select::Current) => controller.lock().kato,
         (Feature::KeepAliveTimer, Select::Default) => controller.default_kato,
+        (Feature::HostBehaviorSupport, select) => {
+            if select == Select::Current {
+                data.write_at(0, controller.lock().host_behavior.as_bytes());
+            }
+            0
+        }
         (Feature::HostIdentifier, _) => {
             data.write_at(0, &controller.host.id);
             0
@@ -58,7 +65,11 @@ pub(super) fn get(
     })
 }
 
-pub(super) fn set(mut context: Context<'_>, command: SetFeature) -> Result<Action, Denied> {
+pub(super) fn set(
+    mut context: Context<'_>,
+    command: SetFeature,
+    data: &PageBuffer,
+) -> Result<Action, Denied> {
     let controller = context.controller;
     let result = match command {
         SetFeature::VolatileWriteCache => Ok(0),
@@ -69,6 +80,12 @@ pub(super) fn set(mut context: Context<'_>, command: SetFeature) -> Result<Actio
         SetFeature::AsyncEventConfiguration(events) => enable_events(controller, events),
         SetFeature::KeepAliveTimer(kato) => {
             controller.lock().kato = round_kato(kato);
+            Ok(0)
+        }
+        SetFeature::HostBehaviorSupport => {
+            let mut wanted = HostBehavior::default();
+            data.read_at(0, wanted.as_mut_bytes());
+            controller.lock().host_behavior = wanted.accepted()?;
             Ok(0)
         }
         SetFeature::ReservationNotificationMask { nsid, mask } => {

@@ -45,7 +45,7 @@ pub(super) fn execute(
         Page::Smart => smart(controller, command.nsid, log)?,
         Page::FirmwareSlots => build::firmware(&controller.subsystem.lock().identity.firmware, log),
         Page::ChangedNamespaces => changed_namespaces(controller, command, log),
-        Page::CommandEffects => build::command_effects(command, log),
+        Page::CommandEffects => build::command_effects(command, super::HAS_ZONED_SET, log),
         Page::EnduranceGroup => {
             let traffic = find_group(controller, command.identifier)?.traffic.total();
             build::endurance_group(&io_counts(&traffic), log)
@@ -71,7 +71,7 @@ fn io_counts(traffic: &Traffic) -> IoCounts {
 fn smart(controller: &Controller, nsid: u32, log: &mut Window<'_>) -> Result<usize, Error> {
     let traffic = if nsid == 0 || nsid == ALL_NAMESPACES {
         let subsystem = controller.subsystem.lock();
-        let namespaces = subsystem.namespaces.visible(&controller.host.nqn);
+        let namespaces = subsystem.namespaces.visible(controller);
         let each = namespaces.map(|namespace| namespace.traffic.total());
         each.fold(Traffic::default(), Traffic::plus)
     } else {
@@ -117,7 +117,7 @@ fn rotational_media(
 }
 
 fn ana(controller: &Controller, command: &GetLogPage, log: &mut Window<'_>) -> usize {
-    let (port, host) = (&controller.endpoint.port, &controller.host.nqn);
+    let port = &controller.endpoint.port;
     let members = port.members();
     let subsystem = controller.subsystem.lock();
     let namespaces = &subsystem.namespaces;
@@ -126,7 +126,11 @@ fn ana(controller: &Controller, command: &GetLogPage, log: &mut Window<'_>) -> u
         command,
         controller.endpoint.target.ana_changes(),
         directories.chain([DEFAULT_ANA_GROUP]),
-        || namespaces.visible(host).map(|n| (n.nsid, n.ana_group())),
+        || {
+            namespaces
+                .visible(controller)
+                .map(|n| (n.nsid, n.ana_group()))
+        },
         |group| port.ana_state(group),
         log,
     )

@@ -3,13 +3,13 @@
 //! What becomes of a request when its backend has finished with it, or has failed.
 
 use crate::model::{
-    operation::{Operation, Zero},
+    operation::{Operation, Protected, Zero},
     request::{self, Request, Stage},
 };
 use kernel::prelude::*;
 use kernel_ext::{
-    errno::{EBADE, EDQUOT, EILSEQ, ENODATA, ENOLINK, EOPNOTSUPP, EREMOTEIO},
-    io::{Direction, Wait},
+    errno::{EBADE, EDQUOT, EILSEQ, ENODATA, ENOLINK, EOPNOTSUPP, EREMOTEIO, ETOOMANYREFS},
+    io::Wait,
     time::Instant,
 };
 use nvme_proto::{
@@ -21,9 +21,21 @@ use nvme_proto::{
 #[inline]
 pub(crate) fn complete(request: Request, result: Result) {
     match (result, &request.operation) {
-        (Ok(()), Operation::Zero(Zero { fua: true, .. })) => flush_next(request),
-        (Ok(()), _) => request::complete(request, Ok(0)),
+        (Ok(()), Operation::Transfer(_)) => request::complete(request, Ok(0)),
+        (Ok(()), _) => take_next_step(request),
         (Err(error), _) => fail_or_retry(request, error),
+    }
+}
+
+#[inline(never)]
+fn take_next_step(mut request: Request) {
+    match request.operation {
+        Operation::Zero(Zero { fua: true, .. }) => flush_next(request),
+        Operation::Protected(Protected::Read) => {
+            request.operation = Operation::Protected(Protected::Send);
+            request::defer(request);
+        }
+        _ => request::complete(request, Ok(0)),
     }
 }
 
@@ -54,11 +66,23 @@ fn fail_or_retry(mut request: Request, error: Error) {
         }
         // The device's limits may have changed since they were read.
         (EINVAL, _) if !slot.loan.is_empty() => request::defer_with_copy(request),
+        // The host's next attempt is copied.
+        (EINVAL, _) if !slot.pages.is_empty() => {
+            request::complete(request, Err(Status::INTERNAL_ERROR.retryable().into()))
+        }
+        (_, operation) if namespace.zones.is_some() && operation.fills_zone() => {
+            slot.operation = Operation::ExplainZoneFailure(error);
+            request::defer(request);
+        }
+        (EOVERFLOW, _) if namespace.zones.is_some() => {
+            request::complete(request, Err(Status::TOO_MANY_ACTIVE_ZONES.into()))
+        }
+        (ETOOMANYREFS, _) if namespace.zones.is_some() => {
+            request::complete(request, Err(Status::TOO_MANY_OPEN_ZONES.into()))
+        }
         (_, operation) => {
             namespace.log_failure(namespace.subsystem(), &operation, error);
-            let reads =
-                matches!(operation, Operation::Transfer(t) if t.direction == Direction::Read);
-            request::complete(request, Err(status_of(error, reads)));
+            request::complete(request, Err(status_of(error, operation.is_read())));
         }
     }
 }

@@ -18,6 +18,8 @@ impl Origin {
         let id = match storage {
             Storage::Device(device) => device.id(),
             Storage::File(file) => file.id().map_err(|e| Refusal::new(e, "cannot examine"))?,
+            #[cfg(CONFIG_RNVMET_PASSTHRU)]
+            Storage::Drive(drive) => drive.id(),
         };
         let claim = match id {
             StorageId::Device(number) if exclusive => Some(Claim::take(number)),
@@ -26,6 +28,10 @@ impl Origin {
         let in_use = |error| Refusal::new(error, "device_exclusive is set, and this machine uses");
         let _claim = claim.transpose().map_err(in_use)?;
         Ok(Self { id, _claim })
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.id == other.id
     }
 }
 

@@ -3,11 +3,14 @@
 //! What does not change during a controller's life.
 
 use crate::model::{
-    barrier::WriteBarrier, endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem,
+    active_namespace::ActiveNamespace, backend::DriveFacts, barrier::WriteBarrier,
+    endpoint::Endpoint, port::Port, psk::Psk, subsystem::Subsystem,
 };
 use kernel::{prelude::*, sync::Arc};
 use kernel_ext::nvme::trace;
-use nvme_proto::{command::QueueKind, connect::HostIdentity, event::Event, nqn::Nqn, text::Text};
+use nvme_proto::{
+    command::QueueKind, connect::HostIdentity, event::Event, nqn::Nqn, protection, text::Text,
+};
 
 /// What Connect settles for the whole association.
 pub(crate) struct Association {
@@ -32,6 +35,10 @@ pub(crate) struct Association {
     pub(crate) has_key: bool,
     /// What secures the admin queue's connection.
     pub(crate) psk: Option<Psk>,
+    /// Whether both the port and the subsystem offer protection information.
+    pub(crate) has_protection: bool,
+    /// Set if the subsystem passes commands through.
+    pub(crate) drive: Option<DriveFacts>,
     /// Shared with the host's other controllers in the subsystem.
     pub(crate) barrier: Arc<WriteBarrier>,
 }
@@ -39,6 +46,21 @@ pub(crate) struct Association {
 impl Association {
     pub(crate) fn is_discovery(&self) -> bool {
         self.kind == QueueKind::Discovery
+    }
+
+    /// Returns the protection information that the host sees on `namespace`.
+    pub(crate) fn protection_of(&self, namespace: &ActiveNamespace) -> Option<protection::Type> {
+        namespace.stored_protection.filter(|_| self.has_protection)
+    }
+
+    /// Returns the field MDTS.
+    pub(crate) fn mdts(&self) -> u8 {
+        let limits = [
+            self.has_protection.then_some(protection::MDTS),
+            self.drive.map(|drive| drive.mdts),
+        ];
+        let of_port = self.endpoint.mdts(self.is_discovery());
+        limits.into_iter().flatten().fold(of_port, u8::min)
     }
 
     /// Marks a step of the controller's life for tracing.
@@ -58,6 +80,9 @@ impl Association {
     pub(crate) fn supported_events(&self) -> u32 {
         if self.is_discovery() {
             Event::DiscoveryChanged.bit()
+        } else if self.drive.is_some() {
+            // The drive reports its events to this machine.
+            0
         } else {
             Event::NamespaceChanged.bit() | Event::AnaChanged.bit()
         }

@@ -3,11 +3,14 @@
 //! The namespaces of a subsystem, by their identifiers.
 
 use crate::{
-    model::{active_namespace::NamespaceGuard, limit::Limiter},
+    model::{active_namespace::NamespaceGuard, controller::Controller, limit::Limiter},
     refusal::{refuse, Verdict},
 };
 use kernel::{prelude::*, sync::Arc};
 use nvme_proto::{limits::MAX_NAMESPACES, nqn::Nqn};
+
+/// The identifier of the drive of a passthru subsystem. No namespace can have it.
+pub(crate) const DRIVE: u32 = 0;
 
 /// What an identifier stands for.
 pub(crate) enum Presence {
@@ -36,6 +39,16 @@ pub(in crate::model) struct Entry {
     pub(in crate::model) limiter: Option<Arc<Limiter>>,
 }
 
+impl Entry {
+    /// A host that has not selected the zoned command set would write a zone like any blocks.
+    fn is_visible_to(&self, controller: &Controller) -> bool {
+        let is_zoned = self.active.as_ref().is_some_and(|a| a.zones.is_some());
+        self.mask.shows(&controller.host.nqn)
+            && (self.nsid == DRIVE) == controller.drive.is_some()
+            && (!is_zoned || controller.selects_all_command_sets())
+    }
+}
+
 /// Sorted by identifier.
 #[derive(Default)]
 pub(crate) struct Namespaces(KVVec<Entry>);
@@ -62,8 +75,8 @@ impl Namespaces {
         self.entry(nsid).is_some_and(|entry| entry.mask.shows(host))
     }
 
-    pub(crate) fn find(&self, nsid: u32, host: &Nqn) -> Presence {
-        match self.entry(nsid).filter(|entry| entry.mask.shows(host)) {
+    pub(crate) fn find(&self, nsid: u32, controller: &Controller) -> Presence {
+        match self.entry(nsid).filter(|e| e.is_visible_to(controller)) {
             Some(entry) => entry
                 .active
                 .clone()
@@ -72,15 +85,27 @@ impl Namespaces {
         }
     }
 
-    /// Returns the enabled namespaces that `host` sees, in ascending order.
-    pub(crate) fn visible<'a>(&'a self, host: &'a Nqn) -> impl Iterator<Item = &'a NamespaceGuard> {
-        let entries = self.0.iter().filter(|entry| entry.mask.shows(host));
+    /// Returns the enabled namespaces that `controller` has, in ascending order.
+    pub(crate) fn visible<'a>(
+        &'a self,
+        controller: &'a Controller,
+    ) -> impl Iterator<Item = &'a NamespaceGuard> {
+        let entries = self.0.iter().filter(|e| e.is_visible_to(controller));
         entries.filter_map(|entry| entry.active.as_ref())
     }
 
     /// Returns the enabled namespaces, whoever sees them.
     pub(crate) fn enabled(&self) -> impl Iterator<Item = &NamespaceGuard> {
         self.0.iter().filter_map(|entry| entry.active.as_ref())
+    }
+
+    pub(in crate::model) fn drive(&self) -> Option<&NamespaceGuard> {
+        self.entry(DRIVE)?.active.as_ref()
+    }
+
+    /// Tells whether there is not even one that is disabled.
+    pub(in crate::model) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// Returns the highest valid identifier (NN).
