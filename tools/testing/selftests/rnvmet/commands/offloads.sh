@@ -42,7 +42,7 @@ test_compare_verify_and_copy_on_each_backend() {
 	add_namespace "$NQN" 3 "$SCRATCH/buffered" device_block_size=512 buffered_io=1
 	connect 1 "$NQN"
 	assert_eq "what is advertised" \
-		"$(query '[.oncs % 2, (.oncs / 128 | floor) % 4, .fuses, .ocfs] | join(",")' id-ctrl "/dev/$CTRL")" 1,3,1,1
+		"$(query '[.oncs % 2, (.oncs / 128 | floor) % 4, .fuses, .ocfs] | join(",")' id-ctrl "/dev/$CTRL")" 1,3,1,5
 	check_offloads 1 "$block"
 	check_offloads 2 "$direct"
 	check_offloads 3 "$SCRATCH/buffered"

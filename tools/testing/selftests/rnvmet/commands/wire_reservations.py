@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Reservations between hosts: rights, fencing, notices and the state file."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

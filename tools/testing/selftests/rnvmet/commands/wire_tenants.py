@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Copy, masking, eviction and rate limits, as far as they need exact control of the wire."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """How queues and associations end (NVMe-oF 1.1a §1.5.2, §1.5.9, §3.4, §4.5, §7.1.2)."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

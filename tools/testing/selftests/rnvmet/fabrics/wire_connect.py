@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """The Connect command and the controller models (NVMe-oF 1.1a §3.3, §4.2)."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

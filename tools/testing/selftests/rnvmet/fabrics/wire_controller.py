@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Properties, and which command is valid when and where (NVMe-oF 1.1a §3.5, §3.6, §4)."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """The habits of hosts other than Linux's, with param_strict off and on."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

@@ -7,7 +7,7 @@ configuration may fail with ENOMEM, and then works when it is made again.
 """
 
 # selftest-kernel: debug
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-kernel-args: swiotlb=force
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs

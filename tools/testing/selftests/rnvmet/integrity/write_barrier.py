@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """A host's writes do not overtake those of a connection that it has lost, on any transport."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-kernel-args: swiotlb=force
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs

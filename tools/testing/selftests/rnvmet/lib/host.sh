@@ -7,11 +7,13 @@ HOST_B=(--hostnqn nqn.2026-12.test:host-b --hostid 0b0b0b0b-0000-4000-8000-00000
 
 # connect PORT NQN [OPTION]...: sets CTRL, to nvme0 for one.
 connect() {
-	local output patience=()
+	local output patience=(--reconnect-delay 1)
+	# A loop controller does not reconnect.
+	[[ $RNVMET_TRANSPORT != loop ]] || patience=()
 	# Five seconds is the host's default, and a caller's option overrides ours.
-	((SLOWNESS == 1)) || patience=(--keep-alive-tmo $((5 * SLOWNESS)))
+	((SLOWNESS == 1)) || patience+=(--keep-alive-tmo $((5 * SLOWNESS)))
 	# shellcheck disable=SC2046
-	output=$(nvme connect $(transport_host_options "$1") --nqn "$2" --reconnect-delay 1 \
+	output=$(nvme connect $(transport_host_options "$1") --nqn "$2" \
 		--output-format json "${patience[@]}" "${@:3}") || return
 	[[ $output =~ nvme[0-9]+ ]] || fail "nvme connect named no controller: $output"
 	CTRL=${BASH_REMATCH[0]}

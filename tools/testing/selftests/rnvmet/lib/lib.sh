@@ -63,6 +63,11 @@ only_on() {
 	[[ $RNVMET_KERNEL == "$1" ]] || unset -f "${@:2}"
 }
 
+# not_over TRANSPORT CASE...: likewise.
+not_over() {
+	[[ $RNVMET_TRANSPORT != "$1" ]] || unset -f "${@:2}"
+}
+
 # resizes_under_the_host CASE...: the Linux host announces a new size while its queue is frozen,
 # which lockdep reports, whatever the target.
 resizes_under_the_host() {

@@ -19,6 +19,7 @@ DIRECTIVES = {
     "module",
     "guest",
     "kernel",
+    "machine",
 }
 # Every program gets these, unless it asks for a machine of its own.
 SHARED_KERNEL_ARGS = [
@@ -85,6 +86,8 @@ def default_timeout() -> int:
 
 def jobs_of(program: Path) -> list[Job]:
     own = directives(program)
+    if "machine" in own:
+        own |= directives(SUITE / f"lib/machine_{own['machine']}.sh")
     known = transports()
     wanted = own.get("transports", "").split()
     if wanted == ["all"]:

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """DH-HMAC-CHAP from a host that can say anything. auth.sh has the Linux host."""
 
-# selftest-transports: all
+# selftest-transports: tcp rdma fc
 # selftest-module: fc_adapter
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 

@@ -12,12 +12,8 @@ ON = r"[1yYtT].*|[oO][nN].*"
 
 # Features that rnvmet lacks, and refuses with EOPNOTSUPP.
 MISSING = {
-    "passthru": (r".*/passthru/enable", ON),
-    "passthru's device": (r".*/passthru/device_path", r"(?!\(null\)$).*"),
-    "passthru's settings": (r".*/passthru/(\w+_timeout|clear_ids)", r"(?!0$).*"),
-    "protection information": (r".*/(attr|param)_pi_enable", ON),
     "peer-to-peer memory": (r".*/p2pmem", ON),
-    "loop and PCI ports": (r"ports/\w+/addr_trtype", r"(loop|pci)\n?"),
+    "PCI ports": (r"ports/\w+/addr_trtype", r"pci\n?"),
 }
 
 # What nvmet takes and then cuts short, and rnvmet refuses with EINVAL.

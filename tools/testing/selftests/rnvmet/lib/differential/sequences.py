@@ -4,7 +4,7 @@
 import random
 import re
 
-from .tree import DISCOVERY_NQN, Op
+from .tree import DISCOVERY_NQN, DRIVE, Op
 from .values import DEVICE, VALUES
 
 SEEDS = ["1", "2", "3", "4", "5", "6"]
@@ -132,6 +132,24 @@ def enabling():
     yield "two ports on one address", [*LIVE, *second, UNEXPORT, second[-1]]
 
 
+def passing_through():
+    own, other = "subsystems/s2/passthru", "subsystems/s3/passthru"
+    namespace = "subsystems/s2/namespaces/1"
+    ops = [Op("attach", "subsystems/s1", "4420")]
+    ops += [Op("mkdir", f"subsystems/{name}") for name in ("s2", "s3")]
+    for path in DEVICE, "/dev/null", "/tmp", "/nowhere":
+        ops += write(own, device_path=path, enable="1")
+    ops += [Op("mkdir", namespace), *write(own, device_path=DRIVE, enable="1")]
+    ops += [Op("rmdir", namespace), *write(own, enable="1"), *write(own, enable="1")]
+    ops += write(own, device_path=DRIVE, admin_timeout="7", io_timeout="8", clear_ids="2")
+    ops += write("subsystems/s2", attr_version="1.3", attr_serial="own")
+    ops += [Op("mkdir", namespace), *write(namespace, device_path=DEVICE, enable="1")]
+    ops += [*write(other, device_path=DRIVE, enable="1"), *write(own, enable="0")]
+    ops += [*write(namespace, enable="1"), *write(other, enable="1")]
+    ops += [Op("rmdir", "subsystems/s3"), Op("detach", "")]
+    yield "passing a controller through", [*LIVE, *ops]
+
+
 def random_op(rng):
     choice = rng.random()
     if choice < 0.2:
@@ -162,5 +180,6 @@ def seeded(seeds, length=150):
 def sequences(seeds, pattern=""):
     """Maps a name to a list of operations that starts from the empty tree."""
     fixed = [("the empty tree", []), (DEFAULTS, NEW), (PREAMBLE, LIVE)]
-    every = [*fixed, *attributes(), *names(), *structure(), *enabling(), *seeded(seeds)]
+    every = [*fixed, *attributes(), *names(), *structure(), *enabling()]
+    every += [*passing_through(), *seeded(seeds)]
     return {name: ops for name, ops in every if name in BASELINES or re.search(pattern, name)}

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 ROOT = "/sys/kernel/config/nvmet"
 DISCOVERY_NQN = "nqn.2014-08.org.nvmexpress.discovery"
+DRIVE = "/tmp/differential/drive"
 HOST_ID = "64696666-6572-456e-b469-616c00000000"
 
 # Defaults that are drawn at random, of which only the form can be compared.
@@ -97,13 +98,23 @@ class Tree:
 
     def visit(self, subsystem, port):
         """Lets the Linux host connect to a subsystem and leave again."""
+        self.attach(subsystem, port)
+        self.detach(subsystem, "")
+
+    def attach(self, subsystem, port):
+        """Lets it connect, so that DRIVE is a controller which can be passed through."""
         with open("/dev/nvme-fabrics", "r+b", buffering=0) as fabrics:
             fabrics.write(
                 f"transport=tcp,traddr=127.0.0.1,trsvcid={port},nqn={os.path.basename(subsystem)},"
                 f"hostnqn=h1,hostid={HOST_ID},nr_io_queues=1".encode()
             )
             instance = re.match(rb"instance=(\d+)", fabrics.read(100))[1].decode()
-        self.write(f"/sys/class/nvme/nvme{instance}/delete_controller", "1")
+        os.symlink(f"/dev/nvme{instance}", DRIVE)
+
+    def detach(self, *_):
+        name = os.path.basename(os.readlink(DRIVE))
+        os.unlink(DRIVE)
+        self.write(f"/sys/class/nvme/{name}/delete_controller", "1")
 
     def texts(self, paths):
         return {path: self._text(path) for path in paths}

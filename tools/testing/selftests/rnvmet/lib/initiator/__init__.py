@@ -11,6 +11,8 @@ both. On any transport:
     structures  Identify data and log pages
     dhchap      authentication, one message at a time
     reservation the commands and structures of reservations
+    zones       those of the zoned command set
+    protection  blocks with protection information
 
 The transports, of which RDMA is in the `verbs` package:
 
@@ -27,6 +29,7 @@ and around them:
 
     configfs    the target's configuration, undone on exit
     system      null_blk disks, the kernel log, waiting
+    drives      the NVMe drives of QEMU, and SCSI disks
     mapper      device-mapper disks, which can be suspended
     fixture     one exported namespace for each case
     member      a host with a secret that the target knows

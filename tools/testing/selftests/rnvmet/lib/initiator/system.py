@@ -75,22 +75,10 @@ class Background(threading.Thread):
             raise self._error
 
 
-class NullDisk:
-    """A null_blk device. `settings` are its configfs attributes; `size` is in MiB."""
-
-    def __init__(self, name: str, **settings: int) -> None:
-        if not os.path.isdir(_NULL_BLK):
-            run("modprobe", "null_blk", "nr_devices=0")
+class Disk:
+    def __init__(self, name: str) -> None:
         self.name = name
         self.path = f"/dev/{name}"
-        self._directory = f"{_NULL_BLK}/{name}"
-        os.mkdir(self._directory)
-        for attribute, value in {**settings, "power": 1}.items():
-            write_file(f"{self._directory}/{attribute}", value)
-        wait_until(lambda: os.path.exists(self.path), self.path)
-
-    def close(self) -> None:
-        os.rmdir(self._directory)
 
     def stat(self) -> list[int]:
         """The block layer's counters."""
@@ -112,6 +100,23 @@ class NullDisk:
         return FileIO(os.open(self.path, mode | os.O_DIRECT))
 
 
+class NullDisk(Disk):
+    """A null_blk device. `settings` are its configfs attributes; `size` is in MiB."""
+
+    def __init__(self, name: str, **settings: int) -> None:
+        if not os.path.isdir(_NULL_BLK):
+            run("modprobe", "null_blk", "nr_devices=0")
+        super().__init__(name)
+        self._directory = f"{_NULL_BLK}/{name}"
+        os.mkdir(self._directory)
+        for attribute, value in {**settings, "power": 1}.items():
+            write_file(f"{self._directory}/{attribute}", value)
+        wait_until(lambda: os.path.exists(self.path), self.path)
+
+    def close(self) -> None:
+        os.rmdir(self._directory)
+
+
 class KernelLog:
     """The messages that the kernel logs from now on."""
 
@@ -124,10 +129,13 @@ class KernelLog:
 
     def from_target(self) -> list[str]:
         """The target's messages since the last call."""
+        return [message for message in self.since_last() if "nvmet" in message]
+
+    def since_last(self) -> list[str]:
         messages: list[str] = []
         while True:
             try:
                 record = os.read(self._descriptor, 8192).decode(errors="replace")
             except BlockingIOError:
-                return [message for message in messages if "nvmet" in message]
+                return messages
             messages.append(record.partition(";")[2].partition("\n")[0])
