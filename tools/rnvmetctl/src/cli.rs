@@ -171,6 +171,11 @@ impl Cli {
             {
                 "--transport fc has no port number"
             }
+            Command::Export(export)
+                if export.port.is_some() && export.transport == Transport::Loop =>
+            {
+                "--transport loop has no port number"
+            }
             Command::Export(export) if export.secret_file.is_some() && export.hosts.len() > 1 => {
                 "a secret is for one host; export to each in turn"
             }

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The block devices and files that are exported.
+//! The block devices, files and drives that are exported.
 
+pub mod drive;
 pub mod partition_table;
 pub mod usage;
 
@@ -20,6 +21,8 @@ pub enum Storage {
     Block(u64),
     /// A file system and an inode.
     File(u64, u64),
+    /// The character device of an NVMe controller.
+    Drive(u64),
 }
 
 impl Storage {
@@ -32,12 +35,17 @@ impl Storage {
         match FileType::from_raw_mode(found.stx_mode.into()) {
             FileType::BlockDevice => Ok(Self::Block(device)),
             FileType::RegularFile => Ok(Self::File(file_system, found.stx_ino)),
+            FileType::CharacterDevice if drive::is_controller(device) => Ok(Self::Drive(device)),
             _ => Err(io::Error::other("not a block device or a regular file")),
         }
     }
 
     pub fn is_device(self) -> bool {
         matches!(self, Self::Block(_))
+    }
+
+    pub fn is_drive(self) -> bool {
+        matches!(self, Self::Drive(_))
     }
 
     pub fn is_at(self, path: impl AsRef<Path>) -> bool {
@@ -51,6 +59,14 @@ impl Storage {
         };
         let (major, minor) = (major(number), minor(number));
         fs::canonicalize(format!("/sys/dev/block/{major}:{minor}")).ok()
+    }
+
+    /// Tells whether it is a block device with protection information that the target can check.
+    pub fn is_protected(self) -> bool {
+        let places = self.sysfs().into_iter().flat_map(|at| [at.join(".."), at]);
+        let mut formats =
+            places.filter_map(|at| fs::read_to_string(at.join("integrity/format")).ok());
+        formats.any(|format| matches!(format.trim(), "T10-DIF-TYPE1-CRC" | "T10-DIF-TYPE3-CRC"))
     }
 
     /// Tells whether it is a block device with nothing behind it, such as a free loop device.
@@ -110,7 +126,7 @@ impl Device {
             _ if storage.is_empty_device() => fail!(InvalidInput, "{context}: its size is 0"),
             // The kernel gives out names such as sdb in the order in which it finds the disks.
             _ if !given.is_symlink() => lasting_name(storage).unwrap_or(absolute),
-            Storage::Block(_) => absolute,
+            Storage::Block(_) | Storage::Drive(_) => absolute,
         };
         match path.to_str() {
             Some(path) if !path.contains(char::is_control) && path.trim() == path => Ok(Self {
@@ -122,7 +138,7 @@ impl Device {
     }
 
     pub fn is_file(&self) -> bool {
-        !self.storage.is_device()
+        matches!(self.storage, Storage::File(..))
     }
 
     /// Tells whether a file's file system can do direct I/O in blocks of `size`, as far as it says.
@@ -144,6 +160,9 @@ fn entries(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
 
 pub fn lasting_name(storage: Storage) -> Option<PathBuf> {
     const BEST_FIRST: [&str; 5] = ["dm-uuid-", "md-uuid-", "wwn-", "nvme-eui.", "nvme-uuid."];
+    if storage.is_drive() {
+        return drive::lasting_name(storage);
+    }
     let links = entries("/dev/disk/by-id").filter(|link| storage.is_at(link));
     let ranked = links.filter_map(|link| {
         let name = link.file_name()?.to_str()?;

@@ -83,10 +83,10 @@ fn refuse_last_path(before: &Node, after: &Node, ports: &[Id]) -> Result<()> {
             continue;
         }
         let subsystem = target::read_object(&Id::new(Kind::Subsystem, nqn))?;
-        let enabled = subsystem
-            .all(Kind::Namespace)
-            .filter(|(_, n)| n.is_on("enable"));
-        for group in enabled.map(|(_, namespace)| namespace.get("ana_grpid")) {
+        let enabled = subsystem.own_volumes().filter(|(_, n)| n.is_on("enable"));
+        // A drive is in the first group.
+        let groups = enabled.map(|(_, volume)| volume.attributes.get("ana_grpid"));
+        for group in groups.map(|group| group.map_or("1", String::as_str)) {
             let has_path = |root: &Node, host: &str| {
                 let mut open = root.all(Kind::Port).filter(|(_, node)| serves(node, group));
                 open.any(|(id, _)| connected.iter().any(|c| c.host == host && c.is_on(id)))

@@ -6,14 +6,15 @@ pub mod connect;
 mod edit;
 mod hosts;
 mod identity;
+mod passthru;
 mod ports;
 #[cfg(test)]
 mod tests;
 
 use crate::{
     advice,
-    cli::Export,
-    device::{partition_table, usage::Use, Device, Name},
+    cli::{Export, Transport},
+    device::{drive, partition_table, usage::Use, Device, Name},
     failure::fail,
     keys::{keyring, secret},
     left_out::{Omission, Start},
@@ -29,13 +30,14 @@ use anyhow::Result;
 use edit::{Exported, Request};
 use identity::Identities;
 use serde_json::json;
-use std::fs;
+use std::{fs, path::Path};
 
 /// Where `--reservations` keeps its files.
 pub const STATE_DIRECTORY: &str = "/var/lib/nvmet";
 
 pub fn export(options: &Export) -> Result<Report> {
     let device = Device::find(&options.device)?;
+    check_kind(&device, options)?;
     let secrets = options.secret_file.as_deref().map(|p| secret::read(p, 2));
     let mut request = Request {
         options,
@@ -66,6 +68,36 @@ pub fn export(options: &Export) -> Result<Report> {
         }
         run(session, &request)
     })
+}
+
+/// Compares what the device is with what the options take it for.
+fn check_kind(device: &Device, options: &Export) -> Result<()> {
+    let path = &device.path;
+    match (device.storage.is_drive(), options.passthru) {
+        (true, false) => fail!(
+            InvalidInput,
+            "{path} is an NVMe controller; name one of its disks, or add --passthru"
+        ),
+        (false, true) => fail!(
+            InvalidInput,
+            "{path} is not an NVMe controller, such as /dev/nvme0"
+        ),
+        (true, true) if !Path::new(path).is_symlink() => warn(format!(
+            "{path} may be another drive after a reboot, and udev has no name for it in {}",
+            drive::LINKS
+        )),
+        _ => {}
+    }
+    if options.protection && !device.storage.is_protected() {
+        fail!(
+            InvalidInput,
+            "{path} has no protection information with a 16-bit CRC"
+        );
+    }
+    if options.protection && options.transport != Transport::Rdma {
+        warn("Linux hosts take protection information only over rdma; give them a port without it");
+    }
+    Ok(())
 }
 
 fn run(session: &mut Session, request: &Request) -> Result<Report> {
@@ -260,6 +292,7 @@ fn remark(session: &Session, exported: &Exported, options: &Export) {
 fn details(live: &Node, place: &Place, access: &connect::Access) -> serde_json::Value {
     let subsystem = &live.children[&place.subsystem];
     let (namespace, open) = (&subsystem.children[&place.namespace], Backend::read(place));
+    let open = open.filter(|_| !place.is_drive());
     let text = |name| Some(namespace.get(name)).filter(|text| !text.is_empty());
     json!({
         "nqn": place.subsystem.name,
@@ -272,6 +305,9 @@ fn details(live: &Node, place: &Place, access: &connect::Access) -> serde_json::
         "size": open.map(|open| open.size),
         "block_size": open.map(|open| open.block_size),
         "read_only": open.map_or(namespace.is_on("device_read_only"), |open| open.read_only),
+        "zone_size": open.and_then(|open| open.zone_size),
+        "protection": subsystem.is_on("attr_pi_enable"),
+        "passthru": place.is_drive(),
         "addresses": access.addresses,
         "hosts": access.hosts,
         "connect": access.commands(""),

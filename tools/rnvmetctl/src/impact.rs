@@ -90,6 +90,9 @@ impl Change<'_> {
                 let loses = |each: &Controller| old.shows(&each.host) && !new.shows(&each.host);
                 self.tell(nqn, loses, format!("loses {place}"));
             }
+            ["subsystems", nqn, "passthru", "enable"] if value == "0" => {
+                self.tell(nqn, |_| true, format!("loses {}", Place::of_drive(nqn)));
+            }
             ["hosts", host, name @ ("dhchap_key" | "dhchap_ctrl_key")] => {
                 let [old, new] = [live, wanted].map(|root| root.child(Kind::Host, host));
                 let old = old.map_or("", |old| old.get(name));

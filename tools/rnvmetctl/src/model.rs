@@ -143,7 +143,7 @@ impl Id {
     }
 }
 
-/// Where a namespace is.
+/// Where a volume is: a namespace, or the drive that a subsystem passes through.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub subsystem: Id,
@@ -151,10 +151,40 @@ pub struct Place {
 }
 
 impl Place {
+    /// An empty `nsid` stands for the drive.
     pub fn new(nqn: &str, nsid: impl ToString) -> Self {
+        let nsid = nsid.to_string();
+        let kind = match nsid.is_empty() {
+            true => Kind::Passthru,
+            false => Kind::Namespace,
+        };
         Self {
             subsystem: Id::new(Kind::Subsystem, nqn),
-            namespace: Id::new(Kind::Namespace, nsid),
+            namespace: Id::new(kind, nsid),
+        }
+    }
+
+    pub fn of_drive(nqn: &str) -> Self {
+        Self::new(nqn, "")
+    }
+
+    pub fn is_drive(&self) -> bool {
+        self.namespace.kind == Kind::Passthru
+    }
+
+    /// Returns what tables and metrics show for the namespace's number.
+    pub fn nsid(&self) -> &str {
+        match self.is_drive() {
+            true => "all",
+            false => &self.namespace.name,
+        }
+    }
+
+    /// Returns the arguments that name it to a command.
+    pub fn arguments(&self) -> String {
+        match self.is_drive() {
+            true => self.subsystem.name.clone(),
+            false => format!("{} --nsid {}", self.subsystem.name, self.nsid()),
         }
     }
 
@@ -166,7 +196,10 @@ impl Place {
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (nsid, nqn) = (&self.namespace.name, &self.subsystem.name);
-        write!(f, "namespace {nsid} of {nqn}")
+        match self.is_drive() {
+            true => write!(f, "the drive of {nqn}"),
+            false => write!(f, "namespace {nsid} of {nqn}"),
+        }
     }
 }
 
@@ -204,20 +237,30 @@ impl Node {
         from_first.take_while(move |(id, _)| id.kind == kind)
     }
 
+    /// Returns a subsystem's namespaces, and its passthru if that has been given a drive.
+    pub fn own_volumes(&self) -> impl Iterator<Item = (&Id, &Node)> {
+        let drives = self.all(Kind::Passthru);
+        let drives =
+            drives.filter(|(_, node)| !matches!(node.get("device_path"), "" | value::NO_PATH));
+        self.all(Kind::Namespace).chain(drives)
+    }
+
     /// Returns those of all subsystems, for the root.
-    pub fn namespaces(&self) -> impl Iterator<Item = (Place, &Node)> {
+    pub fn volumes(&self) -> impl Iterator<Item = (Place, &Node)> {
         self.all(Kind::Subsystem).flat_map(|(subsystem, node)| {
-            node.all(Kind::Namespace).map(|(namespace, node)| {
-                let (subsystem, namespace) = (subsystem.clone(), namespace.clone());
-                (
-                    Place {
-                        subsystem,
-                        namespace,
-                    },
-                    node,
-                )
-            })
+            let volumes = node.own_volumes();
+            volumes.map(|(id, node)| (Place::new(&subsystem.name, &id.name), node))
         })
+    }
+
+    pub fn namespaces(&self) -> impl Iterator<Item = (Place, &Node)> {
+        self.volumes().filter(|(place, _)| !place.is_drive())
+    }
+
+    /// Tells whether a subsystem passes a drive through.
+    pub fn has_drive(&self) -> bool {
+        self.all(Kind::Passthru)
+            .any(|(_, node)| node.is_on("enable"))
     }
 
     pub fn at(&self, place: &Place) -> Option<&Node> {

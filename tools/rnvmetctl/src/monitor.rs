@@ -51,7 +51,7 @@ impl Snapshot {
     fn take() -> Result<Self> {
         let mut this = Self::of(target::read_public()?);
         let read = |object: String| Counters::read(&target::absolute(&join(&object, "stats")));
-        for (place, _) in this.config.namespaces().filter(|(_, n)| n.is_on("enable")) {
+        for (place, _) in this.config.volumes().filter(|(_, n)| n.is_on("enable")) {
             this.namespaces
                 .extend(read(place.path()).map(|counters| (place, counters)));
         }

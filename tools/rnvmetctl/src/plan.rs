@@ -285,13 +285,16 @@ const IDENTITY: [&str; 5] = [
 fn must_be_replaced(id: &Id, old: &Node, new: &Node) -> bool {
     let forces =
         |(name, value): &(&str, &str)| IDENTITY.contains(name) || is_unset(id.kind, name, value);
-    !id.is_built_in() && changes(old, new).iter().any(forces)
+    // Namespaces are made before anything is disabled, and a drive allows none.
+    let gives_up_drive = old.has_drive() && new.all(Kind::Namespace).next().is_some();
+    gives_up_drive || (!id.is_built_in() && changes(old, new).iter().any(forces))
 }
 
 /// Tells whether the object must be disabled, or the port stopped, while the attribute changes.
 fn needs_stop(kind: Kind, name: &str) -> bool {
     match kind {
-        Kind::Referral | Kind::Passthru => true,
+        Kind::Referral => true,
+        Kind::Passthru => name == "device_path",
         Kind::Port => !matches!(
             name,
             "param_drained"

@@ -72,7 +72,11 @@ impl Obstacle {
                 let node = wanted.entry_at(place);
                 node.set("enable", 0);
                 let start = Start::namespace(place, node);
-                (place.path(), start, "the namespace stays disabled")
+                let outcome = match place.is_drive() {
+                    true => "passthru stays disabled",
+                    false => "the namespace stays disabled",
+                };
+                (place.path(), start, outcome)
             }
             Object::Port(id) => {
                 let node = wanted.entry(id);
@@ -99,7 +103,7 @@ pub fn find(live: &Node, wanted: &Node, backends: &Backends) -> Vec<Obstacle> {
         .filter(|step| step.action == Action::Set("1".into()))
         .filter_map(|step| step.path.strip_suffix("/enable"))
         .collect();
-    let on = wanted.namespaces().filter(|(_, node)| node.is_on("enable"));
+    let on = wanted.volumes().filter(|(_, node)| node.is_on("enable"));
     let (starting, running): (Vec<_>, Vec<_>) =
         on.partition(|(place, _)| enabled.contains(place.path().as_str()));
     let mut obstacles = Vec::new();
@@ -131,7 +135,7 @@ pub fn survey(live: &Node, backends: &Backends) -> Machine {
 
 /// Tells whether a device or an address that `wanted` needs is not there.
 pub fn is_anything_missing(wanted: &Node) -> bool {
-    let mut on = wanted.namespaces().filter(|(_, node)| node.is_on("enable"));
+    let mut on = wanted.volumes().filter(|(_, node)| node.is_on("enable"));
     on.any(|(place, node)| missing_storage(&place, node).is_some())
         || !missing_addresses(&Node::default(), wanted).is_empty()
 }
@@ -146,6 +150,13 @@ pub fn missing_storage(place: &Place, node: &Node) -> Option<Obstacle> {
             Hindrance::Missing,
             format!("{device}: {error}"),
         ),
+        (Ok(storage), _) if storage.is_drive() != place.is_drive() => {
+            let cause = match place.is_drive() {
+                true => format!("{device} is not an NVMe controller, such as /dev/nvme0"),
+                false => format!("{device}: not a block device or a regular file"),
+            };
+            ("device_path", Hindrance::Missing, cause)
+        }
         (_, Some(directory)) if !directory.is_dir() => {
             let cause = format!("there is no directory {}", directory.display());
             ("resv_state_file", Hindrance::Missing, cause)

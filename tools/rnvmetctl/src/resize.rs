@@ -24,6 +24,12 @@ pub fn resize(options: &Resize) -> Result<Report> {
             Some((place, node.get("device_path"), session.backends.get(place)))
         });
         for (place, path, open) in enabled {
+            if place.is_drive() {
+                fail!(
+                    Conflict,
+                    "{path} is passed through; have its hosts run \"nvme ns-rescan\""
+                );
+            }
             if let Some(open) = open {
                 let [old, new] = [open.size, open.present_size].map(|size| amount(size, 1024));
                 if open.has_left(path) {

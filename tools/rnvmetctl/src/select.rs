@@ -14,7 +14,7 @@ use crate::{
 use anyhow::Result;
 use std::collections::BTreeSet;
 
-/// Namespaces of the target and of the saved file, which may differ.
+/// Volumes of the target and of the saved file, which may differ.
 #[derive(Default)]
 pub struct Selection {
     /// Set if a subsystem was named as a whole.
@@ -33,7 +33,7 @@ impl Selection {
                 .is_none_or(|n| place.namespace.number == Some(n))
         };
         let pick = |root: &Node, wanted: &dyn Fn(&Place, &str) -> bool| -> Vec<Place> {
-            let all = root.namespaces();
+            let all = root.volumes();
             let found =
                 all.filter(|(at, node)| has_nsid(at) && wanted(at, node.get("device_path")));
             found.map(|(place, _)| place).collect()
@@ -115,6 +115,10 @@ impl Selection {
     /// Returns the namespace as the target has it, or else as it is saved.
     pub fn only_namespace(&self, target: &Target) -> Result<&Place> {
         match (&self.live[..], &self.saved[..]) {
+            ([one], [] | [_]) | ([], [one]) if one.is_drive() => fail!(
+                Conflict,
+                "{target} is a drive that is passed through, and has no namespace of the target's"
+            ),
             ([one], [] | [_]) | ([], [one]) => Ok(one),
             ([], []) => fail!(NotFound, "{target} has no namespace"),
             _ => fail!(
@@ -131,10 +135,7 @@ impl Selection {
             fail!(Ambiguous, "{target} is in several subsystems; give an NQN");
         };
         let has_others = |(root, chosen): (&Node, &Vec<Place>)| {
-            let all = root
-                .children
-                .get(&id)
-                .map(|s| s.all(Kind::Namespace).count());
+            let all = root.children.get(&id).map(|s| s.own_volumes().count());
             all.unwrap_or(0) > chosen.len()
         };
         if configs

@@ -62,7 +62,7 @@ pub fn remove(configs: &mut Configs, selection: &Selection) {
         {
             let node = root.entry(subsystem);
             node.children.remove(namespace);
-            if node.all(Kind::Namespace).next().is_none() {
+            if node.all(Kind::Namespace).next().is_none() && !node.has_drive() {
                 remove_subsystem(root, subsystem);
             }
         }

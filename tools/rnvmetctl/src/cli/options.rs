@@ -74,10 +74,21 @@ pub struct Address {
     pub transport: Option<Transport>,
 }
 
+/// What cannot be enforced on a drive that is passed through.
+const NAMESPACE_OPTIONS: [&str; 7] = [
+    "read_only",
+    "nsid",
+    "uuid",
+    "block_size",
+    "reservations",
+    "state_file",
+    "protection",
+];
+
 #[derive(Args)]
 #[command(group(ArgGroup::new("access").required(true)))]
 pub struct Export {
-    /// A block device that is not in use, or a regular file
+    /// A block device that is not in use, a regular file, or an NVMe controller
     pub device: PathBuf,
     /// Admit this host, whose name is in its /etc/nvme/hostnqn; may be repeated
     #[arg(long = "host", value_name = "NQN", group = "access", value_parser = nqn)]
@@ -133,6 +144,15 @@ pub struct Export {
     /// Let this machine mount the device, or stack on it, while it is exported
     #[arg(long)]
     pub no_claim: bool,
+    /// Offer the device's protection information to hosts
+    #[arg(long)]
+    pub protection: bool,
+    /// Export a whole NVMe controller, such as /dev/nvme0
+    #[arg(long, conflicts_with_all = NAMESPACE_OPTIONS)]
+    pub passthru: bool,
+    /// Hide the identifiers of the drive's namespaces from hosts
+    #[arg(long, requires = "passthru")]
+    pub clear_ids: bool,
     #[command(flatten)]
     pub change: Change,
 }
@@ -142,6 +162,7 @@ pub enum Transport {
     Tcp,
     Rdma,
     Fc,
+    Loop,
 }
 
 impl Transport {
@@ -150,6 +171,7 @@ impl Transport {
             Self::Tcp => "tcp",
             Self::Rdma => "rdma",
             Self::Fc => "fc",
+            Self::Loop => "loop",
         }
     }
 }

@@ -2,7 +2,7 @@
 
 //! What else on this machine writes to some storage. It and a host would ruin each other's data.
 
-use super::{entries, parse_number, Storage};
+use super::{drive, entries, parse_number, Storage};
 use rustix::fs::OFlags;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -23,15 +23,18 @@ pub enum Use {
 pub struct Machine {
     /// Why each is in use.
     mounted: BTreeMap<Storage, String>,
-    /// Each loop device, and what is behind it.
-    loops: Vec<(Storage, Storage)>,
+    /// Each loop device and NVMe disk, and the file or drive that is behind it.
+    backed: Vec<(Storage, Storage)>,
     /// What the target itself has claimed.
     claimed: BTreeSet<Storage>,
 }
 
+fn number_in(sysfs: &Path) -> Option<u64> {
+    parse_number(&fs::read_to_string(sysfs.join("dev")).ok()?)
+}
+
 fn device_in(sysfs: &Path) -> Option<Storage> {
-    let number = fs::read_to_string(sysfs.join("dev")).ok()?;
-    parse_number(&number).map(Storage::Block)
+    number_in(sysfs).map(Storage::Block)
 }
 
 /// Returns the devices that the directory `name` of a device lists.
@@ -95,9 +98,12 @@ impl Machine {
             let backing = fs::read_to_string(device.join("loop/backing_file")).ok()?;
             Some((device_in(&device)?, Storage::at(backing.trim_end()).ok()?))
         });
+        let disks = drive::disks().filter_map(|(disk, controller)| {
+            Some((device_in(&disk)?, Storage::Drive(number_in(&controller)?)))
+        });
         Self {
             mounted: mounts_and_swaps(),
-            loops: loops.collect(),
+            backed: loops.chain(disks).collect(),
             claimed,
         }
     }
@@ -105,16 +111,16 @@ impl Machine {
     /// Returns `storage`, its partitions, and all that is stacked on them.
     fn above(&self, storage: Storage) -> BTreeSet<Storage> {
         reach(storage, |lower| {
-            let loops = self.loops.iter().filter(|(_, behind)| *behind == lower);
-            let loops = loops.map(|(device, _)| *device).collect();
-            [listed(lower, ""), listed(lower, "holders"), loops].concat()
+            let backed = self.backed.iter().filter(|(_, behind)| *behind == lower);
+            let backed = backed.map(|(device, _)| *device).collect();
+            [listed(lower, ""), listed(lower, "holders"), backed].concat()
         })
     }
 
     fn below(&self, storage: Storage) -> BTreeSet<Storage> {
         reach(storage, |upper| {
-            let loops = self.loops.iter().filter(|(device, _)| *device == upper);
-            let behind = loops.map(|(_, behind)| *behind).chain(whole_disk(upper));
+            let backed = self.backed.iter().filter(|(device, _)| *device == upper);
+            let behind = backed.map(|(_, behind)| *behind).chain(whole_disk(upper));
             behind.chain(listed(upper, "slaves")).collect()
         })
     }
@@ -130,7 +136,7 @@ impl Machine {
         if let Some((user, how)) = stack.iter().find_map(|s| self.mounted.get_key_value(s)) {
             return Some(Use::Active(match user {
                 Storage::Block(_) => format!("{} {how}", kernel_name(*user)),
-                Storage::File(..) => format!("it {how}"),
+                Storage::File(..) | Storage::Drive(_) => format!("it {how}"),
             }));
         }
         let mut idle = None;

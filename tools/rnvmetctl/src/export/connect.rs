@@ -25,7 +25,7 @@ pub struct Access {
 pub struct Address {
     transport: String,
     address: String,
-    /// `None` on Fibre Channel.
+    /// `None` on Fibre Channel and loop.
     service: Option<String>,
     tls: bool,
 }
@@ -155,6 +155,7 @@ impl Address {
     fn options(&self) -> String {
         let rest = match &self.service {
             Some(service) => option("trsvcid", Some(service)),
+            None if self.transport == "loop" => String::new(),
             // Only the host knows the names of its adapter.
             None => r#" --host-traddr "${HOST_TRADDR:?}""#.to_owned(),
         };

@@ -2,7 +2,7 @@
 
 //! What an export adds to the target's configuration, and to the saved one.
 
-use super::{hosts, identity::Identities, ports, STATE_DIRECTORY};
+use super::{hosts, identity::Identities, passthru, ports, STATE_DIRECTORY};
 use crate::{
     cli::Export,
     device::{Device, Name},
@@ -41,8 +41,8 @@ pub fn free_id(kind: Kind, parents: &[&Node]) -> Result<Id> {
 pub fn choose_subsystem(configs: &Configs, request: &Request) -> Result<Id> {
     let path = &request.device.path;
     let name = Name::new(path);
-    let namespaces = configs.both().into_iter().flat_map(Node::namespaces);
-    let holders = namespaces.filter(|(_, node)| name.matches(node.get("device_path")));
+    let volumes = configs.both().into_iter().flat_map(Node::volumes);
+    let holders = volumes.filter(|(_, node)| name.matches(node.get("device_path")));
     let holders: Vec<_> = holders.map(|(place, _)| place.subsystem.name).collect();
     let nqn = match (&request.options.nqn, holders.first()) {
         (Some(nqn), Some(holder)) if !holders.contains(nqn) => {
@@ -63,7 +63,10 @@ pub fn add(configs: &mut Configs, id: &Id, request: &Request) -> Result<Exported
     add_subsystem(configs, id, request)?;
     hosts::add(configs, id, request)?;
     Ok(Exported {
-        place: add_namespace(configs, id, request)?,
+        place: match request.options.passthru {
+            true => passthru::add(configs, id, request)?,
+            false => add_namespace(configs, id, request)?,
+        },
         ports: ports::add(configs, &id.name, was_saved, request.options)?,
     })
 }
@@ -75,6 +78,9 @@ fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Reque
             let mut new = Node::default();
             new.set("attr_serial", request.identities.serial(nqn));
             new.set("attr_allow_any_host", u8::from(any_host));
+            if request.options.protection {
+                new.set("attr_pi_enable", 1);
+            }
             new
         });
         for host in subsystem.links.iter().map(|host| Id::new(Kind::Host, host)) {
@@ -87,6 +93,13 @@ fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Reque
         attributes: subsystem.attributes.clone(),
         ..Node::default()
     });
+    let is_protected = subsystem.is_on("attr_pi_enable") && recorded.is_on("attr_pi_enable");
+    if request.options.protection && !is_protected {
+        fail!(
+            Conflict,
+            "{nqn} is exported without protection information; unexport it first"
+        );
+    }
     match [subsystem, recorded].map(|node| node.is_on("attr_allow_any_host")) {
         [true, _] if !any_host => fail!(Conflict, "{nqn} is open to every host; unexport it first"),
         [false, _] if any_host => {
@@ -107,6 +120,7 @@ fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Reque
 
 fn add_namespace(configs: &mut Configs, subsystem: &Id, request: &Request) -> Result<Place> {
     let (options, path) = (request.options, &request.device.path);
+    passthru::refuse_namespace(configs, subsystem)?;
     let name = Name::new(path);
     let parents = configs.both().map(|root| &root.children[subsystem]);
     let found = parents.map(|parent| {

@@ -53,6 +53,13 @@ pub fn add(
                 "the port at {address} {demand} TLS; choose another with --port"
             );
         }
+        if options.protection && !node.is_on("param_pi_enable") {
+            let address = port::describe(node);
+            fail!(
+                Conflict,
+                "the port at {address} carries no protection information; choose another with --port"
+            );
+        }
         if is_new || !was_saved || !options.addresses.is_empty() {
             record(saved, live, &id, nqn)?;
         }
@@ -67,10 +74,20 @@ fn record(saved: &mut Node, live: &Node, id: &Id, nqn: &str) -> Result<()> {
     let node = &live.children[id];
     let id = place(saved, live, node.clone())?;
     let recorded = saved.entry(&id);
-    if port::requires_tls(recorded) != port::requires_tls(node) {
+    let differences = [
+        (
+            port::requires_tls(recorded) != port::requires_tls(node),
+            "TLS",
+        ),
+        (
+            recorded.is_on("param_pi_enable") != node.is_on("param_pi_enable"),
+            "protection",
+        ),
+    ];
+    if let Some((_, what)) = differences.into_iter().find(|(differs, _)| *differs) {
         fail!(
             Conflict,
-            "the saved port at {} differs in TLS from the target's; save or restore first",
+            "the saved port at {} differs in {what} from the target's; save or restore first",
             port::describe(node)
         );
     }
@@ -97,10 +114,12 @@ impl Choice<'_> {
             }
         }
         if chosen.is_empty() {
-            if self.options.transport == Transport::Fc {
-                fail!(InvalidInput, "fc needs --address");
-            }
-            chosen.push(self.port_for("0.0.0.0", &[])?);
+            let address = match self.options.transport {
+                Transport::Tcp | Transport::Rdma => "0.0.0.0",
+                Transport::Fc => fail!(InvalidInput, "fc needs --address"),
+                Transport::Loop => "",
+            };
+            chosen.push(self.port_for(address, &[])?);
         }
         Ok(chosen)
     }
@@ -116,6 +135,9 @@ impl Choice<'_> {
         own.retain(|node| options.port.is_none() || port::service(node) == service);
         if self.tls && own.iter().any(port::requires_tls) {
             own.retain(port::requires_tls);
+        }
+        if options.protection && own.iter().any(|node| node.is_on("param_pi_enable")) {
+            own.retain(|node| node.is_on("param_pi_enable"));
         }
         others.retain(|node| port::is_ip(node) && port::service(node) == service);
         others.retain(|node| port::is_listening(node) || self.rival(node, &[]).is_none());
@@ -184,6 +206,16 @@ impl Choice<'_> {
         let mut node = Node::default();
         node.set("addr_trtype", self.options.transport.name());
         node.set("addr_traddr", address);
+        if self.options.protection {
+            node.set("param_pi_enable", 1);
+        }
+        if self.options.transport == Transport::Loop {
+            if address.contains(char::is_whitespace) {
+                fail!(InvalidInput, "the name of a loop port has to be one word");
+            }
+            node.set("addr_adrfam", "loop");
+            return Ok(node);
+        }
         if self.options.transport == Transport::Fc {
             if !is_fc_address(address) {
                 fail!(InvalidInput, "{address} is not nn-0xNODE:pn-0xPORT");

@@ -45,6 +45,16 @@ fn check_subsystem(subsystem: &Node, report: &mut impl FnMut(&str, String)) {
             report("attr_cntlid_min", format!("is above the maximum, {max}"));
         }
     }
+    if subsystem.has_drive() && subsystem.all(Kind::Namespace).next().is_some() {
+        let cause = "is enabled, but there are \"namespaces\"; choose one of the two";
+        report("passthru", cause.into());
+    }
+    if subsystem.has_drive() && subsystem.is_on("attr_pi_enable") {
+        report(
+            "attr_pi_enable",
+            "cannot apply to a drive that is passed through".into(),
+        );
+    }
     for (id, child) in &subsystem.children {
         if child.is_on("enable") && matches!(child.get("device_path"), "" | NO_PATH) {
             report(&id.under(""), "is enabled, but has no device path".into());

@@ -99,6 +99,7 @@ pub fn describe(port: &Node) -> String {
     match (is_ip(port), address.contains(':')) {
         (true, true) => format!("{transport} [{address}]:{service}"),
         (true, false) => format!("{transport} {address}:{service}"),
+        (false, _) if address.is_empty() => transport.to_owned(),
         (false, _) => format!("{transport} {address}"),
     }
 }
@@ -106,7 +107,7 @@ pub fn describe(port: &Node) -> String {
 /// Returns what the target makes of a parameter when a port of `transport` starts.
 pub fn settled(transport: &str, parameter: &str, value: i64) -> i64 {
     match (transport, parameter) {
-        ("fc", "param_inline_data_size") => 0,
+        ("fc" | "loop", "param_inline_data_size") => 0,
         ("rdma", "param_inline_data_size") => value.min(16384),
         ("rdma", "param_max_queue_size") => value.clamp(16, 256),
         (_, "param_max_queue_size") => value.clamp(16, 1024),

@@ -235,13 +235,9 @@ fn add_ports(page: &mut Page, snapshot: &Snapshot) {
 }
 
 fn add_namespaces(page: &mut Page, snapshot: &Snapshot) {
-    let of = |place: &Place| {
-        labels(&[
-            ("subsystem", &place.subsystem.name),
-            ("nsid", &place.namespace.name),
-        ])
-    };
-    let all = Vec::from_iter(snapshot.config.namespaces());
+    let of =
+        |place: &Place| labels(&[("subsystem", &place.subsystem.name), ("nsid", place.nsid())]);
+    let all = Vec::from_iter(snapshot.config.volumes());
     let enabled = all
         .iter()
         .map(|(place, node)| (of(place), node.is_on("enable").into()));
@@ -270,15 +266,14 @@ fn add_namespaces(page: &mut Page, snapshot: &Snapshot) {
     );
 
     let open = snapshot.backends.iter();
-    let sizes = open.clone().map(|(place, open)| (of(place), open.size));
+    let sized = open.clone().filter(|(place, _)| !place.is_drive());
+    let sizes = sized.clone().map(|(place, open)| (of(place), open.size));
     page.gauge(
         "namespace_size_bytes",
         "Its size, as hosts were told.",
         sizes,
     );
-    let sizes = open
-        .clone()
-        .map(|(place, open)| (of(place), open.block_size));
+    let sizes = sized.map(|(place, open)| (of(place), open.block_size));
     page.gauge("namespace_block_size_bytes", "Its block size.", sizes);
     let replaced = open.map(|(place, _)| (of(place), snapshot.replaced.contains(place).into()));
     page.gauge(

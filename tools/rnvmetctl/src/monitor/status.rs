@@ -41,6 +41,7 @@ struct Port {
     tls: &'static str,
     listening: bool,
     drained: bool,
+    protection: bool,
     subsystems: BTreeSet<String>,
     ana_groups: Vec<AnaGroup>,
 }
@@ -59,7 +60,18 @@ struct Subsystem {
     allowed_hosts: Vec<String>,
     /// Those that are allowed or limited.
     hosts: Vec<Host>,
+    protection: bool,
     namespaces: Vec<Namespace>,
+    passthru: Option<Passthru>,
+}
+
+#[derive(Serialize)]
+struct Passthru {
+    device: String,
+    enabled: bool,
+    clear_ids: bool,
+    replaced: bool,
+    closing: bool,
 }
 
 /// What takes root to know is `None` without.
@@ -85,6 +97,8 @@ struct Namespace {
     ana_group: Option<u32>,
     size: Option<u64>,
     block_size: Option<u64>,
+    zone_size: Option<u64>,
+    protection_type: Option<u64>,
     claimed: bool,
     replaced: bool,
     closing: bool,
@@ -120,6 +134,7 @@ impl Port {
             },
             listening: port::is_listening(node),
             drained: node.is_on("param_drained"),
+            protection: node.is_on("param_pi_enable"),
             subsystems: node.links.iter().map(plain).collect(),
             ana_groups: each(node, Kind::AnaGroup, |id, group| AnaGroup {
                 id: id.number,
@@ -150,7 +165,20 @@ impl Viewer<'_> {
             namespaces: each(node, Kind::Namespace, |nsid, node| {
                 self.namespace(&Place::new(&id.name, &nsid.name), node)
             }),
+            protection: node.is_on("attr_pi_enable"),
+            passthru: self.passthru(&Place::of_drive(&id.name)),
         }
+    }
+
+    fn passthru(&self, place: &Place) -> Option<Passthru> {
+        let node = self.snapshot.config.at(place)?;
+        (!matches!(node.get("device_path"), "" | NO_PATH)).then(|| Passthru {
+            device: plain(node.get("device_path")),
+            enabled: node.is_on("enable"),
+            clear_ids: !matches!(node.get("clear_ids"), "" | "0"),
+            replaced: self.snapshot.replaced.contains(place),
+            closing: (self.snapshot.backends.get(place)).is_some_and(|open| open.closing),
+        })
     }
 
     fn host(&self, nqn: &str, subsystem: &Id, limit: Limit) -> Host {
@@ -186,6 +214,8 @@ impl Viewer<'_> {
             ana_group: node.get("ana_grpid").parse().ok(),
             size: open.map(|open| open.size),
             block_size: open.map(|open| open.block_size),
+            zone_size: open.and_then(|open| open.zone_size),
+            protection_type: open.and_then(|open| open.protection_type),
             claimed: node.is_on("device_exclusive")
                 && open.is_some_and(|open| open.storage.is_device()),
             replaced: self.snapshot.replaced.contains(place),

@@ -63,7 +63,7 @@ pub(super) fn tables(
             .config
             .at(place)
             .map_or("", |node| node.get("device_path"));
-        let (nsid, nqn) = (&place.namespace.name, &place.subsystem.name);
+        let (nsid, nqn) = (place.nsid(), &place.subsystem.name);
         let name = format!("{} {nsid} {nqn}", short_name(device));
         (name, now.since(earlier.namespaces.get(place)))
     });

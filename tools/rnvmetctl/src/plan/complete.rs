@@ -152,11 +152,14 @@ fn infer_address(kind: Kind, node: &mut Node) {
 fn fill<'a>(node: &mut Node, live: &Node, default: impl Fn(&str) -> &'a str) {
     let same = |name| node.get(name) == live.get(name);
     let (same_device, same_transport) = (same("device_path"), same("addr_trtype"));
+    let keeps_drive = live.has_drive() && node.has_drive();
     for (name, present) in &live.attributes {
         let given = node.attributes.get(name).map(String::as_str);
         let value = match (name.as_str(), given) {
             // These have no fixed default. But hosts must not take another disk for the old one.
             ("attr_serial", None) => present,
+            // It shows the drive's.
+            ("attr_version", _) if keeps_drive => present,
             ("device_uuid", None) if same_device => present,
             ("device_uuid", None) => "",
             // A file that knows nothing of the maintenance does not end it.

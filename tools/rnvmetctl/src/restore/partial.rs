@@ -58,8 +58,8 @@ fn rests_on(step: &Step, unfinished: &BTreeSet<String>) -> bool {
 fn failed_start(step: &Step, wanted: &Node, cause: &str) -> Option<Omission> {
     let parts: Vec<_> = step.path.split('/').collect();
     let (object, start) = match (&parts[..], &step.action) {
-        (["subsystems", nqn, "namespaces", nsid, "enable"], Action::Set(on)) if on == "1" => {
-            let place = Place::new(nqn, nsid);
+        (["subsystems", nqn, _, nsid @ .., "enable"], Action::Set(on)) if on == "1" => {
+            let place = Place::new(nqn, nsid.concat());
             (place.path(), Start::namespace(&place, wanted.at(&place)?))
         }
         (["ports", id, "subsystems", nqn], Action::Link(_)) => {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each enabled namespace has open, which rnvmet tells and nvmet does not.
+//! What each enabled volume has open, which rnvmet tells and nvmet does not.
 
 use super::absolute;
 use crate::{
@@ -9,6 +9,7 @@ use crate::{
 };
 use std::{collections::BTreeMap, fs, io};
 
+/// A drive has no sizes of its own, so they are 0.
 #[derive(Clone, Copy)]
 pub struct Backend {
     pub storage: Storage,
@@ -20,6 +21,10 @@ pub struct Backend {
     pub read_only: bool,
     /// Whether it is being disabled, and waits for the disk.
     pub closing: bool,
+    /// In bytes.
+    pub zone_size: Option<u64>,
+    /// That of the device's protection information, whether or not hosts are offered it.
+    pub protection_type: Option<u64>,
 }
 
 pub type Backends = BTreeMap<Place, Backend>;
@@ -35,11 +40,17 @@ impl Backend {
         let number = |name| lines.get(name)?.parse::<u64>().ok();
         let device = crate::device::parse_number(lines.get("device")?)?;
         Some(Self {
-            storage: number("inode").map_or(Storage::Block(device), |n| Storage::File(device, n)),
-            size: number("size")?,
-            present_size: number("present_size")?,
-            block_size: number("block_size")?,
-            read_only: number("read_only")? != 0,
+            storage: match (number("inode"), number("size")) {
+                (Some(inode), _) => Storage::File(device, inode),
+                (None, Some(_)) => Storage::Block(device),
+                (None, None) => Storage::Drive(device),
+            },
+            size: number("size").unwrap_or(0),
+            present_size: number("present_size").unwrap_or(0),
+            block_size: number("block_size").unwrap_or(0),
+            read_only: number("read_only").is_some_and(|n| n != 0),
+            zone_size: number("zone_size"),
+            protection_type: number("protection_type"),
             closing: number("closing")? != 0,
         })
     }
@@ -55,7 +66,7 @@ impl Backend {
 }
 
 pub fn read_all(live: &Node) -> Backends {
-    let enabled = live.namespaces().filter(|(_, node)| node.is_on("enable"));
+    let enabled = live.volumes().filter(|(_, node)| node.is_on("enable"));
     enabled
         .filter_map(|(place, _)| Backend::read(&place).map(|backend| (place, backend)))
         .collect()
@@ -69,7 +80,7 @@ pub fn describe_replacement(place: &Place, path: &str) -> String {
     };
     format!(
         "{path} {now}, and {place} still serves the one that was there; to switch, disconnect its \
-         hosts, run \"rnvmetctl unexport {} --nsid {}\", and export the disk that you want",
-        place.subsystem.name, place.namespace.name
+         hosts, run \"rnvmetctl unexport {}\", and export the disk that you want",
+        place.arguments()
     )
 }

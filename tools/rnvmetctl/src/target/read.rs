@@ -41,7 +41,8 @@ pub fn read_ports() -> Result<Node> {
 pub fn read_outline() -> Result<Node> {
     read_root(|kind| match kind {
         Kind::Host => Depth::Only(&[]),
-        Kind::Subsystem => Depth::Only(&["allowed_hosts", "namespaces"]),
+        Kind::Subsystem => Depth::Only(&["allowed_hosts", "namespaces", "passthru"]),
+        Kind::Passthru => Depth::Only(&["enable", "device_path"]),
         Kind::Namespace => Depth::Only(&[
             "enable",
             "device_path",

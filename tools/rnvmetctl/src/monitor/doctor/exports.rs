@@ -58,7 +58,7 @@ fn check_saved(findings: &mut Findings, snapshot: &Snapshot) {
         .iter()
         .map(|each| &each.object)
         .collect();
-    for (place, node) in saved.namespaces().filter(|(_, node)| node.is_on("enable")) {
+    for (place, node) in saved.volumes().filter(|(_, node)| node.is_on("enable")) {
         let is_reported = known.contains(&place.path()) || snapshot.replaced.contains(&place);
         if let Some(obstacle) =
             prerequisites::missing_storage(&place, node).filter(|_| !is_reported)
@@ -85,7 +85,7 @@ fn check_disks(findings: &mut Findings, snapshot: &Snapshot) {
     let machine = prerequisites::survey(&snapshot.config, &snapshot.backends);
     let enabled = snapshot
         .config
-        .namespaces()
+        .volumes()
         .filter(|(_, node)| node.is_on("enable"));
     let opened = enabled.filter_map(|(place, node)| {
         let open = snapshot.backends.get(&place).map(|open| open.storage);
@@ -102,7 +102,7 @@ fn check_disks(findings: &mut Findings, snapshot: &Snapshot) {
             findings.problem(
                 "replaced_disk",
                 format!("{place} serves a disk that {path} no longer leads to; a reboot would change that"),
-                format!("give the disk its name back, or unexport {} --nsid {}", place.subsystem.name, place.namespace.name),
+                format!("give the disk its name back, or unexport {}", place.arguments()),
             );
         } else if let Some(open) = snapshot.backends.get(place) {
             check_size(findings, place, path, open);

@@ -2,7 +2,7 @@
 
 //! The status as tables.
 
-use super::{Host, Namespace, Port, Status, Subsystem};
+use super::{Host, Namespace, Passthru, Port, Status, Subsystem};
 use crate::{
     file::DEFAULT_PATH,
     model::tenants::Limit,
@@ -13,7 +13,10 @@ use crate::{
 impl Status<'_> {
     pub(in crate::monitor) fn text(&self) -> String {
         let subsystems = || self.subsystems.iter();
-        let namespaces = subsystems().flat_map(|s| s.namespaces.iter().map(|n| n.row(&s.nqn)));
+        let namespaces = subsystems().flat_map(|s| {
+            let drive = s.passthru.as_ref().map(|drive| drive.row(&s.nqn));
+            s.namespaces.iter().map(|each| each.row(s)).chain(drive)
+        });
         let hosts = subsystems().flat_map(|s| s.hosts.iter().map(|host| host.row(&s.nqn)));
         let controllers = [
             "CONNECTED HOST",
@@ -52,6 +55,7 @@ impl Status<'_> {
                     ">BLOCK",
                     "LIMIT",
                     "MASK",
+                    "KIND",
                 ],
                 namespaces,
             ),
@@ -113,19 +117,45 @@ impl Port {
     }
 }
 
-impl Namespace {
-    fn row(&self, subsystem: &str) -> [String; 8] {
-        let states = [
-            (!self.enabled, "disabled"),
-            (self.closing, "closing"),
-            (self.replaced, "replaced"),
-            (self.read_only, "read-only"),
-        ];
-        let state = states.into_iter().find(|(applies, _)| *applies);
+fn volume_state(enabled: bool, closing: bool, replaced: bool) -> Option<&'static str> {
+    let states = [
+        (!enabled, "disabled"),
+        (closing, "closing"),
+        (replaced, "replaced"),
+    ];
+    states
+        .into_iter()
+        .find_map(|(applies, state)| applies.then_some(state))
+}
+
+impl Passthru {
+    fn row(&self, subsystem: &str) -> [String; 9] {
+        let state = volume_state(self.enabled, self.closing, self.replaced).unwrap_or("enabled");
         [
-            subsystem.into(),
+            subsystem,
+            "all",
+            state,
+            &self.device,
+            "-",
+            "-",
+            "-",
+            "-",
+            "passthru",
+        ]
+        .map(String::from)
+    }
+}
+
+impl Namespace {
+    fn row(&self, subsystem: &Subsystem) -> [String; 9] {
+        let state = volume_state(self.enabled, self.closing, self.replaced);
+        let state = state.or(self.read_only.then_some("read-only"));
+        let zones = (self.zone_size).map(|size| format!("zones of {}B", amount(size, 1024)));
+        let protection = self.protection_type.filter(|_| subsystem.protection);
+        [
+            subsystem.nqn.clone(),
             number(self.id),
-            state.map_or("enabled", |(_, state)| state).into(),
+            state.unwrap_or("enabled").into(),
             words(self.device.clone()),
             words(self.size.map(|size| amount(size, 1024) + "B")),
             number(self.block_size),
@@ -134,6 +164,7 @@ impl Namespace {
                 Some(hosts) if hosts.is_empty() => "(no host)".into(),
                 _ => words(self.mask.hosts().map(String::from)),
             },
+            words(zones.or(protection.map(|kind| format!("protection type {kind}")))),
         ]
     }
 }
