@@ -4,6 +4,7 @@
 
 use crate::{assert_fields, dwords, nqn, read, spaced, Window};
 use nvme_proto::{
+    command::CommandSet,
     identify::build::{self, ControllerFacts, NamespaceFacts},
     log::AnaState,
     text::Text,
@@ -33,6 +34,7 @@ const PLAIN: NamespaceFacts = NamespaceFacts {
     zeroes_deallocate: false,
     write_cache: true,
     rotational: false,
+    protection: None,
 };
 
 const RICH: NamespaceFacts = NamespaceFacts {
@@ -238,9 +240,11 @@ fn the_structures_of_the_nvm_command_set() {
     // NPDGL and NPDAL.
     let data = page(|id| build::nvm_namespace(&RICH, id));
     assert_fields(&data, &[(268, &[16]), (284, &[16])]);
-    let mut sets = [0; 4096];
-    build::command_sets(&mut Window::new(&mut sets[..], 0));
-    assert_fields(&sets, &[(0, &[1])]);
+    for (has_zoned_set, vector) in [(false, 0b001), (true, 0b101)] {
+        let mut sets = [0; 4096];
+        build::command_sets(has_zoned_set, &mut Window::new(&mut sets[..], 0));
+        assert_fields(&sets, &[(0, &[vector])]);
+    }
 }
 
 #[test]
@@ -265,13 +269,25 @@ fn descriptors_leave_out_an_identifier_of_zeroes() {
     let uuid = [&[3, 16, 0, 0][..], &UUID].concat();
     let nguid = [&[2, 16, 0, 0][..], &NGUID].concat();
     let set = [4, 1, 0, 0, 0];
-    let list = |uuid, nguid| read(0, 4096, |w| build::descriptors(&uuid, &nguid, &[0; 8], w)).0;
+    let list = |uuid, nguid| {
+        read(0, 4096, |w| {
+            build::descriptors(&uuid, &nguid, &[0; 8], CommandSet::Nvm, w)
+        })
+        .0
+    };
     assert_fields(&list(UUID, NGUID), &[(0, &uuid), (20, &nguid), (40, &set)]);
     assert_fields(&list(UUID, [0; 16]), &[(0, &uuid), (20, &set)]);
     assert_fields(&list([0; 16], NGUID), &[(0, &nguid), (20, &set)]);
     let eui64 = [&[1, 8, 0, 0][..], &EUI64].concat();
-    let all = read(0, 4096, |w| build::descriptors(&UUID, &NGUID, &EUI64, w)).0;
-    assert_fields(&all, &[(0, &uuid), (20, &nguid), (40, &eui64), (52, &set)]);
+    let all = read(0, 4096, |w| {
+        build::descriptors(&UUID, &NGUID, &EUI64, CommandSet::Zoned, w)
+    })
+    .0;
+    let zoned = [4, 1, 0, 0, 2];
+    assert_fields(
+        &all,
+        &[(0, &uuid), (20, &nguid), (40, &eui64), (52, &zoned)],
+    );
 }
 
 #[test]

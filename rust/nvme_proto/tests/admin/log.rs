@@ -6,6 +6,7 @@ use crate::{assert_fields, dwords, piece, read, Window};
 use fastrand::Rng;
 use nvme_proto::{
     capsule::Sqe,
+    command::CommandSet,
     command::{admin::GetLogPage, QueueKind},
     log::{
         build::{self, IoCounts},
@@ -25,7 +26,7 @@ const GET: GetLogPage = GetLogPage {
     parameter: 0,
     identifier: 0,
     nsid: 0,
-    nvm_command_set: true,
+    command_set: CommandSet::Nvm,
 };
 
 /// Returns a log that is `len` long, having checked that its pieces equal it.
@@ -103,17 +104,19 @@ fn supported_features_have_their_scopes() {
 
 #[test]
 fn command_effects() {
-    let effects = |nvm_command_set| {
-        let command = GetLogPage {
-            nvm_command_set,
-            ..GET
-        };
-        whole(4096, |log| build::command_effects(&command, log))
+    let effects = |command_set, has_zoned_set| {
+        let command = GetLogPage { command_set, ..GET };
+        whole(4096, |log| {
+            build::command_effects(&command, has_zoned_set, log)
+        })
     };
     let admin = [2, 6, 8, 9, 0x0a, 0x0c, 0x18].map(|opcode| (opcode, 1));
-    assert_eq!(entries(&effects(false)), admin);
+    assert_eq!(entries(&effects(CommandSet::Zoned, false)), admin);
+    let zoned = entries(&effects(CommandSet::Zoned, true)[1024..]);
+    assert!(zoned.ends_with(&[(0x79, 0b11), (0x7a, 0b01), (0x7d, 0b11)]));
+    assert!(zoned.iter().all(|(opcode, _)| ![9, 0x19].contains(opcode)));
 
-    let log = effects(true);
+    let log = effects(CommandSet::Nvm, true);
     assert_eq!(entries(&log[..1024]), admin);
     let with = |wanted| {
         let entries = entries(&log[1024..]).into_iter();

@@ -42,6 +42,7 @@ impl Queue {
             (S::Disabled(_), _) => false,
             (S::Ready(kind), Command::Admin(_)) => kind != K::Io,
             (S::Ready(kind), Command::Nvm(_)) => kind == K::Io,
+            (_, Command::Passthru(_)) => false,
         };
         assert!(allowed, "{command:?} in {:?}", self.state);
     }
@@ -105,7 +106,7 @@ fn check_blocks(nvm: &Nvm, sqe: &[u8; 64], mut namespace: Input<'_>) {
     let Some(blocks) = nvm.blocks() else {
         return;
     };
-    assert_eq!(nvm.modifies(), matches!(sqe[0], 0x01 | 0x08));
+    assert_eq!(nvm.modifies(), matches!(sqe[0], 0x01 | 0x08 | 0x7d));
     let (shift, size) = (9 + namespace.u8() % 8, le(namespace.take(8)));
     let start = u128::from(le(&sqe[40..48])) << shift;
     let end = start + (u128::from(le(&sqe[48..50]) + 1) << shift);

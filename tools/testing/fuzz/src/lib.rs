@@ -10,9 +10,12 @@ pub mod auth;
 pub mod capsule;
 pub mod configfs;
 pub mod fc;
+pub mod passthru;
 pub mod pdu;
+pub mod protection;
 pub mod rdma;
 pub mod reservation;
+pub mod zoned;
 
 mod input;
 
