@@ -39,6 +39,8 @@ ROWS = [
     Row("write-4k-digests", "write", digests=True),
     Row("read-4k-timer", "read", backend="timer"),
     Row("read-4k-thin-depth1", "read", depth=1, backend="thin"),
+    Row("read-4k-passthru", "read", backend="passthru"),
+    Row("write-4k-passthru", "write", backend="passthru"),
     Row("read-4k-file", "read", backend="file"),
     Row("write-4k-file", "write", backend="file"),
     Row("read-4k-tls", "read", tls=True),
@@ -49,4 +51,6 @@ ROWS = [
     Row("fio-fc-write", "write", fio_over="fc"),
     Row("fio-rdma-read", "read", fio_over="rdma"),
     Row("fio-rdma-write", "write", fio_over="rdma"),
+    Row("fio-loop-read", "read", fio_over="loop"),
+    Row("fio-loop-write", "write", fio_over="loop"),
 ]
