@@ -31,9 +31,10 @@ SHARED: dict[str, set[str]] = {
 
 # These are the same for every transport, so they have none of its options and modules.
 CORE = {"model", "queue", "command"}
-TRANSPORT_OPTIONS = {f"CONFIG_RNVMET_{name}" for name in ("TCP", "TCP_TLS", "RDMA", "FC")}
+TRANSPORT_OPTIONS = {f"CONFIG_RNVMET_{name}" for name in ("TCP", "TCP_TLS", "RDMA", "FC", "LOOP")}
 TRANSPORT_MODULES = [
     "kernel_ext::nvme::fc",
+    "kernel_ext::nvme::loopback",
     "kernel_ext::rdma",
     "kernel_ext::tls",
     "nvme_proto::fc",

@@ -28,7 +28,7 @@ test_identify_shows_the_configuration() {
 
 test_nvme_cli_reads_the_effects_of_each_command_set_it_knows() {
 	export_and_connect
-	assert_eq "the command sets with Write" "$(nvme effects-log "/dev/$CTRL" | grep -c '^IOCS1 ')" 1
+	assert_eq "the command sets with Write" "$(nvme effects-log "/dev/$CTRL" | grep -c '^IOCS1 ')" 2
 }
 
 test_the_health_log_raises_no_alarm() {

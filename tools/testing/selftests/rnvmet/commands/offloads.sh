@@ -79,7 +79,7 @@ test_masking_limits_and_eviction_tell_two_hosts_apart() {
 	export_and_connect
 	local own=$CTRL own_nqn
 	own_nqn=$(<"/sys/class/nvme/$own/hostnqn")
-	connect 1 "$NQN" --hostnqn $OTHER_HOST --hostid $OTHER_HOST_ID --reconnect-delay 600
+	RECONNECT_DELAY=600 connect 1 "$NQN" --hostnqn $OTHER_HOST --hostid $OTHER_HOST_ID
 	local other=$CTRL
 	wait_until paths_are "$other" 1
 

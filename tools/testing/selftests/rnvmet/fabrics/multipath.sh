@@ -27,8 +27,9 @@ set_state() {
 	wait_until file_is "${PATHS[$1]}/ana_state" "$2"
 }
 
+# The host removes a loop path with its port.
 writes_through() {
-	disk_stat "${PATHS[$1]}" writes
+	[[ $RNVMET_TRANSPORT == loop && ! -e ${PATHS[$1]} ]] || disk_stat "${PATHS[$1]}" writes
 }
 
 assert_io_takes_only() {
@@ -50,6 +51,7 @@ test_io_follows_the_states_and_survives_the_loss_of_a_port() {
 	set_state 1 optimized
 	assert_io_takes_only 1
 	unlink_subsystem 1 "$NQN"
+	wait_for_loss "$(basename "${PATHS[1]%/*}")"
 	assert_io_takes_only 2
 	finish_io
 }
@@ -99,4 +101,5 @@ test_each_state_has_its_status_and_each_group_its_own_state() {
 	nvme io-passthru "$path_device" --namespace-id 1 --opcode 2 --read --data-len 512 >/dev/null
 }
 
+not_over loop test_io_survives_the_loss_of_each_path_to_a_slow_disk
 run_tests

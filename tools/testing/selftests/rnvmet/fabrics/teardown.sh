@@ -37,12 +37,15 @@ test_reset_then_port_removal_then_disconnect() {
 		wait_for_io
 	done
 
-	unlink_subsystem 1 "$NQN"
-	rmdir "$CONFIG/ports/1"
-	wait_for_loss "$CTRL"
-	add_port 1
-	link_subsystem 1 "$NQN"
-	wait_for_state "$CTRL" live
+	# A loop controller goes for good with its port.
+	if [[ $RNVMET_TRANSPORT != loop ]]; then
+		unlink_subsystem 1 "$NQN"
+		rmdir "$CONFIG/ports/1"
+		wait_for_loss "$CTRL"
+		add_port 1
+		link_subsystem 1 "$NQN"
+		wait_for_state "$CTRL" live
+	fi
 	finish_io
 
 	start_io "$DEV"
@@ -116,4 +119,5 @@ test_unlinking_one_subsystem_spares_the_other() {
 	assert_undisturbed "$kept"
 }
 
+not_over loop test_repeated_port_removal_shows_the_application_no_error
 run_tests

@@ -7,7 +7,7 @@ HOST_B=(--hostnqn nqn.2026-12.test:host-b --hostid 0b0b0b0b-0000-4000-8000-00000
 
 # connect PORT NQN [OPTION]...: sets CTRL, to nvme0 for one.
 connect() {
-	local output patience=(--reconnect-delay 1)
+	local output patience=(--reconnect-delay "${RECONNECT_DELAY:-1}")
 	# A loop controller does not reconnect.
 	[[ $RNVMET_TRANSPORT != loop ]] || patience=()
 	# Five seconds is the host's default, and a caller's option overrides ours.

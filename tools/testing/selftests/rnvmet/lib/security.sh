@@ -28,8 +28,10 @@ no_controller_is_left() {
 # assert_no_connection OPTION...: "nvme connect" to port 1 gives no controller that is live.
 assert_no_connection() {
 	# The FC host makes its controller first, and gives it up when the association fails.
+	local impatience=(--reconnect-delay 1 --ctrl-loss-tmo 0)
+	[[ $RNVMET_TRANSPORT != loop ]] || impatience=()
 	# shellcheck disable=SC2046
-	nvme connect $(transport_host_options 1) --nqn "$NQN" --reconnect-delay 1 --ctrl-loss-tmo 0 "$@" || true
+	nvme connect $(transport_host_options 1) --nqn "$NQN" "${impatience[@]}" "$@" || true
 	wait_until no_controller_is_left
 }
 

@@ -9,7 +9,6 @@
 . "$(dirname "$0")/lib/lib.sh"
 # shellcheck source=tools/testing/selftests/rnvmet/lib/machine_drives.sh
 . "$LIB/machine_drives.sh"
-
 # shellcheck source=tools/testing/selftests/rnvmet/lib/scsi.sh
 . "$LIB/scsi.sh"
 
@@ -42,6 +41,20 @@ test_a_damaged_block_fails_its_check() {
 		--metadata-size 8 --metadata "$SCRATCH/tuple"
 	assert_status 0x282 io-passthru "$DEV" --namespace-id 1 --opcode 2 --read --data-len 4096 \
 		--cdw10 7 --cdw12 $((0xc << 26))
+}
+
+test_the_sample_gives_tcp_hosts_plain_blocks() {
+	local nqn=nqn.2026-12.org.example:protected
+	find_drive quick 5
+	"$CHECKOUT/samples/protection-export.sh" "$DISK" "$RDMA_ADDRESS"
+	connect 1 $nqn
+	assert_eq "the type over RDMA" "$(query .dps id-ns "/dev/$CTRL" --namespace-id 1)" 3
+	disconnect "$CTRL"
+	modprobe nvme-tcp
+	connect 1 $nqn --transport tcp
+	wait_for_namespace 1 $nqn
+	assert_eq "the type over TCP" "$(query .dps id-ns "$DEV")" 0
+	round_trip "$DEV" "$DISK"
 }
 
 run_tests
