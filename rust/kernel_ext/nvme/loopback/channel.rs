@@ -36,6 +36,8 @@ pub enum Recovery {
 enum Phase {
     #[default]
     Closed,
+    /// It is closed for good, since the target has fewer queues now.
+    Retired,
     /// It takes Connect and authentication.
     Connecting,
     Live,
@@ -108,6 +110,11 @@ impl HostQueue {
         }
     }
 
+    /// Fails the requests that wait for it. It is closed already.
+    pub(super) fn retire(&self) {
+        self.state.lock().phase = Phase::Retired;
+    }
+
     pub(super) fn is_live(&self) -> bool {
         self.state.lock().phase == Phase::Live
     }
@@ -148,14 +155,15 @@ impl HostQueue {
         // SAFETY: As the caller promises. None of these sleeps, and the request is completed only
         // without the lock.
         unsafe {
-            if state.phase == Phase::Closed
-                || !bindings::nvme_check_ready(ctrl, request, state.phase == Phase::Live)
+            let phase = state.phase;
+            if matches!(phase, Phase::Closed | Phase::Retired)
+                || !bindings::nvme_check_ready(ctrl, request, phase == Phase::Live)
             {
                 // This may have been the last of its batch, and counts as taken.
                 state.wake();
                 drop(state);
                 // Authentication would be kept until the controller is live, which waits for it.
-                if ns.is_null() {
+                if ns.is_null() || phase == Phase::Retired {
                     return bindings::nvme_host_path_error(request);
                 }
                 return bindings::nvme_fail_nonready_command(ctrl, request);

@@ -201,16 +201,24 @@ impl Controller {
                     len,
                 ))?;
             }
-            // Requests may be waiting for each of the old queues, with each of the old tags.
-            if (*ctrl).tagset.is_null()
-                || (*tags).nr_hw_queues > granted.unsigned_abs()
-                || (*tags).queue_depth > (*ctrl).sqsize.into()
-            {
+            // Requests may be waiting with each of the old tags.
+            if granted == 0 || (*tags).queue_depth > (*ctrl).sqsize.into() {
                 return Err(ENOSPC);
             }
-            ((*ctrl).queue_count, (*tags).queue_depth)
+            let count = (*tags).nr_hw_queues.min(granted.unsigned_abs());
+            (*ctrl).queue_count = count.saturating_add(1);
+            (count, (*tags).queue_depth)
         };
-        self.open(1, count as usize, depth as u16)
+        let end = count.saturating_add(1) as usize;
+        self.open(1, end, depth as u16)?;
+        self.queues
+            .iter()
+            .skip(end)
+            .for_each(|queue| queue.retire());
+        // SAFETY: The tag set is allocated. Unless the count is the same, this waits for all
+        // requests, each of which is now for a queue that is live or that fails it.
+        unsafe { bindings::blk_mq_update_nr_hw_queues(tags, count as c_int) };
+        Ok(())
     }
 
     /// Closes all queues, and waits for the target's commands.

@@ -23,7 +23,8 @@ test_the_controller_outlasts_three_keep_alive_periods() {
 	make_suspendable_disk
 	export_and_connect "$DISK" param_max_queue_size=16 --keep-alive-tmo $KEEP_ALIVE_SECONDS
 	path=$(echo /sys/class/nvme/"$CTRL"/nvme*c*n1)
-	echo 600000 >"$path/queue/io_timeout"
+	# Commands over loop have no time-out.
+	[[ $RNVMET_TRANSPORT == loop ]] || echo 600000 >"$path/queue/io_timeout"
 	udevadm settle
 
 	suspend_disk "$DISK"

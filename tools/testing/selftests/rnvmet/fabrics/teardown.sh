@@ -119,5 +119,6 @@ test_unlinking_one_subsystem_spares_the_other() {
 	assert_undisturbed "$kept"
 }
 
-not_over loop test_repeated_port_removal_shows_the_application_no_error
+not_over loop test_repeated_port_removal_shows_the_application_no_error \
+	test_subsystem_reset_shows_the_application_no_error
 run_tests

@@ -21,7 +21,9 @@ connect_to_a_slow_disk() {
 
 burst_fills_the_pools() {
 	dd if="$DEV" of=/dev/null bs=4M count=1 iflag=direct status=none
-	(($(object_count pages) >= 256 && $(object_count requests) >= 6))
+	# Over loop, the pages are the host's.
+	[[ $RNVMET_TRANSPORT == loop ]] || (($(object_count pages) >= 256)) || return
+	(($(object_count requests) >= 6))
 }
 
 burst() {
