@@ -7,13 +7,14 @@
 # selftest-prepare: make -s -C tools/testing/selftests/rnvmet/lib/verbs
 
 import struct
+from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from lib.initiator import command, reservation
 from lib.initiator.codes import Feature, Nvm, Status
 from lib.initiator.command import Command
-from lib.initiator.fixture import DISK_BLOCKS, main, noise
-from lib.initiator.system import Background, wait_until
+from lib.initiator.fixture import DISK_BLOCKS, main, noise, tcp_case
+from lib.initiator.system import Background, run, wait_until
 from lib.initiator.tap import case, equal, trying
 
 INCOMPATIBLE_NAMESPACE, OVERLAPPING_RANGE = 0x185, 0x187
@@ -158,6 +159,21 @@ def masking_the_source_stops_a_copy_that_is_under_way(t):
     disabling.finish()
     equal(completion.result, 1)
     equal(t.disk.read(512, 512), before[512:])
+
+
+@tcp_case
+def the_sample_lets_a_host_clone_its_template(t):
+    nqn, data = "nqn.2026-12.org.example:clone", noise(1 << 20)
+    t.disk.write(0, data)
+    with NamedTemporaryFile() as volume:
+        volume.truncate(len(data))
+        run(str(Path(__file__).resolve().parents[5] / "samples/clone-export.sh"), t.disk.path, volume.name)
+        made = [f"subsystems/{nqn}{path}" for path in ("", "/namespaces/1", "/namespaces/2")]
+        made += ["ports/1", f"ports/1/subsystems/{nqn}"]
+        t.tree.made += [t.tree.child(path).path for path in made]
+        queue = copying_queue(t.new_host(nqn, ("127.0.0.1", 4420)))
+        queue.ok(copy(0, (1, 0, 2048), nsid=2))
+        equal(volume.read(), data)
 
 
 main()

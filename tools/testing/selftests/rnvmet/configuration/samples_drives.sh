@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# The samples of passthru, zones, loop and Copy run as they are.
+# The samples of passthru, zones and loop run as they are.
 #
 # selftest-machine: drives
 
@@ -26,18 +26,14 @@ test_zoned_export() {
 	assert_match "the report" "$(nvme zns report-zones "$DEV")" 'nr_zones: 16'
 }
 
-test_loop_export_and_clone_volume() {
-	local source destination
-	make_disk size=5
-	head -c 5M /dev/urandom | dd of="$DISK" bs=1M iflag=fullblock oflag=direct status=none
-	source=$DISK
-	make_disk size=5
-	"$CHECKOUT/samples/loop-export.sh" "$source" "$DISK"
+test_loop_export() {
+	local first
+	make_disk
+	first=$DISK
+	make_file
+	"$CHECKOUT/samples/loop-export.sh" "$first" "$DISK"
 	wait_for_namespace 2 nqn.2026-12.org.example:local
-	destination=$DEV
-	wait_for_namespace 1 nqn.2026-12.org.example:local
-	"$CHECKOUT/samples/clone-volume.sh" "$DEV" "$destination"
-	cmp <(read_direct "$source" 5120) <(read_direct "$DISK" 5120)
+	round_trip "$DEV" "$DISK"
 }
 
 run_tests
