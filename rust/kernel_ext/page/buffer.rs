@@ -108,18 +108,20 @@ impl PageBuffer {
             // Each step stays within one page of either range, and starts at the end that the
             // other range does not cover.
             let (skip, step) = if to < from {
-                let room = |start: usize| PAGE_SIZE - (start + done) % PAGE_SIZE;
+                let room = |start: usize| PAGE_SIZE - start.wrapping_add(done) % PAGE_SIZE;
                 (done, left.min(room(from)).min(room(to)))
             } else {
-                let room = |start: usize| (start + left - 1) % PAGE_SIZE + 1;
+                let room = |start: usize| start.wrapping_add(left).wrapping_sub(1) % PAGE_SIZE + 1;
                 let step = left.min(room(from)).min(room(to));
-                (left - step, step)
+                (left.wrapping_sub(step), step)
             };
-            let ((source, readable), (target, writable)) =
-                (self.locate(from + skip), self.locate(to + skip));
+            let ((source, readable), (target, writable)) = (
+                self.locate(from.wrapping_add(skip)),
+                self.locate(to.wrapping_add(skip)),
+            );
             // SAFETY: Both ranges lie in our pages, which nobody else uses.
             unsafe { core::ptr::copy(source, target, step.min(readable).min(writable)) };
-            (done, left) = (done + step, left - step);
+            (done, left) = (done.wrapping_add(step), left.wrapping_sub(step));
         }
     }
 

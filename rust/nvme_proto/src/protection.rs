@@ -21,7 +21,8 @@ const MAX_DATA_LEN: u64 = 4096 << MDTS;
 ///
 /// MDTS is meant to include those, but Linux does not count them.
 pub fn extended_limit(len: u32) -> u32 {
-    len.saturating_add(len / (512 / size_of::<Tuple>() as u32))
+    const LEAST_DATA_PER_BYTE: u32 = 512 / size_of::<Tuple>() as u32;
+    len.saturating_add(len / LEAST_DATA_PER_BYTE)
 }
 
 /// What the reference tag means.

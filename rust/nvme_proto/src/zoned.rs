@@ -61,10 +61,11 @@ pub enum Action {
 impl Action {
     /// Tells whether it is allowed for a zone in that state.
     pub fn is_valid_in(self, state: State) -> bool {
-        match (self, state) {
-            (_, State::ReadOnly | State::Offline) => false,
-            (Self::Close | Self::Open, State::Full) | (Self::Close, State::Empty) => false,
-            _ => true,
+        match state {
+            State::ReadOnly | State::Offline => false,
+            State::Full => matches!(self, Self::Finish | Self::Reset),
+            State::Empty => self != Self::Close,
+            State::ImplicitlyOpened | State::ExplicitlyOpened | State::Closed => true,
         }
     }
 

@@ -143,7 +143,7 @@ impl Controller {
         let channels = WaitGroup::new()?;
         let user = channels.join();
         self.state.lock().channels[first.min(1)] = Some(channels);
-        for (qid, queue) in (first..end).zip(self.queues.iter().skip(first)) {
+        for (qid, queue) in (first..end).zip(self.queues.get(first..).unwrap_or_default()) {
             let serve = |channel| self.registered.target.open(destination, channel);
             // SAFETY: `disconnect` has waited for the last channels, and is going to wait for
             // these. The tag set of the queue has been allocated.

@@ -40,7 +40,9 @@ impl Data for Pages<'_> {
 pub(super) fn make_room(tuples: &mut KVec<u8>, count: u32) -> Result<(), AllocError> {
     tuples.clear();
     let len = (count as usize).saturating_mul(size_of::<Tuple>());
-    tuples.resize(len, 0, GFP_KERNEL | __GFP_NOWARN)
+    tuples.reserve(len, GFP_KERNEL | __GFP_NOWARN)?;
+    // Unlike `resize`, this has no path that panics.
+    (0..len).try_for_each(|_| tuples.push_within_capacity(0).map_err(|_| AllocError))
 }
 
 pub(super) fn as_tuples(bytes: &mut [u8]) -> &mut [Tuple] {

@@ -88,7 +88,7 @@ def offer(t):
     t.new_port(t.address(1), param_pi_enable=1)
 
 
-def on_the_drive(test):
+def drive_case(test):
     @wraps(test)
     def run(t):
         offer(t)
@@ -99,7 +99,7 @@ def on_the_drive(test):
     return case(run)
 
 
-@on_the_drive
+@drive_case
 def identify_shows_extended_blocks(t, v):
     own = v.association.namespace(v.nsid)
     equal((own.ms, own.lbads, own.flbas, own.mc), (8, 12, 0x10, 1))
@@ -110,7 +110,7 @@ def identify_shows_extended_blocks(t, v):
     assert f"protection_type {v.kind}" in v.node.get("backend")
 
 
-@on_the_drive
+@drive_case
 def tags_go_to_the_device_and_back(t, v):
     for lba, count in (3, 1), (10, 5), (100, 64):
         blocks = v.blocks(lba, count)
@@ -123,7 +123,7 @@ def tags_go_to_the_device_and_back(t, v):
     v.queue.fails(v.read(1 << 20, 1), Status.LBA_OUT_OF_RANGE)
 
 
-@on_the_drive
+@drive_case
 def the_controller_inserts_and_strips(t, v):
     blocks = v.blocks(20, 3)
     v.queue.ok(v.command(Nvm.WRITE, 20, 3, INSERT, data=plain(blocks)))
@@ -133,7 +133,7 @@ def the_controller_inserts_and_strips(t, v):
     v.queue.ok(v.read(20, 3, APPLICATION, application=TAG ^ 0xFF, mask=0xFF00))
 
 
-@on_the_drive
+@drive_case
 def a_block_that_fails_its_check_never_reaches_the_disk(t, v):
     old = v.blocks(30, 3)
     v.queue.ok(v.write(30, old))
@@ -147,7 +147,7 @@ def a_block_that_fails_its_check_never_reaches_the_disk(t, v):
     v.holds(30, old)
 
 
-@on_the_drive
+@drive_case
 def each_check_is_made_only_if_it_is_asked_for(t, v):
     good = v.blocks(40, 2)
     for blocks, check, status in v.damaged(good):
@@ -168,7 +168,7 @@ def each_check_is_made_only_if_it_is_asked_for(t, v):
     half.expect(Status.SUCCESS if v.kind == 1 else GUARD_ERROR)
 
 
-@on_the_drive
+@drive_case
 def compare_and_write(t, v):
     old, new = v.blocks(50, 3), v.blocks(50, 3)
     v.queue.ok(v.write(50, old))
@@ -187,7 +187,7 @@ def compare_and_write(t, v):
     v.holds(50, new)
 
 
-@on_the_drive
+@drive_case
 def write_zeroes_stores_tags(t, v):
     v.queue.ok(v.command(Nvm.WRITE_ZEROES, 200, 130, INSERT))
     v.queue.ok(v.command(Nvm.VERIFY, 200, 130))
@@ -198,7 +198,7 @@ def write_zeroes_stores_tags(t, v):
     v.queue.fails(v.command(Nvm.WRITE_ZEROES, 200, 1, GUARD), Status.INVALID_FIELD)
 
 
-@on_the_drive
+@drive_case
 def a_port_without_it_has_plain_blocks(t, v):
     association = t.new_host().associate()
     equal((association.namespace(v.nsid).ms, association.namespace(v.nsid).dps), (0, 0))

@@ -38,14 +38,14 @@ assert_it_comes_back() {
 }
 
 test_a_drive_is_exported_whole() {
-	local export
+	local exporting
 	name_drive
-	export=(export "$DRIVE" --passthru --clear-ids --nqn "$NQN" --host "$HOST")
-	changes_once "${export[@]}"
+	exporting=(export "$DRIVE" --passthru --clear-ids --nqn "$NQN" --host "$HOST")
+	changes_once "${exporting[@]}"
 	status_is '.subsystems[0].passthru | [.device, .enabled, .clear_ids]' "[\"$LINK\",true,true]"
 	assert_match "the status" "$(rnvmetctl status)" "$NQN +all +enabled +$LINK .* passthru"
 	assert_it_comes_back
-	connect_as_printed "$(rnvmetctl "${export[@]}")"
+	connect_as_printed "$(rnvmetctl "${exporting[@]}")"
 	wait_for_namespace 1
 	round_trip "$DEV" "$DISK"
 	assert_match "the metrics" "$(rnvmetctl metrics)" 'namespace_[a-z_]*bytes_total\{[^}]*nsid="all"[^}]*\} [1-9]'
