@@ -11,6 +11,7 @@ pub(crate) mod active_namespace;
 pub(crate) mod backend;
 pub(crate) mod barrier;
 pub(crate) mod controller;
+pub(crate) mod discovery;
 pub(crate) mod endpoint;
 pub(crate) mod host;
 pub(crate) mod limit;
@@ -49,9 +50,8 @@ use kernel::{
 };
 use kernel_ext::workqueue::Handle;
 use memory::Memory;
-use nvme_proto::{discovery::TransportType, event::Event, nqn::Nqn};
+use nvme_proto::{controller_id::ControllerIds, discovery::TransportType, nqn::Nqn};
 use offload::Workqueues;
-use port::Port;
 use subsystem::Subsystem;
 use transport::Transport;
 
@@ -81,8 +81,7 @@ pub(crate) struct Target {
 pub(crate) struct Topology {
     /// The generation counter of the discovery log.
     pub(crate) generation: u64,
-    /// The discovery service answers to this name as well as to the well-known one.
-    pub(crate) discovery_nqn: Nqn,
+    pub(crate) discovery: discovery::Settings,
     subsystems: RBTree<Nqn, Arc<Subsystem>>,
 }
 
@@ -91,8 +90,12 @@ impl Topology {
         self.subsystems.get(nqn)
     }
 
+    pub(crate) fn subsystems(&self) -> impl Iterator<Item = &Arc<Subsystem>> {
+        self.subsystems.values()
+    }
+
     pub(crate) fn is_discovery(&self, nqn: &Nqn) -> bool {
-        *nqn == self.discovery_nqn || *nqn == Nqn::discovery()
+        *nqn == self.discovery.nqn || *nqn == Nqn::discovery()
     }
 }
 
@@ -108,7 +111,7 @@ impl Target {
         let discovery = Subsystem::new(Nqn::discovery(), &debugfs)?;
         let topology = Topology {
             generation: 0,
-            discovery_nqn: Nqn::discovery(),
+            discovery: discovery::Settings::new(),
             subsystems: RBTree::new(),
         };
         let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
@@ -160,20 +163,6 @@ impl Target {
         subsystem.remove_from_debugfs();
     }
 
-    pub(crate) fn set_discovery_nqn(&self, nqn: Nqn) -> Verdict {
-        let mut topology = self.topology.lock();
-        if topology.subsystems.get(&nqn).is_some() {
-            return refuse(EINVAL, "a subsystem has that name");
-        }
-        if topology.discovery_nqn != nqn {
-            topology.discovery_nqn = nqn;
-            topology.generation = topology.generation.wrapping_add(1);
-            let discovery = self.discovery.lock();
-            discovery.raise(Event::DiscoveryChanged, |_| true);
-        }
-        Ok(())
-    }
-
     pub(crate) fn allow_any_host(&self, subsystem: &Subsystem, allow: bool) -> Verdict {
         let mut topology = self.topology.lock();
         if subsystem.lock().access.allow_any(allow)? {
@@ -192,6 +181,21 @@ impl Target {
     pub(crate) fn use_static_controllers(&self, subsystem: &Subsystem, wanted: bool) -> Verdict {
         let mut topology = self.topology.lock();
         if subsystem.lock().controllers.set_static(wanted)? {
+            self.notify(|controller| controller.is_central);
+            self.subsystem_changed(&mut topology, subsystem, |nqn| subsystem.admits(nqn));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn change_controller_ids(
+        &self,
+        subsystem: &Subsystem,
+        change: impl FnOnce(&mut ControllerIds) -> Verdict,
+    ) -> Verdict {
+        let mut topology = self.topology.lock();
+        change(&mut subsystem.lock().controllers.ids)?;
+        // The log names only those static controllers that are within the range.
+        if subsystem.lock().controllers.is_static() {
             self.subsystem_changed(&mut topology, subsystem, |nqn| subsystem.admits(nqn));
         }
         Ok(())
@@ -202,34 +206,6 @@ impl Target {
         let mut topology = self.topology.lock();
         subsystem.lock().access.remove(&host.nqn);
         self.subsystem_changed(&mut topology, subsystem, |nqn| *nqn == host.nqn);
-    }
-
-    fn subsystem_changed(
-        &self,
-        topology: &mut Topology,
-        subsystem: &Subsystem,
-        concerns: impl Fn(&Nqn) -> bool,
-    ) {
-        topology.generation = topology.generation.wrapping_add(1);
-        for port in (0..usize::MAX).map_while(|index| subsystem.port(index)) {
-            self.announce(&port, &concerns);
-        }
-    }
-
-    /// Notes a change in the discovery log of `port`, as the hosts that it `concerns` see it.
-    fn port_changed(&self, topology: &mut Topology, port: &Port, concerns: impl Fn(&Nqn) -> bool) {
-        topology.generation = topology.generation.wrapping_add(1);
-        self.announce(port, concerns);
-    }
-
-    fn announce(&self, port: &Port, concerns: impl Fn(&Nqn) -> bool) {
-        // The discovery subsystem is the only one whose lock may be held when another's is taken.
-        self.discovery
-            .lock()
-            .raise(Event::DiscoveryChanged, |controller| {
-                controller.is_on(port) && concerns(&controller.host.nqn)
-            });
-        port.announce_discovery_change();
     }
 
     /// Returns the change count of the ANA logs.

@@ -17,6 +17,8 @@
 
 mod algorithm;
 mod command;
+#[cfg(not(in_kernel))]
+pub mod host;
 mod identity;
 mod message;
 mod secret;

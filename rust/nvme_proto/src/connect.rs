@@ -126,6 +126,22 @@ impl ConnectData {
         })
     }
 
+    /// Returns the data as a host sends it.
+    #[cfg(not(in_kernel))]
+    pub fn encode(&self) -> [u8; DATA_LEN] {
+        let raw = RawData {
+            hostid: self.host.id,
+            cntlid: self.cntlid.into(),
+            reserved: [0; 238],
+            subnqn: self.subnqn.to_field(),
+            hostnqn: self.host.nqn.to_field(),
+        };
+        let mut data = [0; DATA_LEN];
+        // It fits.
+        let _ = zerocopy::IntoBytes::write_to_prefix(&raw, &mut data);
+        data
+    }
+
     /// Checks the rules that real hosts break to nobody's harm. The error says what the host did.
     pub fn check_strictly(&self) -> Result<(), (Parameter, &'static str)> {
         if self.host.id == [0; 16] {

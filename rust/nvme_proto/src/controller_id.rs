@@ -84,6 +84,11 @@ impl ControllerIds {
         }
     }
 
+    /// Tells whether a host may ask for `id`.
+    pub fn allows(&self, id: u16) -> bool {
+        self.allowed().contains(&id)
+    }
+
     fn allowed(&self) -> RangeInclusive<u16> {
         self.min..=self.max.min(MAX_CONTROLLER_ID)
     }

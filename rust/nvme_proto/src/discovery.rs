@@ -3,18 +3,34 @@
 //! The discovery log (NVMe-oF §5.3).
 
 mod address;
+mod audience;
+#[cfg(not(in_kernel))]
+pub mod hosts;
 mod log;
 
 pub use address::Address;
-pub use log::{Bookmark, Log, Subsystem};
+pub use audience::{parse_ip, without_zone};
+pub use log::{Bookmark, Log, Scope, Subsystem};
 
 use crate::wire::{wire_struct, U16, U64};
+use core::net::IpAddr;
 
 /// The length of the header, and of each entry.
 pub const RECORD_LEN: usize = 1024;
 
 /// In TREQ: the controller can go without submission queue flow control.
 pub const TREQ_FLOW_CONTROL_OPTIONAL: u8 = 1 << 2;
+
+/// EPCSD: the discovery service lets hosts stay connected, and tells them of changes.
+pub const EFLAGS_PERSISTENT_CONNECTIONS: u16 = 1 << 1;
+/// NCC: the central discovery controller has lost its connection to the entry's target.
+pub const EFLAGS_NO_CONNECTIVITY: u16 = 1 << 2;
+
+/// Returns the text of a field that is padded with spaces, NULs or both.
+pub fn trimmed(field: &[u8]) -> &[u8] {
+    let text = field.split(|&byte| byte == 0).next();
+    text.unwrap_or_default().trim_ascii_end()
+}
 
 /// TRTYPE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +53,16 @@ pub enum AddressFamily {
     InfiniBand = 3,
     Fc = 4,
     Loop = 254,
+}
+
+impl AddressFamily {
+    /// Returns that of an IP address.
+    pub fn of(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(_) => Self::Ipv4,
+            IpAddr::V6(_) => Self::Ipv6,
+        }
+    }
 }
 
 /// Whether connections need a secure channel; the low bits of TREQ.
@@ -78,7 +104,8 @@ wire_struct! {
         pub portid: U16,
         pub cntlid: U16,
         pub asqsz: U16,
-        unused10: [u8; 22],
+        pub eflags: U16,
+        unused12: [u8; 20],
         pub trsvcid: [u8; 32],
         unused64: [u8; 192],
         pub subnqn: [u8; 256],

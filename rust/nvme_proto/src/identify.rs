@@ -19,6 +19,7 @@ pub mod controller {
     pub const CTRATT_TRAFFIC_BASED_KEEP_ALIVE: u32 = 1 << 6;
     pub const TYPE_IO: u8 = 1;
     pub const TYPE_DISCOVERY: u8 = 2;
+    pub const DCTYPE_CENTRAL: u8 = 2;
     pub const FRMW_ONE_READ_ONLY_SLOT: u8 = 0b11;
     pub const LPA_SMART_PER_NAMESPACE: u8 = 1 << 0;
     pub const LPA_COMMAND_EFFECTS: u8 = 1 << 1;
@@ -51,7 +52,7 @@ pub mod controller {
 
 wire_struct! {
     /// Identify Controller.
-    pub struct Controller: 1806 {
+    pub struct Controller: 1807 {
         pub vid: U16,
         pub ssvid: U16,
         pub sn: [u8; 20],
@@ -112,6 +113,7 @@ wire_struct! {
         pub fcatt: u8,
         pub msdbd: u8,
         pub ofcs: U16,
+        pub dctype: u8,
     }
 }
 

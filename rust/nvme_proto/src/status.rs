@@ -28,6 +28,7 @@ impl Status {
     pub const INVALID_NUMBER_OF_SGL_DESCRIPTORS: Self = Self::permanent(0x0e);
     pub const DATA_SGL_LENGTH_INVALID: Self = Self::permanent(0x0f);
     pub const SGL_DESCRIPTOR_TYPE_INVALID: Self = Self::permanent(0x11);
+    pub const OPERATION_DENIED: Self = Self::permanent(0x15);
     pub const SGL_OFFSET_INVALID: Self = Self::permanent(0x16);
     pub const HOST_ID_INCONSISTENT: Self = Self::permanent(0x18);
     pub const NAMESPACE_WRITE_PROTECTED: Self = Self::permanent(0x20);
@@ -42,6 +43,8 @@ impl Status {
     pub const INVALID_LOG_PAGE: Self = Self::permanent(0x109);
     pub const FEATURE_NOT_SAVEABLE: Self = Self::permanent(0x10d);
     pub const FEATURE_NOT_CHANGEABLE: Self = Self::permanent(0x10e);
+    pub const INVALID_DISCOVERY_INFORMATION: Self = Self::permanent(0x12f);
+    pub const INSUFFICIENT_DISCOVERY_RESOURCES: Self = Self::permanent(0x132);
     pub const INCOMPATIBLE_FORMAT: Self = Self::permanent(0x180);
     pub const CONTROLLER_BUSY: Self = Self(0x181);
     pub const CONNECT_INVALID_PARAMETERS: Self = Self::permanent(0x182);

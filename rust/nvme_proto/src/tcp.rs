@@ -1,10 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The controller's side of NVMe/TCP 1.1. Section numbers here refer to that specification.
+//! NVMe/TCP 1.1, mostly the controller's side. Section numbers here refer to that specification.
 
 mod decoder;
 mod encoder;
 mod fatal;
+#[cfg(not(in_kernel))]
+pub mod frame;
+#[cfg(not(in_kernel))]
+pub mod host;
 #[cfg(not(in_kernel))]
 pub mod kickstart;
 mod pdu;

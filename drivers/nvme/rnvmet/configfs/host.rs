@@ -6,23 +6,29 @@
 mod dhchap;
 
 use super::{make, value};
-use crate::model::host::Host;
+use crate::model::{host::Host, Target};
 use kernel::{fmt, prelude::*, sync::Arc};
 use kernel_ext::configfs::{Attribute, Directory, Group};
 
-pub(super) struct Hosts;
+pub(super) struct Hosts(pub(super) Arc<Target>);
 
 #[vtable]
 impl Directory for Hosts {
     fn make_child(&self, name: &CStr) -> Result<Group> {
         make("hosts", name, |value| {
-            let host = Host::new(value::nqn(value.bytes())?)?;
-            Ok(Group::new(name, HostDirectory(host))?)
+            let host = self.0.add_host(value::nqn(value.bytes())?)?;
+            Ok(Group::new(name, HostDirectory(host, self.0.clone()))?)
         })
     }
 }
 
-pub(super) struct HostDirectory(pub(super) Arc<Host>);
+pub(super) struct HostDirectory(pub(super) Arc<Host>, Arc<Target>);
+
+impl Drop for HostDirectory {
+    fn drop(&mut self) {
+        self.1.remove_host(&self.0);
+    }
+}
 
 #[vtable]
 impl Directory for HostDirectory {

@@ -237,6 +237,13 @@ impl Directory for PortDirectory {
                 .boolean()
                 .map(|on| dir.port().set_drained(&dir.0.target, on)),
         ),
+        attribute!(
+            c"param_list_all_ports",
+            |dir, page| page.line(u8::from(dir.port().lists_all_ports())),
+            |dir, value| value
+                .boolean()
+                .map(|on| dir.port().list_all_ports(&dir.0.target, on)),
+        ),
         Attribute::read_only(c"stats", Self::show_stats),
     ];
 }

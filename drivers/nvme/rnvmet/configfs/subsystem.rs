@@ -111,19 +111,23 @@ impl SubsystemDirectory {
     }
 
     fn store_cntlid_min(&self, value: Value<'_>) -> Verdict {
-        let controllers = &mut self.subsystem().lock().controllers;
-        match value.leading_decimal()? {
-            id if (1..=controllers.ids.max).contains(&id) => set(&mut controllers.ids.min, id),
-            _ => refuse(EINVAL, "not between 1 and attr_cntlid_max"),
-        }
+        let id = value.leading_decimal()?;
+        self.0
+            .target
+            .change_controller_ids(self.subsystem(), |ids| match (1..=ids.max).contains(&id) {
+                true => set(&mut ids.min, id),
+                false => refuse(EINVAL, "not between 1 and attr_cntlid_max"),
+            })
     }
 
     fn store_cntlid_max(&self, value: Value<'_>) -> Verdict {
-        let controllers = &mut self.subsystem().lock().controllers;
-        match value.leading_decimal()? {
-            id if id >= controllers.ids.min => set(&mut controllers.ids.max, id),
-            _ => refuse(EINVAL, "less than attr_cntlid_min"),
-        }
+        let id = value.leading_decimal()?;
+        self.0
+            .target
+            .change_controller_ids(self.subsystem(), |ids| match id >= ids.min {
+                true => set(&mut ids.max, id),
+                false => refuse(EINVAL, "less than attr_cntlid_min"),
+            })
     }
 
     fn store_host_limits(&self, value: Value<'_>) -> Verdict {

@@ -42,19 +42,27 @@ pub(super) fn parse_mask(value: Value<'_>) -> Verdict<Mask> {
     if value.bytes().trim_ascii() == b"*" {
         return Ok(Mask(None));
     }
+    parse_hosts(value).map(|hosts| Mask(Some(hosts)))
+}
+
+pub(super) fn parse_hosts(value: Value<'_>) -> Verdict<KVVec<Nqn>> {
     let mut hosts = KVVec::new();
     for word in words(value)? {
         if word == b"*" || word == b"-" {
-            return refuse(EINVAL, "* and - stand alone");
+            return refuse(EINVAL, "* and - cannot be in a list of hosts");
         }
         hosts.push(value::nqn(word)?, GFP_KERNEL)?;
     }
-    Ok(Mask(Some(hosts)))
+    Ok(hosts)
+}
+
+pub(super) fn show_hosts(page: &mut Text<'_>, hosts: &[Nqn]) -> Result {
+    show_list(page, hosts, |page, nqn| page.push(nqn.as_bytes()))
 }
 
 pub(super) fn show_mask(page: &mut Text<'_>, mask: &Mask) -> Result {
     match &mask.0 {
-        Some(hosts) => show_list(page, hosts, |page, nqn| page.push(nqn.as_bytes())),
+        Some(hosts) => show_hosts(page, hosts),
         None => page.line("*"),
     }
 }

@@ -42,6 +42,8 @@ pub(crate) struct Port {
     ana_states: [Atomic<u32>; ANA_SLOTS],
     /// Whether every ANA group is inaccessible, whatever its own state.
     drained: AtomicFlag,
+    /// Whether its discovery log has the other ports of its subsystems too.
+    lists_all_ports: AtomicFlag,
     pub(crate) failed_authentications: Atomic<u64>,
     pub(crate) keep_alive_expiries: Atomic<u64>,
     _counted: Counted,
@@ -112,6 +114,7 @@ impl Port {
             settings <- new_mutex!(settings),
             members <- new_mutex!(members),
             drained: AtomicFlag::new(false),
+            lists_all_ports: AtomicFlag::new(false),
             failed_authentications: Atomic::new(0),
             keep_alive_expiries: Atomic::new(0),
             _counted: Counted::new(Kind::Port),
@@ -152,24 +155,29 @@ impl Port {
         }
         let mut members = this.members();
         members.subsystems.reserve(1, GFP_KERNEL)?;
-        let first = members.service.is_none();
+        let running = members.service.as_ref().map(|s| s.endpoint.clone());
         drop(members);
 
         // A host that connects at once waits for this lock, and then finds the subsystem.
         let mut topology = target.topology.lock();
-        subsystem.lock().ports.reserve(1, GFP_KERNEL)?;
-        if first {
-            let service = Self::start(this, target, &settings)?;
-            *settings = service.endpoint.settings;
-            this.members().service = Some(service);
-        }
+        subsystem.lock().endpoints.reserve(1, GFP_KERNEL)?;
+        let endpoint = match running {
+            Some(endpoint) => endpoint,
+            None => {
+                let service = Self::start(this, target, &settings)?;
+                let endpoint = service.endpoint.clone();
+                *settings = endpoint.settings;
+                this.members().service = Some(service);
+                endpoint
+            }
+        };
         // Neither can fail: the room was reserved above.
         let _ = this
             .members()
             .subsystems
             .push_within_capacity(subsystem.clone());
-        let _ = subsystem.lock().ports.push_within_capacity(this.clone());
-        target.port_changed(&mut topology, this, |host| subsystem.admits(host));
+        let _ = subsystem.lock().endpoints.push_within_capacity(endpoint);
+        target.path_changed(&mut topology, this, subsystem);
         Ok(())
     }
 
@@ -206,13 +214,24 @@ impl Port {
             .subsystems
             .retain(|s| !Arc::ptr_eq(s, subsystem));
         let mut state = subsystem.lock();
-        state.ports.retain(|port| !core::ptr::eq(&**port, self));
+        state.endpoints.retain(|e| !core::ptr::eq(&*e.port, self));
         state
             .controllers()
             .filter(|c| c.is_on(self))
             .for_each(|c| c.end());
         drop(state);
-        target.port_changed(&mut topology, self, |host| subsystem.admits(host));
+        target.path_changed(&mut topology, self, subsystem);
+    }
+
+    pub(crate) fn lists_all_ports(&self) -> bool {
+        self.lists_all_ports.load(Relaxed)
+    }
+
+    pub(crate) fn list_all_ports(&self, target: &Target, wanted: bool) {
+        let mut topology = target.topology.lock();
+        if self.lists_all_ports.xchg(wanted, Relaxed) != wanted {
+            target.port_changed(&mut topology, self, |_| true);
+        }
     }
 
     pub(super) fn announce_discovery_change(&self) {

@@ -14,6 +14,7 @@ pub(crate) use namespaces::{Mask, Presence, DRIVE};
 use super::{
     backend::DriveFacts,
     controller::Controller,
+    endpoint::Endpoint,
     limit::Limiter,
     object_counts::{Counted, Kind},
     port::Port,
@@ -60,7 +61,7 @@ pub(crate) struct State {
     /// Unless it is 0, the drive's namespaces are shown without their identifiers.
     pub(crate) clear_ids: u32,
     /// The ports that it is linked to.
-    pub(super) ports: KVec<Arc<Port>>,
+    pub(crate) endpoints: KVec<Arc<Endpoint>>,
 }
 
 /// The NVM Subsystem Reset, with which one host ends the associations of all.
@@ -87,7 +88,7 @@ impl Subsystem {
             offers_protection: false,
             drive: None,
             clear_ids: 0,
-            ports: KVec::new(),
+            endpoints: KVec::new(),
         };
         let _counted = (!is_discovery).then(|| Counted::new(Kind::Subsystem));
         // Another subsystem's lock is taken under that of discovery, so their classes must differ.
@@ -152,11 +153,11 @@ impl Subsystem {
     }
 
     pub(crate) fn is_linked_to(&self, port: &Port) -> bool {
-        self.lock().ports.iter().any(|p| core::ptr::eq(&**p, port))
+        (self.lock().endpoints.iter()).any(|e| core::ptr::eq(&*e.port, port))
     }
 
-    pub(super) fn port(&self, index: usize) -> Option<Arc<Port>> {
-        self.lock().ports.get(index).cloned()
+    pub(super) fn endpoint(&self, index: usize) -> Option<Arc<Endpoint>> {
+        self.lock().endpoints.get(index).cloned()
     }
 
     /// Frees the name at once, although controllers may take a while to go.

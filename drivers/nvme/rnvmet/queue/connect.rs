@@ -51,7 +51,7 @@ pub(super) fn execute(queue: &mut Queue, command: Connect, data: &PageBuffer) ->
         _ => Place::None,
     };
     let controller = match command.qid {
-        0 => associate(queue, command, &data, subsystem, kind)?,
+        0 => associate(queue, &topology, command, &data, subsystem, kind)?,
         _ => checks::find_controller(queue, &subsystem, &data)?,
     };
     let (cntlid, qid) = (controller.id, command.qid);
@@ -187,6 +187,7 @@ fn find_subsystem(
 /// Creates the controller for an admin queue.
 fn associate(
     queue: &Queue,
+    topology: &Topology,
     command: Connect,
     data: &ConnectData,
     subsystem: Arc<Subsystem>,
@@ -195,6 +196,18 @@ fn associate(
     let (hostnqn, subnqn) = (&data.host.nqn, &data.subnqn);
     let discovery = kind == QueueKind::Discovery;
     let mut state = subsystem.lock();
+    let is_central = discovery && topology.discovery.is_central(hostnqn);
+    let needs_key = discovery && topology.discovery.requires_authentication;
+    let has_key = (!discovery || needs_key || is_central)
+        && state.access.find(hostnqn).is_some_and(|h| h.has_key());
+    if needs_key && !has_key {
+        let status = Status::CONNECT_INVALID_HOST;
+        return Err(refuse!(
+            queue,
+            status,
+            "discovery_auth is set, and host {hostnqn} has no key"
+        ));
+    }
     if !discovery && !state.access.admits(hostnqn) {
         let status = Status::CONNECT_INVALID_HOST;
         return Err(refuse!(
@@ -213,7 +226,6 @@ fn associate(
         ));
     }
     let has_protection = state.offers_protection && queue.endpoint.settings.offers_protection;
-    let has_key = state.access.find(hostnqn).is_some_and(|h| h.has_key());
     let controllers = &mut state.controllers;
     let id = controllers
         .choose_id(data.cntlid, &data.host)
@@ -244,6 +256,7 @@ fn associate(
         queue_deletion: command.queue_deletion && queue.endpoint.capabilities.queue_deletion,
         default_kato: round_kato(command.kato),
         has_key,
+        is_central,
         psk: queue.psk.clone(),
         has_protection,
         drive,

@@ -26,6 +26,11 @@ impl Queue {
             }
             (Fabrics::Configure(cc), Some(membership)) => {
                 membership.controller.configure(cc);
+                if membership.controller.is_static {
+                    self.endpoint
+                        .target
+                        .list_static_controller(&membership.controller);
+                }
                 self.restart_timer();
                 Ok(0)
             }

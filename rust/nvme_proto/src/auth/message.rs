@@ -8,17 +8,17 @@ use super::{Group, Hash};
 pub const MAX_ANSWER: usize = 16 + Hash::MAX_LEN + Group::MAX_LEN;
 
 // AUTH_TYPE and AUTH_ID.
-const NEGOTIATE: [u8; 2] = [0x00, 0x00];
+pub(super) const NEGOTIATE: [u8; 2] = [0x00, 0x00];
 const FAILURE2: [u8; 2] = [0x00, 0xf0];
 const FAILURE1: [u8; 2] = [0x00, 0xf1];
-const CHALLENGE: [u8; 2] = [0x01, 0x01];
-const REPLY: [u8; 2] = [0x01, 0x02];
-const SUCCESS1: [u8; 2] = [0x01, 0x03];
+pub(super) const CHALLENGE: [u8; 2] = [0x01, 0x01];
+pub(super) const REPLY: [u8; 2] = [0x01, 0x02];
+pub(super) const SUCCESS1: [u8; 2] = [0x01, 0x03];
 const SUCCESS2: [u8; 2] = [0x01, 0x04];
 
-const DESCRIPTOR_LEN: usize = 64;
-const MAX_IDS: usize = 30;
-const AUTH_ID_DH_HMAC_CHAP: u8 = 0x01;
+pub(super) const DESCRIPTOR_LEN: usize = 64;
+pub(super) const MAX_IDS: usize = 30;
+pub(super) const AUTH_ID_DH_HMAC_CHAP: u8 = 0x01;
 const RCODE_FAILURE: u8 = 0x01;
 
 /// Why a transaction failed: the reason code explanation of AUTH_Failure1.
@@ -170,7 +170,7 @@ impl<'a> Message<'a> {
 }
 
 /// Writes a message to the start of `out` and returns its length, if it fits.
-fn emit(out: &mut [u8], kind: [u8; 2], t_id: u16, body: &[&[u8]]) -> Option<usize> {
+pub(super) fn emit(out: &mut [u8], kind: [u8; 2], t_id: u16, body: &[&[u8]]) -> Option<usize> {
     let header: [&[u8]; 3] = [&kind, &[0; 2], &t_id.to_le_bytes()];
     let mut room = out.iter_mut();
     let mut len = 0usize;

@@ -2,9 +2,9 @@
 
 //! Where a port or another discovery service can be reached.
 
-use super::{AddressFamily, Entry, SecureChannel, TransportType};
+use super::{parse_ip, without_zone, AddressFamily, Entry, SecureChannel, TransportType};
 use crate::{fc, setting, text::Text};
-use core::fmt;
+use core::{fmt, net::IpAddr};
 
 /// The fields of a discovery log entry that an administrator sets.
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +34,14 @@ impl Address {
         }
     }
 
+    pub(super) fn is_ip(&self) -> bool {
+        matches!(self.trtype, Some(TransportType::Tcp | TransportType::Rdma))
+    }
+
+    pub(super) fn ip(&self) -> Option<IpAddr> {
+        parse_ip(self.traddr.as_bytes()).filter(|_| self.is_ip())
+    }
+
     /// Sets these fields of `entry`.
     pub(super) fn fill(&self, entry: &mut Entry) {
         entry.trtype = self.trtype.map_or(u8::MAX, |trtype| trtype as u8);
@@ -41,7 +49,10 @@ impl Address {
         entry.treq = self.secure_channel as u8;
         entry.portid = self.portid.into();
         entry.trsvcid = self.published_trsvcid().padded(b' ');
-        entry.traddr = self.traddr.padded(b' ');
+        entry.traddr = match self.is_ip() {
+            true => Text::<256>::truncated(without_zone(self.traddr.as_bytes())).padded(b' '),
+            false => self.traddr.padded(b' '),
+        };
         entry.tsas = self.tsas();
         if self.trtype == Some(TransportType::Fc) {
             fc::complete_discovery_entry(entry, self.traddr.as_bytes());

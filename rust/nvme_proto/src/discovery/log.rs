@@ -6,10 +6,12 @@
 //! keeps a [`Bookmark`] for as long as the log does not change.
 
 use super::{
-    Address, Entry, Header, SubsystemType, TransportType, RECORD_LEN, TREQ_FLOW_CONTROL_OPTIONAL,
+    audience::{without_zone, Audience},
+    Address, Entry, Header, SubsystemType, EFLAGS_PERSISTENT_CONNECTIONS, RECORD_LEN,
+    TREQ_FLOW_CONTROL_OPTIONAL,
 };
 use crate::{
-    connect::{ANY_DYNAMIC_CONTROLLER, ANY_STATIC_CONTROLLER},
+    connect::{HostIdentity, ANY_DYNAMIC_CONTROLLER},
     nqn::Nqn,
     text::Text,
     window::{Buffer, Window},
@@ -20,7 +22,7 @@ use zerocopy::FromZeros;
 /// The header and the entry of the discovery service itself come first.
 const FIRST_SUBSYSTEM: usize = 2;
 
-/// A subsystem that is linked to a port.
+/// A subsystem that the log may list.
 pub trait Subsystem {
     /// Returns its name.
     fn nqn(&self) -> &Nqn;
@@ -28,27 +30,41 @@ pub trait Subsystem {
     /// Tells whether `host` may connect to it.
     fn admits(&self, host: &Nqn) -> bool;
 
-    /// Tells whether it has the static controller model.
-    fn is_static(&self) -> bool;
+    /// Calls `each` with the address of every port that offers it, and the controller ID that `host`
+    /// is to ask for there.
+    fn paths(&self, host: &HostIdentity, each: &mut dyn FnMut(&Address, u16));
+}
+
+/// How much a log lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// The subsystems that admit the host, at this port.
+    Port,
+    /// Those, at all their ports.
+    AllPorts,
+    /// Whatever there is, for a central discovery controller.
+    Everything,
 }
 
 /// Where a host has got to in one generation of the log.
 #[derive(Clone, Copy, Debug)]
 pub struct Bookmark {
     generation: u64,
-    /// How many of the port's subsystems the log lists.
-    admitted: usize,
-    /// This record is for the first subsystem that the log lists from the port's `member` on.
+    /// How many entries the subsystems have.
+    listed: usize,
+    /// This record is the first of those for the subsystems from `member` on.
     record: usize,
     member: usize,
 }
 
 /// What a host may reach through a port. `S` and `R` point to a subsystem and to a referral.
 pub struct Log<'a, S, R> {
-    /// It changes whenever the list of subsystems does, or whom they admit.
+    /// It changes whenever an entry does.
     pub generation: u64,
     /// Who asks.
-    pub host: &'a Nqn,
+    pub host: &'a HostIdentity,
+    /// What it is told.
+    pub scope: Scope,
     /// The name of the discovery service.
     pub own_name: &'a Nqn,
     /// That of the port.
@@ -57,7 +73,7 @@ pub struct Log<'a, S, R> {
     pub local_traddr: Option<&'a Text<64>>,
     /// The most entries that an admin queue may have.
     pub admin_queue_size: u16,
-    /// All that are linked to the port.
+    /// All that are linked to the port, or for [`Scope::Everything`] all that there are.
     pub subsystems: &'a [S],
     /// The other discovery services.
     pub referrals: &'a [R],
@@ -72,24 +88,27 @@ impl<S: Deref<Target: Subsystem>, R: Deref<Target = Address>> Log<'_, S, R> {
         bookmark: &mut Option<Bookmark>,
         window: &mut Window<impl Buffer>,
     ) -> usize {
+        let mut here = *self.address;
+        if let Some(traddr) = self.local_traddr {
+            here.traddr = Text::truncated(without_zone(traddr.as_bytes()));
+        }
+        let audience = Audience::new(here.trtype, here.traddr.as_bytes());
         bookmark.take_if(|bookmark| bookmark.generation != self.generation);
-        let bookmark = bookmark.get_or_insert_with(|| self.first_bookmark());
+        let bookmark = bookmark.get_or_insert_with(|| self.first_bookmark(&here, &audience));
 
         let mut records = Records {
             window,
-            entry: Entry::new_zeroed(),
+            admin_queue_size: self.admin_queue_size,
         };
-        records.entry.asqsz = self.admin_queue_size.into();
-        self.address.fill(&mut records.entry);
-        records.entry.treq |= TREQ_FLOW_CONTROL_OPTIONAL;
-        if let Some(traddr) = self.local_traddr {
-            records.entry.traddr = traddr.padded(b' ');
+        let (kind, own_name) = (SubsystemType::Current, self.own_name);
+        records.put(1, kind, &here, own_name, ANY_DYNAMIC_CONTROLLER);
+        self.put_subsystems(&here, &audience, &mut records, bookmark);
+        let mut count = FIRST_SUBSYSTEM.saturating_add(bookmark.listed);
+        for referral in self.referrals.iter().filter(|r| audience.can_use(r)) {
+            let (kind, name) = (SubsystemType::Referral, Nqn::discovery());
+            records.put(count, kind, referral, &name, ANY_DYNAMIC_CONTROLLER);
+            count = count.saturating_add(1);
         }
-        let own_name = self.own_name;
-        records.put(1, SubsystemType::Current, own_name, ANY_DYNAMIC_CONTROLLER);
-        self.put_subsystems(&mut records, bookmark);
-        let first_referral = FIRST_SUBSYSTEM.saturating_add(bookmark.admitted);
-        let count = self.put_referrals(&mut records, first_referral);
 
         let header = Header {
             genctr: self.generation.into(),
@@ -100,57 +119,72 @@ impl<S: Deref<Target: Subsystem>, R: Deref<Target = Address>> Log<'_, S, R> {
         count.saturating_mul(RECORD_LEN)
     }
 
-    fn first_bookmark(&self) -> Bookmark {
-        let admits = self.subsystems.iter().map(|s| s.admits(self.host).into());
+    /// Calls `each` with the address and the controller ID of each entry for `subsystem`.
+    fn entries(
+        &self,
+        subsystem: &S,
+        here: &Address,
+        audience: &Audience,
+        mut each: impl FnMut(&Address, u16),
+    ) {
+        if self.scope != Scope::Everything && !subsystem.admits(&self.host.nqn) {
+            return;
+        }
+        subsystem.paths(self.host, &mut |port, cntlid| {
+            if port.portid == here.portid {
+                each(here, cntlid);
+            } else if self.scope != Scope::Port {
+                (audience.way_to(port).iter()).for_each(|way| each(way, cntlid));
+            }
+        });
+    }
+
+    fn first_bookmark(&self, here: &Address, audience: &Audience) -> Bookmark {
+        let mut listed = 0usize;
+        for subsystem in self.subsystems {
+            self.entries(subsystem, here, audience, |_, _| {
+                listed = listed.saturating_add(1);
+            });
+        }
         Bookmark {
             generation: self.generation,
-            admitted: admits.fold(0, usize::saturating_add),
+            listed,
             record: FIRST_SUBSYSTEM,
             member: 0,
         }
     }
 
     /// Leaves `bookmark` where a read that follows this one starts.
-    fn put_subsystems(&self, records: &mut Records<'_, impl Buffer>, bookmark: &mut Bookmark) {
+    fn put_subsystems(
+        &self,
+        here: &Address,
+        audience: &Audience,
+        records: &mut Records<'_, impl Buffer>,
+        bookmark: &mut Bookmark,
+    ) {
         if bookmark.record > records.first_wanted() {
             (bookmark.record, bookmark.member) = (FIRST_SUBSYSTEM, 0);
         }
-        let end = FIRST_SUBSYSTEM.saturating_add(bookmark.admitted);
-        let end = end.min(records.end_of_wanted());
+        let end = FIRST_SUBSYSTEM.saturating_add(bookmark.listed);
+        let (end, mut record) = (end.min(records.end_of_wanted()), bookmark.record);
         let rest = self.subsystems.get(bookmark.member..).unwrap_or_default();
-        let rest = (bookmark.member..self.subsystems.len()).zip(rest);
-        let admitted = rest.filter(|(_, subsystem)| subsystem.admits(self.host));
-        for (record, (member, subsystem)) in (bookmark.record..end).zip(admitted) {
-            let cntlid = if subsystem.is_static() {
-                ANY_STATIC_CONTROLLER
-            } else {
-                ANY_DYNAMIC_CONTROLLER
-            };
-            records.put(record, SubsystemType::Nvm, subsystem.nqn(), cntlid);
-            (bookmark.record, bookmark.member) = (record, member);
-        }
-    }
-
-    /// Writes them from `record` on, and returns the record after the last.
-    fn put_referrals(&self, records: &mut Records<'_, impl Buffer>, mut record: usize) -> usize {
-        let referrals = self.referrals.iter();
-        for referral in referrals.filter(|r| r.trtype != Some(TransportType::Pci)) {
-            if records.wants(record) {
-                referral.fill(&mut records.entry);
-                let (kind, name) = (SubsystemType::Referral, Nqn::discovery());
-                records.put(record, kind, &name, ANY_DYNAMIC_CONTROLLER);
+        for (member, subsystem) in (bookmark.member..self.subsystems.len()).zip(rest) {
+            if record >= end {
+                break;
             }
-            record = record.saturating_add(1);
+            (bookmark.record, bookmark.member) = (record, member);
+            self.entries(subsystem, here, audience, |address, cntlid| {
+                records.put(record, SubsystemType::Nvm, address, subsystem.nqn(), cntlid);
+                record = record.saturating_add(1);
+            });
         }
-        record
     }
 }
 
 /// The log as numbered records, of which the header is the first.
 struct Records<'a, B> {
     window: &'a mut Window<B>,
-    /// It has the address for the next record.
-    entry: Entry,
+    admin_queue_size: u16,
 }
 
 impl<B: Buffer> Records<'_, B> {
@@ -162,17 +196,24 @@ impl<B: Buffer> Records<'_, B> {
         self.window.end().div_ceil(RECORD_LEN)
     }
 
-    fn wants(&self, record: usize) -> bool {
-        (self.first_wanted()..self.end_of_wanted()).contains(&record)
-    }
-
-    fn put(&mut self, record: usize, kind: SubsystemType, nqn: &Nqn, cntlid: u16) {
-        if self.wants(record) {
-            self.entry.subtype = kind as u8;
-            self.entry.subnqn = nqn.to_field();
-            self.entry.cntlid = cntlid.into();
-            let position = record.saturating_mul(RECORD_LEN);
-            self.window.put(position, &self.entry);
+    /// It is not inlined, since an entry takes much of the kernel's stack.
+    #[inline(never)]
+    fn put(&mut self, record: usize, kind: SubsystemType, at: &Address, nqn: &Nqn, cntlid: u16) {
+        if !(self.first_wanted()..self.end_of_wanted()).contains(&record) {
+            return;
         }
+        let mut entry = Entry::new_zeroed();
+        at.fill(&mut entry);
+        if kind != SubsystemType::Referral {
+            entry.treq |= TREQ_FLOW_CONTROL_OPTIONAL;
+        }
+        if kind == SubsystemType::Current {
+            entry.eflags = EFLAGS_PERSISTENT_CONNECTIONS.into();
+        }
+        entry.subtype = kind as u8;
+        entry.subnqn = nqn.to_field();
+        entry.cntlid = cntlid.into();
+        entry.asqsz = self.admin_queue_size.into();
+        self.window.put(record.saturating_mul(RECORD_LEN), &entry);
     }
 }

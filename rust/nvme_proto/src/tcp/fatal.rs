@@ -22,6 +22,9 @@ pub enum Fatal {
 }
 
 impl Fatal {
+    /// PLEN is invalid.
+    pub const INVALID_LENGTH: Self = Self::InvalidField(super::pdu::field::PLEN);
+
     /// Returns FES and FEI.
     pub fn fields(self) -> (u16, u32) {
         match self {

@@ -2,25 +2,32 @@
 
 //! Asking a central discovery controller for a pull registration (§3.6.2.11, §3.6.2.12).
 //!
-//! The one who asks has the host's part in the connection. It offers no digests.
+//! The one who asks has the host's part in the connection.
 
-use super::pdu::{kind, Common, Initialize, Terminate, DDGSTF, HDGSTF, KDCONN};
+use super::{
+    frame::{self, Framer, Layout, COMMON_LEN},
+    pdu::{field, kind, Common, KDCONN},
+    Crc32c, Fatal,
+};
 use crate::{
-    discovery::{AddressFamily, TransportType},
+    discovery::{parse_ip, trimmed, AddressFamily, TransportType},
     nqn::Nqn,
     text::Text,
-    wire::{bit, wire_struct, FromBytes, IntoBytes, U16},
+    wire::{wire_struct, FromBytes, IntoBytes, U16},
 };
-use core::fmt;
+use core::{fmt, net::SocketAddr};
 
 const KD_REQ: u8 = 0x0a;
 const KD_RESP: u8 = 0x0b;
 
-/// How much of a reply tells its length.
-pub const HEADER_LEN: usize = size_of::<Common>();
+/// Figure 37 fixes PLEN at this, although without digests the fields add up to less.
+pub const RESPONSE_LEN: usize = 274;
+
+const SUCCEEDED: u8 = 1;
+const FAILED: u8 = 2;
 
 wire_struct! {
-    struct Request: 12 {
+    struct RequestHeader: 12 {
         common: Common,
         numkr: U16,
         numdie: U16,
@@ -38,120 +45,137 @@ wire_struct! {
 }
 
 wire_struct! {
-    struct Response: 266 {
+    struct ResponseHeader: 10 {
         common: Common,
         ksstat: u8,
         failrsn: u8,
-        cdcnqn: [u8; 256],
     }
 }
 
 impl Record {
-    /// Returns `None` if a string does not fit its field.
-    pub fn new(
-        trtype: TransportType,
-        adrfam: AddressFamily,
-        trsvcid: &[u8],
-        traddr: &[u8],
-    ) -> Option<Self> {
-        Some(Self {
-            trtype: trtype as u8,
-            adrfam: adrfam as u8,
-            trsvcid: Text::<32>::new(trsvcid)?.padded(b' '),
-            traddr: Text::<256>::new(traddr)?.padded(b' '),
-        })
+    /// Describes a TCP port.
+    pub fn new(address: SocketAddr) -> Self {
+        Self {
+            trtype: TransportType::Tcp as u8,
+            adrfam: AddressFamily::of(address.ip()) as u8,
+            trsvcid: Text::<32>::formatted(address.port()).padded(b' '),
+            traddr: Text::<256>::formatted(address.ip()).padded(b' '),
+        }
     }
 
-    /// Returns the record as it follows the header of KDReq.
-    pub fn as_bytes(&self) -> &[u8] {
-        IntoBytes::as_bytes(self)
-    }
-}
-
-fn common(kind: u8, flags: u8, hlen: u8, plen: u32) -> Common {
-    Common {
-        kind,
-        flags,
-        hlen,
-        pdo: 0,
-        plen: plen.into(),
+    /// Returns the TCP port that it describes.
+    pub fn address(&self) -> Result<SocketAddr, Reasons> {
+        if self.trtype != TransportType::Tcp as u8 {
+            return Err(Reasons::INVALID_TRANSPORT);
+        }
+        if ![AddressFamily::Ipv4 as u8, AddressFamily::Ipv6 as u8].contains(&self.adrfam) {
+            return Err(Reasons::INVALID_FAMILY);
+        }
+        let ip = parse_ip(trimmed(&self.traddr))
+            .filter(|&ip| AddressFamily::of(ip) as u8 == self.adrfam);
+        let port = core::str::from_utf8(trimmed(&self.trsvcid)).ok();
+        let port = port
+            .and_then(|port| port.parse().ok())
+            .filter(|&port| port != 0);
+        Ok((
+            ip.ok_or(Reasons::WRONG_ADDRESS)?,
+            port.ok_or(Reasons::WRONG_SERVICE)?,
+        )
+            .into())
     }
 }
 
 /// Returns the ICReq that opens a kickstart connection.
 pub fn initialize() -> [u8; 128] {
-    zerocopy::transmute!(Initialize {
-        common: common(kind::IC_REQ, KDCONN, 128, 128),
-        pfv: 0.into(),
-        pda: 0,
-        dgst: 0,
-        limit: 0.into(),
-        reserved: [0; 112],
-    })
+    frame::initialize(KDCONN)
 }
 
-/// Returns the header of KDReq. `entries` bounds those of the log; 0 asks for a de-registration.
-pub fn request_header(records: u16, entries: u16) -> [u8; 12] {
-    let data = u32::from(records).saturating_mul(size_of::<Record>() as u32);
-    zerocopy::transmute!(Request {
-        common: common(KD_REQ, 0, 12, data.saturating_add(12)),
-        numkr: records.into(),
-        numdie: entries.into(),
-    })
+/// Tells whether a connection that starts with `header` is for kickstart.
+pub fn is_asked_for(header: &[u8; COMMON_LEN]) -> bool {
+    let [kind, flags, ..] = *header;
+    kind == kind::IC_REQ && flags & KDCONN != 0
 }
 
-/// Returns the length of the PDU that starts with `header`, if that can be a reply.
-pub fn reply_len(header: &[u8; HEADER_LEN]) -> Option<usize> {
-    let common = Common::read_from_bytes(header).ok()?;
-    let plen = usize::try_from(common.plen.get()).ok()?;
-    match (common.kind, common.hlen, plen) {
-        _ if common.flags & (HDGSTF | DDGSTF) != 0 => None,
-        (kind::IC_RESP, 128, 128) | (kind::C2H_TERM_REQ, 24, 24..=152) => Some(plen),
-        // Figure 37 fixes PLEN at 274, but without digests its fields add up to 266.
-        (KD_RESP, 10, 266 | 274) => Some(plen),
-        _ => None,
+/// Reads such an ICReq.
+pub fn accept(crc32c: Crc32c, pdu: &[u8]) -> Result<Framer, Fatal> {
+    Framer::agreed_in(crc32c, kind::IC_REQ, pdu)
+}
+
+/// KDReq.
+pub struct Request<'a> {
+    /// Where to pull.
+    pub records: &'a [Record],
+    /// How many entries the log may have; 0 asks for a de-registration.
+    pub entries: u16,
+}
+
+impl<'a> Request<'a> {
+    /// Returns the length of the longest with so many records.
+    pub const fn max_len(records: usize) -> usize {
+        records
+            .saturating_mul(size_of::<Record>())
+            .saturating_add(20)
+    }
+
+    /// Appends it. It has no more records than a `u16` counts.
+    pub fn emit(&self, framer: &Framer, out: &mut impl Extend<u8>) {
+        let counts = [self.records.len() as u16, self.entries].map(U16::new);
+        let data = self.records.as_bytes();
+        framer.emit((KD_REQ, counts.as_bytes()), data, Layout::Packed(0), out);
+    }
+
+    /// Reads a whole PDU. It gives `None` if the digest of the records is wrong.
+    pub fn parse(framer: &Framer, pdu: &'a [u8]) -> Result<Option<Self>, Fatal> {
+        if pdu.first() != Some(&KD_REQ) {
+            return Err(Fatal::InvalidField(field::TYPE));
+        }
+        let (header, rest) = framer.header::<RequestHeader>(pdu)?;
+        let len = usize::from(header.numkr.get()).saturating_mul(size_of::<Record>());
+        let (data, []) = framer.data(header.common.flags, rest, len)? else {
+            return Err(Fatal::InvalidField(field::PLEN));
+        };
+        let records = data.and_then(|data| <[Record]>::ref_from_bytes(data).ok());
+        Ok(records.map(|records| Self {
+            records,
+            entries: header.numdie.get(),
+        }))
     }
 }
 
-/// What the central discovery controller has sent.
+/// KDResp.
 #[derive(Debug, PartialEq, Eq)]
-#[allow(clippy::large_enum_variant)]
-pub enum Reply {
-    /// ICResp.
-    Initialized,
-    /// KDResp: the controller of this name will do as it was asked.
-    Accepted(Nqn),
-    /// KDResp: it will not.
-    Refused(Reasons),
-    /// C2HTermReq.
-    Terminated {
-        /// The fatal error status.
-        status: u16,
-    },
+pub struct Response {
+    /// The controller's name. It may lack one if it refuses.
+    pub nqn: Option<Nqn>,
+    /// Whether it will do as it was asked.
+    pub verdict: Result<(), Reasons>,
 }
 
-impl Reply {
-    /// Returns `None` unless `pdu` is one whole and valid reply.
-    pub fn parse(pdu: &[u8]) -> Option<Self> {
-        reply_len(pdu.first_chunk()?).filter(|&length| length == pdu.len())?;
-        match *pdu.first()? {
-            kind::IC_RESP => {
-                let response = Initialize::read_from_bytes(pdu).ok()?;
-                (response.pfv.get() == 0 && response.dgst & 3 == 0).then_some(Self::Initialized)
-            }
-            kind::C2H_TERM_REQ => {
-                let status = Terminate::read_from_prefix(pdu).ok()?.0.fes.get();
-                Some(Self::Terminated { status })
-            }
-            _ => {
-                let response = Response::read_from_prefix(pdu).ok()?.0;
-                match response.ksstat & 3 {
-                    1 => Nqn::from_field(&response.cdcnqn).map(Self::Accepted),
-                    2 => Some(Self::Refused(Reasons(response.failrsn))),
-                    _ => None,
-                }
-            }
+impl Response {
+    /// Appends it.
+    pub fn emit(&self, framer: &Framer, out: &mut impl Extend<u8>) {
+        let status = match self.verdict {
+            Ok(()) => [SUCCEEDED, 0],
+            Err(Reasons(reasons)) => [FAILED, reasons],
+        };
+        let name = self.nqn.map_or([0; 256], |nqn| nqn.to_field());
+        framer.emit((KD_RESP, &status), &name, Layout::Packed(RESPONSE_LEN), out);
+    }
+
+    /// Returns `None` unless `pdu` is one whole, valid and intact response.
+    pub fn parse(framer: &Framer, pdu: &[u8]) -> Option<Self> {
+        let (header, rest) = framer.header::<ResponseHeader>(pdu).ok()?;
+        let (name, padding) = framer.data(header.common.flags, rest, 256).ok()?;
+        if header.common.kind != KD_RESP || !(padding.is_empty() || pdu.len() == RESPONSE_LEN) {
+            return None;
         }
+        let nqn = Nqn::from_field(name?.first_chunk()?);
+        let verdict = match header.ksstat & 3 {
+            SUCCEEDED if nqn.is_some() => Ok(()),
+            FAILED => Err(Reasons(header.failrsn)),
+            _ => return None,
+        };
+        Some(Self { nqn, verdict })
     }
 }
 
@@ -159,16 +183,29 @@ impl Reply {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reasons(pub u8);
 
+#[allow(missing_docs)]
+impl Reasons {
+    pub const UNEXPLAINED: Self = Self(1 << 1);
+    pub const INVALID_TRANSPORT: Self = Self(1 << 2);
+    pub const INVALID_FAMILY: Self = Self(1 << 3);
+    pub const WRONG_ADDRESS: Self = Self(1 << 4);
+    pub const WRONG_SERVICE: Self = Self(1 << 5);
+    pub const NO_RESOURCES: Self = Self(1 << 6);
+}
+
 impl fmt::Display for Reasons {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let all = [
-            (2, "invalid transport type"),
-            (3, "invalid address family"),
-            (4, "the address does not match its family"),
-            (5, "the service does not match the transport"),
-            (6, "insufficient discovery resources"),
+            (Self::INVALID_TRANSPORT, "invalid transport type"),
+            (Self::INVALID_FAMILY, "invalid address family"),
+            (Self::WRONG_ADDRESS, "the address does not match its family"),
+            (
+                Self::WRONG_SERVICE,
+                "the service does not match the transport",
+            ),
+            (Self::NO_RESOURCES, "insufficient discovery resources"),
         ];
-        let mut given = all.iter().filter(|(index, _)| bit(self.0.into(), *index));
+        let mut given = all.iter().filter(|(reason, _)| self.0 & reason.0 != 0);
         f.write_str(given.next().map_or("no reason given", |(_, text)| text))?;
         given.try_for_each(|(_, text)| write!(f, "; {text}"))
     }

@@ -5,7 +5,10 @@
 use crate::{assert_fields, nqn, piece, read, spaced};
 use fastrand::Rng;
 use nvme_proto::{
-    discovery::{Address, AddressFamily, Bookmark, Log, SecureChannel, Subsystem, TransportType},
+    connect::HostIdentity,
+    discovery::{
+        Address, AddressFamily, Bookmark, Log, Scope, SecureChannel, Subsystem, TransportType,
+    },
     nqn::Nqn,
     text::Text,
 };
@@ -18,6 +21,8 @@ struct Linked {
     /// The only host that it admits, if it does not admit all.
     only: Option<Nqn>,
     is_static: bool,
+    /// Its ports beside the one that is asked.
+    others: Vec<Address>,
     /// How often it was asked something that takes its lock in the driver.
     questions: Cell<usize>,
 }
@@ -32,14 +37,17 @@ impl Subsystem for Linked {
         self.only.is_none_or(|only| only == *host)
     }
 
-    fn is_static(&self) -> bool {
+    fn paths(&self, _: &HostIdentity, each: &mut dyn FnMut(&Address, u16)) {
         self.questions.set(self.questions.get() + 1);
-        self.is_static
+        for port in [&Address::new(0x0304)].into_iter().chain(&self.others) {
+            each(port, 0xffff - u16::from(self.is_static));
+        }
     }
 }
 
 struct Port {
     generation: u64,
+    scope: Scope,
     address: Address,
     local_traddr: Option<Text<64>>,
     subsystems: Vec<Linked>,
@@ -53,10 +61,12 @@ impl Port {
             nqn: nqn(&format!("s{index}")),
             only: hidden(index).then(|| nqn("another")),
             is_static: false,
+            others: Vec::new(),
             questions: Cell::new(0),
         };
         Self {
             generation: 0x0102,
+            scope: Scope::Port,
             address: address(TransportType::Tcp, AddressFamily::Ipv4, "192.0.2.1", "4420"),
             local_traddr: None,
             subsystems: (0..subsystems).map(linked).collect(),
@@ -67,7 +77,11 @@ impl Port {
     fn read(&self, bookmark: &mut Option<Bookmark>, offset: u64, len: usize) -> (Vec<u8>, usize) {
         let log = Log {
             generation: self.generation,
-            host: &nqn("host"),
+            host: &HostIdentity {
+                nqn: nqn("host"),
+                id: [1; 16],
+            },
+            scope: self.scope,
             own_name: &nqn("own"),
             address: &self.address,
             local_traddr: self.local_traddr.as_ref(),
@@ -80,7 +94,7 @@ impl Port {
 
     /// Returns what a new controller gets with one read.
     fn whole(&self) -> Vec<u8> {
-        let room = 1024 * (self.subsystems.len() + self.referrals.len() + 3);
+        let room = 1024 * (4 * self.subsystems.len() + self.referrals.len() + 3);
         let (mut whole, len) = self.read(&mut None, 0, room);
         assert_fields(&whole.split_off(len), &[]);
         let numrec = u64::from_le_bytes(whole[8..16].try_into().unwrap());
@@ -104,7 +118,7 @@ fn address(trtype: TransportType, adrfam: AddressFamily, traddr: &str, trsvcid: 
 }
 
 fn referral() -> Address {
-    address(TransportType::Rdma, AddressFamily::Ipv6, "::1", "8009")
+    address(TransportType::Rdma, AddressFamily::Ipv6, "::7", "8009")
 }
 
 fn record(log: &[u8], number: usize) -> &[u8] {
@@ -132,13 +146,14 @@ fn the_service_itself_comes_first_and_then_the_subsystems() {
         assert_fields(
             record(&log, number),
             &[
-                (0, &[3, 1, subtype, 0b100]),     // TRTYPE, ADRFAM, SUBTYPE, TREQ
-                (4, &[4, 3]),                     // PORTID
-                (6, &cntlid.to_le_bytes()),       // CNTLID
-                (8, &[32, 0]),                    // ASQSZ
-                (32, &spaced("4420", 32)),        // TRSVCID
-                (256, name.as_bytes()),           // SUBNQN
-                (512, &spaced("192.0.2.1", 256)), // TRADDR
+                (0, &[3, 1, subtype, 0b100]),        // TRTYPE, ADRFAM, SUBTYPE, TREQ
+                (4, &[4, 3]),                        // PORTID
+                (6, &cntlid.to_le_bytes()),          // CNTLID
+                (8, &[32, 0]),                       // ASQSZ
+                (10, &[2 * u8::from(subtype == 3)]), // EFLAGS
+                (32, &spaced("4420", 32)),           // TRSVCID
+                (256, name.as_bytes()),              // SUBNQN
+                (512, &spaced("192.0.2.1", 256)),    // TRADDR
             ],
         );
     }
@@ -148,7 +163,7 @@ fn the_service_itself_comes_first_and_then_the_subsystems() {
 fn a_referral_has_nothing_of_the_port() {
     let mut port = Port::new(1, |_| false);
     (port.address.tls, port.address.secure_channel) = (true, SecureChannel::Required);
-    (port.address.portid, port.local_traddr) = (9, Some(Text::truncated(b"192.0.2.9")));
+    port.local_traddr = Some(Text::truncated(b"192.0.2.9"));
     let mut pci = referral();
     pci.trtype = Some(TransportType::Pci);
     port.referrals = vec![pci, referral(), Address::new(0)];
@@ -161,7 +176,7 @@ fn a_referral_has_nothing_of_the_port() {
             (4, &[4, 3, 0xff, 0xff, 32, 0]),
             (32, &spaced("8009", 32)),
             (256, WELL_KNOWN.as_bytes()),
-            (512, &spaced("::1", 256)),
+            (512, &spaced("::7", 256)),
             (768, &[1, 1, 1]), // RDMA_QPTYPE, RDMA_PRTYPE, RDMA_CMS
         ],
     );
@@ -177,6 +192,56 @@ fn a_port_on_many_addresses_reports_the_one_in_use() {
     for entry in port.whole().chunks(1024).skip(1) {
         assert_eq!(entry[512..768], spaced("::9", 256));
     }
+}
+
+fn other_port(trtype: TransportType, traddr: &str) -> Address {
+    Address {
+        portid: 9,
+        ..address(trtype, AddressFamily::Ipv6, traddr, "1")
+    }
+}
+
+#[test]
+fn another_port_is_listed_only_as_the_host_can_reach_it() {
+    use TransportType::{Loop, Rdma, Tcp};
+    for (used, trtype, traddr, expected) in [
+        ("192.0.2.1", Rdma, "198.51.100.1", "198.51.100.1"),
+        ("192.0.2.1", Tcp, "fe80::1%eth0", "fe80::1"),
+        ("fe80::2%eth0", Tcp, "::", "fe80::2"),
+        ("192.0.2.1", Tcp, "0.0.0.0", "192.0.2.1"),
+        ("::ffff:192.0.2.1", Tcp, "0.0.0.0", "192.0.2.1"),
+        ("2001:db8::1", Tcp, "0.0.0.0", ""),
+        ("192.0.2.1", Tcp, "127.0.0.9", ""),
+        ("192.0.2.1", Tcp, "127.0.0.01", ""),
+        ("192.0.2.1", Rdma, "::ffff:127.0.0.1", ""),
+        ("192.0.2.1", Loop, "name", ""),
+        ("127.0.0.1", Tcp, "::1", "::1"),
+        ("127.0.0.1", Loop, "name", "name"),
+    ] {
+        let mut port = Port::new(1, |_| false);
+        port.address.traddr = Text::truncated(used.as_bytes());
+        port.subsystems[0].others.push(other_port(trtype, traddr));
+        assert_eq!(names(&port.whole()), ["own", "s0"]);
+        port.scope = Scope::AllPorts;
+        let log = port.whole();
+        assert!(!log.contains(&b'%'));
+        let listed = log.get(3 * 1024 + 512..3 * 1024 + 768).unwrap_or_default();
+        assert_eq!(
+            listed.trim_ascii_end(),
+            expected.as_bytes(),
+            "{traddr} from {used}"
+        );
+    }
+}
+
+#[test]
+fn a_central_controller_sees_what_does_not_admit_it() {
+    let mut port = Port::new(2, |_| true);
+    port.subsystems[1]
+        .others
+        .push(other_port(TransportType::Tcp, "::9"));
+    port.scope = Scope::Everything;
+    assert_eq!(names(&port.whole()), ["own", "s0", "s1", "s1"]);
 }
 
 #[test]
@@ -223,7 +288,10 @@ fn pieces_in_any_order_follow_each_change() {
     for generation in 0..100 {
         let hidden = rng.u32(..);
         let mut port = Port::new(rng.usize(..20), |index| (hidden >> index) & 1 != 0);
-        port.generation = generation;
+        (port.generation, port.scope) = (generation, Scope::AllPorts);
+        for subsystem in &mut port.subsystems {
+            subsystem.others = vec![other_port(TransportType::Tcp, "::9"); rng.usize(..4)];
+        }
         port.referrals = vec![referral(); rng.usize(..3)];
         let whole = port.whole();
         let mut offset = 0;
@@ -258,7 +326,7 @@ fn reading_in_order_costs_one_pass() {
         let whole = port.whole();
         assert_eq!(names(&whole).last(), Some(&["s1023", "s1022"][hidden / 2]));
         let one_read = port.take_questions();
-        assert!(one_read <= 3 * 1024);
+        assert!(one_read <= 4 * 1024);
 
         // As nvme-cli does: the header, the entries, and the header again.
         let entries = (1024..whole.len()).step_by(step).map(|at| (at, step));
@@ -276,7 +344,7 @@ fn reading_in_order_costs_one_pass() {
 fn reading_the_header_again_asks_no_subsystem() {
     let (port, mut bookmark) = (Port::new(100, |_| false), None);
     port.read(&mut bookmark, 0, 1024);
-    assert_eq!(port.take_questions(), 100);
+    assert_eq!(port.take_questions(), 200);
     port.read(&mut bookmark, 0, 1024);
     assert_eq!(port.take_questions(), 0);
 }

@@ -53,7 +53,7 @@ pub(super) fn execute(
         Page::Ana => ana(controller, command, log),
         Page::FeatureEffects => build::feature_effects(controller.kind, log),
         Page::RotationalMedia => rotational_media(controller, command.identifier, log)?,
-        Page::Discovery => discovery::log(controller, peer, log),
+        Page::Discovery => discovery::log(controller, peer, log)?,
         Page::ReservationNotification => reservation::log(controller, command, log),
     };
     build::check_offset(command, len)

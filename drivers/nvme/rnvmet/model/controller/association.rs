@@ -33,6 +33,8 @@ pub(crate) struct Association {
     pub(crate) default_kato: u32,
     /// Whether the host had a DH-HMAC-CHAP key then, so that its queues have to authenticate.
     pub(crate) has_key: bool,
+    /// Whether it is a discovery controller for a host that may read the whole log.
+    pub(crate) is_central: bool,
     /// What secures the admin queue's connection.
     pub(crate) psk: Option<Psk>,
     /// Whether both the port and the subsystem offer protection information.

@@ -50,9 +50,12 @@ impl Access {
         if self.find(&host.nqn).is_some() {
             return refuse(EEXIST, "the host is allowed already");
         }
-        self.hosts
-            .try_create_and_insert(host.nqn, host, GFP_KERNEL)?;
-        Ok(())
+        Ok(self.replace(host)?)
+    }
+
+    pub(in crate::model) fn replace(&mut self, host: Arc<Host>) -> Result {
+        let old = self.hosts.try_create_and_insert(host.nqn, host, GFP_KERNEL);
+        old.map(drop)
     }
 
     pub(in crate::model) fn remove(&mut self, nqn: &Nqn) {

@@ -16,7 +16,12 @@ use kernel::{
     rbtree::{RBTree, RBTreeNodeReservation},
     sync::Arc,
 };
-use nvme_proto::{connect::HostIdentity, controller_id::ControllerIds, nqn::Nqn, status::Error};
+use nvme_proto::{
+    connect::{HostIdentity, ANY_DYNAMIC_CONTROLLER, ANY_STATIC_CONTROLLER},
+    controller_id::ControllerIds,
+    nqn::Nqn,
+    status::Error,
+};
 
 /// The most I/O queues that a controller can have.
 pub(crate) const MAX_QID: u16 = 128;
@@ -33,6 +38,8 @@ struct Entry {
 struct Allocation {
     host: HostIdentity,
     enabled_events: u32,
+    /// That of its last association, if its host has proved who it is.
+    port: Option<u16>,
 }
 
 pub(crate) struct Controllers {
@@ -94,6 +101,26 @@ impl Controllers {
         self.ids.choose_static(requested, host, in_use, all, owner)
     }
 
+    /// Returns what the discovery log tells `host` to ask for at a port.
+    ///
+    /// There is one entry for each port. A host that connects to all would otherwise get one more
+    /// static controller each time.
+    pub(crate) fn id_to_ask_for(&self, host: &HostIdentity, port: u16) -> u16 {
+        let Some(allocations) = &self.allocations else {
+            return ANY_DYNAMIC_CONTROLLER;
+        };
+        let mut own = allocations.iter().filter(|(id, _)| self.ids.allows(**id));
+        let last = own.find(|(_, each)| each.port == Some(port) && each.host == *host);
+        last.map_or(ANY_STATIC_CONTROLLER, |(id, _)| *id)
+    }
+
+    /// Notes the port of a static controller. Returns whether that changes the discovery log.
+    pub(in crate::model) fn settle(&mut self, controller: &Controller) -> bool {
+        let port = Some(controller.endpoint.port.id);
+        let allocation = (self.allocations.as_mut()).and_then(|all| all.get_mut(&controller.id));
+        allocation.is_some_and(|allocation| core::mem::replace(&mut allocation.port, port) != port)
+    }
+
     /// Returns the events that a static controller had enabled when its last association ended.
     pub(crate) fn saved_events(&self, id: u16) -> Option<u32> {
         Some(self.allocations.as_ref()?.get(&id)?.enabled_events)
@@ -115,6 +142,7 @@ impl Controllers {
             let allocation = Allocation {
                 host: controller.host,
                 enabled_events: 0,
+                port: None,
             };
             allocations.try_create_and_insert(id, allocation, GFP_KERNEL)?;
             allocated = true;
