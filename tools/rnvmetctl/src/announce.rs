@@ -2,11 +2,13 @@
 
 //! `announce`: mDNS for the discovery ports, as service files that Avahi watches.
 
+mod rdma;
+
 use crate::{
     cli::Mode,
     failure::fail,
     lock::Lock,
-    model::{port, Id, Node, DISCOVERY_NQN},
+    model::{port, Id, Kind, Node, DISCOVERY_NQN},
     output::{plain, warn},
     report::Report,
     storage::{self, PUBLIC},
@@ -16,6 +18,7 @@ use anyhow::Result;
 use std::{
     collections::BTreeMap,
     fs,
+    net::IpAddr,
     path::{Path, PathBuf},
 };
 
@@ -32,9 +35,9 @@ pub fn announce(off: bool, mode: Mode) -> Result<Report> {
         if !Path::new(SERVICES).is_dir() {
             fail!(Unsupported, "there is no {SERVICES}; install avahi-daemon");
         }
-        wanted = services(&target::read_ports()?);
+        wanted = services(&target::read_ports()?, rdma::protocols);
         if wanted.is_empty() {
-            warn("no TCP port listens on the network yet");
+            warn("no TCP or RDMA port listens on the network yet");
         }
     }
     let mut edits = edits(wanted)?;
@@ -55,7 +58,7 @@ pub fn announce(off: bool, mode: Mode) -> Result<Report> {
 /// Follows a change of the configuration. The caller holds the lock.
 pub fn refresh() -> Result<()> {
     match Path::new(SWITCH).exists() {
-        true => apply(&edits(services(&target::read_ports()?))?),
+        true => apply(&edits(services(&target::read_ports()?, rdma::protocols))?),
         false => Ok(()),
     }
 }
@@ -90,19 +93,30 @@ fn apply(edits: &[Edit]) -> Result<()> {
 }
 
 /// Returns the service files by their names.
-fn services(root: &Node) -> BTreeMap<String, String> {
+fn services(
+    root: &Node,
+    rdma_protocols: fn(IpAddr) -> Vec<&'static str>,
+) -> BTreeMap<String, String> {
     let nqn = match root.get("discovery_nqn") {
         "" => DISCOVERY_NQN,
         nqn => nqn,
     };
-    let files = port::listening_on_tcp(root).filter_map(|(id, node)| {
+    let listening = root
+        .all(Kind::Port)
+        .filter(|(_, node)| port::is_listening(node));
+    let files = listening.filter_map(|(id, node)| {
+        let protocols = match node.get("addr_trtype") {
+            "tcp" => vec!["tcp"],
+            "rdma" => rdma_protocols(port::ip_address(node)?),
+            _ => return None,
+        };
         let name = format!("{PREFIX}{}.service", id.name);
-        Some((name, service(id, node, nqn)?))
+        Some((name, service(id, node, nqn, &protocols)?))
     });
     files.collect()
 }
 
-fn service(id: &Id, node: &Node, nqn: &str) -> Option<String> {
+fn service(id: &Id, node: &Node, nqn: &str, protocols: &[&str]) -> Option<String> {
     let address = port::ip_address(node).filter(|address| !address.is_loopback())?;
     let (id, family) = (&id.name, port::family(address));
     let service = port::number(node)?;
@@ -110,18 +124,25 @@ fn service(id: &Id, node: &Node, nqn: &str) -> Option<String> {
         .replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;");
+    let services = protocols.iter().map(|protocol| {
+        let carrier = if *protocol == "roce" { "udp" } else { "tcp" };
+        format!(
+            r#"  <service protocol="{family}">
+    <type>_nvme-disc._{carrier}</type>
+    <port>{service}</port>
+    <txt-record>p={protocol}</txt-record>
+    <txt-record>nqn={nqn}</txt-record>
+  </service>
+"#
+        )
+    });
+    let services = services.reduce(|all, one| all + &one)?;
     Some(format!(
         r#"<?xml version="1.0" standalone="no"?>
 <!-- rnvmetctl writes and removes this file. -->
 <service-group>
   <name replace-wildcards="yes">%h port {id}</name>
-  <service protocol="{family}">
-    <type>_nvme-disc._tcp</type>
-    <port>{service}</port>
-    <txt-record>p=tcp</txt-record>
-    <txt-record>nqn={nqn}</txt-record>
-  </service>
-</service-group>
+{services}</service-group>
 "#
     ))
 }
@@ -132,9 +153,10 @@ mod tests {
     use crate::file::tests::config;
 
     #[test]
-    fn only_tcp_ports_that_others_can_reach_are_announced() {
-        let services = services(&config(
-            r#"{"discovery": {"nqn": "a<b&c"}, "subsystems": [{"nqn": "s"}], "ports": [
+    fn only_ports_that_others_can_reach_are_announced() {
+        let services = services(
+            &config(
+                r#"{"discovery": {"nqn": "a<b&c"}, "subsystems": [{"nqn": "s"}], "ports": [
             {"portid": 1, "addr": {"trtype": "tcp", "traddr": "::", "trsvcid": "0x1f49"},
              "subsystems": ["s"]},
             {"portid": 2, "addr": {"trtype": "tcp", "traddr": "127.0.0.1", "trsvcid": 1},
@@ -142,8 +164,16 @@ mod tests {
             {"portid": 3, "addr": {"trtype": "rdma", "traddr": "::", "trsvcid": 2},
              "subsystems": ["s"]},
             {"portid": 4, "addr": {"trtype": "tcp", "traddr": "::", "trsvcid": 3}}]}"#,
-        ));
-        assert_eq!(services.len(), 1);
+            ),
+            |_| vec!["iwarp", "roce"],
+        );
+        assert_eq!(services.len(), 2);
+        let rdma = services["rnvmetctl-port-3.service"].replace([' ', '\n'], "");
+        for (carrier, protocol) in [("tcp", "iwarp"), ("udp", "roce")] {
+            assert!(rdma.contains(&format!(
+                "_{carrier}</type><port>2</port><txt-record>p={protocol}<"
+            )));
+        }
         for part in ["\"ipv6\"", "<port>8009<", ">nqn=a&lt;b&amp;c<"] {
             assert!(services["rnvmetctl-port-1.service"].contains(part));
         }

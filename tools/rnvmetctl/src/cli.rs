@@ -2,12 +2,15 @@
 
 //! The command line. It is a stable interface, which Documentation/rnvmetctl.rst describes.
 
+mod cdc;
 mod options;
 #[cfg(test)]
 mod tests;
 mod values;
 
+pub use cdc::*;
 pub use options::*;
+pub use values::discovery_address;
 
 use crate::file::DEFAULT_PATH;
 use clap::{error::ErrorKind, CommandFactory, Parser, Subcommand};
@@ -141,11 +144,18 @@ pub enum Command {
     },
     /// Ask a central discovery controller to pull the discovery log
     #[command(after_help = examples!(
-        "kickstart 192.0.2.9",
+        "kickstart 192.0.2.9 --trust --save",
         "kickstart '[2001:db8::9]:8009' --port-id 1 --deregister"
     ))]
     Kickstart(Kickstart),
-    /// Announce the TCP ports over mDNS through Avahi, from now on
+    /// Run a central discovery controller, or ask the one that runs
+    #[command(after_help = examples!(
+        "cdc --listen 192.0.2.9:8009",
+        "cdc status",
+        "cdc check new.json"
+    ))]
+    Cdc(Cdc),
+    /// Announce the TCP and RDMA ports over mDNS through Avahi, from now on
     #[command(after_help = examples!("announce", "announce --off"))]
     Announce {
         /// Stop announcing

@@ -153,7 +153,7 @@ pub fn usual_block_size(path: &str) -> u64 {
     fs::metadata(path).map_or(4096, |metadata| metadata.blksize().clamp(512, 4096))
 }
 
-fn entries(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+pub fn entries(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.map(|entry| entry.path())
 }

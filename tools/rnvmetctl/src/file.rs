@@ -10,6 +10,8 @@ pub mod tests;
 mod text;
 mod write;
 
+pub use json::Json;
+pub use read::{items, Reader};
 pub use write::to_json;
 
 use crate::{
@@ -107,6 +109,35 @@ pub fn read_text(path: &Path) -> Result<String> {
     }
 }
 
+/// Reads a file of another kind by the same rules. `read` reports the faults that it finds.
+pub fn load_with<T>(path: &Path, read: fn(&mut Reader, &Json) -> T) -> Result<T> {
+    parse_with(&path.to_string_lossy(), &read_bytes(path)?, read)
+}
+
+pub fn parse_with<T>(name: &str, bytes: &[u8], read: fn(&mut Reader, &Json) -> T) -> Result<T> {
+    check_size(name, bytes)?;
+    let (mut found, name) = (read::Findings::default(), name.to_owned());
+    let origin = Origin {
+        name,
+        ..Origin::default()
+    };
+    let json = match text::decode(bytes).and_then(|text| json::parse(&text)) {
+        Ok(json) => json,
+        Err(problem) => fail!(InvalidFile, "{}", origin.locate(&problem)),
+    };
+    let value = read(&mut Reader::new(Unknown::Refuse, &mut found), &json);
+    found.errors.sort_by_key(|problem| problem.line);
+    origin.refuse(&found.errors).map(|()| value)
+}
+
+fn check_size(name: &str, bytes: &[u8]) -> Result<()> {
+    if bytes.len() > MAX_BYTES {
+        let most = MAX_BYTES >> 20;
+        fail!(InvalidFile, "{name}: the file is larger than {most} MiB");
+    }
+    Ok(())
+}
+
 impl Document {
     /// Reads and checks a file, or standard input for `-`.
     pub fn load(path: &Path, unknown: Unknown) -> Result<Self> {
@@ -132,10 +163,7 @@ impl Document {
     }
 
     fn read(name: &str, bytes: &[u8], unknown: Unknown) -> Result<Self> {
-        if bytes.len() > MAX_BYTES {
-            let most = MAX_BYTES >> 20;
-            fail!(InvalidFile, "{name}: the file is larger than {most} MiB");
-        }
+        check_size(name, bytes)?;
         let mut found = read::Findings::default();
         let config = text::decode(bytes).and_then(|text| read::read(&text, unknown, &mut found));
         let origin = Origin {

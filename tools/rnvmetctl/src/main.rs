@@ -8,6 +8,7 @@
 
 mod advice;
 mod announce;
+mod cdc;
 mod cli;
 mod device;
 mod drain;
@@ -90,6 +91,7 @@ fn run(command: &Command) -> Result<ExitCode> {
         Command::Top(options) => monitor::top::top(options),
         Command::Metrics { listen: None } => monitor::metrics::metrics(),
         Command::Metrics { listen: Some(at) } => monitor::http::serve(*at),
+        Command::Cdc(options) => cdc::run(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Cli::command(), "rnvmetctl", &mut script);

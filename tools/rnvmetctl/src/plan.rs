@@ -298,6 +298,7 @@ fn needs_stop(kind: Kind, name: &str) -> bool {
         Kind::Port => !matches!(
             name,
             "param_drained"
+                | "param_list_all_ports"
                 | "param_max_pending"
                 | "param_max_discovery"
                 | "param_connect_timeout"

@@ -33,6 +33,15 @@ impl Report {
         Self { details, ..self }
     }
 
+    pub fn failed(self, error: Error) -> Self {
+        let error = Some(error);
+        Self { error, ..self }
+    }
+
+    pub fn steps(&self) -> &[String] {
+        &self.steps
+    }
+
     pub fn changed(&self) -> bool {
         !self.steps.is_empty()
     }

@@ -88,6 +88,13 @@ pub fn perform(step: &Step) -> Result<(), Problem> {
     let result = match &step.action {
         Action::Create => fs::create_dir(&path),
         Action::Remove => fs::remove_dir(&path),
+        Action::Set(_) if step.name() == "param_list_all_ports" && !path.exists() => {
+            warn(format!(
+                "this {} tells a host only of the path that it asks at",
+                name()
+            ));
+            Ok(())
+        }
         Action::Set(_) if step.name() == "device_exclusive" && !path.exists() => {
             warn(format!(
                 "this {} cannot keep a device from being mounted",

@@ -378,6 +378,15 @@ pub struct Kickstart {
     /// Ask it to forget the log
     #[arg(long)]
     pub deregister: bool,
+    /// Let it read the whole log, which gives it no access to data
+    #[arg(long, conflicts_with = "deregister")]
+    pub trust: bool,
+    /// Have it prove its name with the DH-HMAC-CHAP secret in this file, or - for standard input
+    #[arg(long, value_name = "FILE", requires = "trust")]
+    pub secret_file: Option<PathBuf>,
+    /// Have rnvmet.service repeat the request at boot, and when the ports change
+    #[arg(long, conflicts_with = "deregister")]
+    pub save: bool,
     /// Give up after so long
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     pub timeout: Duration,

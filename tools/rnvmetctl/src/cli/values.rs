@@ -80,3 +80,16 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
         .or_else(|| text.parse().ok())
         .ok_or("not a port number, an IP address, or both")
 }
+
+pub fn discovery_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let bare = text
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'));
+    let without_port = bare
+        .unwrap_or(text)
+        .parse()
+        .map(|ip| SocketAddr::new(ip, crate::cdc::DISCOVERY_PORT));
+    (without_port.or_else(|_| text.parse())).map_err(|_| {
+        "is not an IP address and a port, such as 192.0.2.1:4420 or [2001:db8::1]:4420"
+    })
+}

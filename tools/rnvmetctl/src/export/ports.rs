@@ -9,6 +9,7 @@ use crate::{
     model::{port, Id, Kind, Node},
     output::warn,
     session::Configs,
+    target,
 };
 use anyhow::Result;
 
@@ -65,9 +66,22 @@ pub fn add(
         }
         found.push((id, stands_for));
     }
+    list_all_paths(&mut configs.saved, nqn);
+    // nvmet has no such setting, so a repeat would never be done with it.
+    if !(target::is_loaded() && target::name() == "nvmet") {
+        list_all_paths(&mut configs.live, nqn);
+    }
     found.sort();
     found.dedup();
     Ok(found)
+}
+
+/// Lets a host find every path of a subsystem that has several by asking at any.
+fn list_all_paths(root: &mut Node, nqn: &str) {
+    let ports = Vec::from_iter(root.linking(Kind::Port, nqn).map(|(id, _)| id.clone()));
+    for id in ports.iter().filter(|_| ports.len() > 1) {
+        root.entry(id).set("param_list_all_ports", 1);
+    }
 }
 
 fn record(saved: &mut Node, live: &Node, id: &Id, nqn: &str) -> Result<()> {

@@ -38,7 +38,7 @@ pub fn read(text: &str, unknown: Unknown, found: &mut Findings) -> Result<Node, 
         let cause = format!("\"hosts\" is on line {} too", first.line);
         return Err(Problem::new("", cause).on_line(second.line));
     }
-    let mut root = Reader { unknown, found }.node(Kind::Root, "", &json);
+    let mut root = Reader::new(unknown, found).node(Kind::Root, "", &json);
     // An unknown key may be a misspelt "hosts", with the secrets in it.
     let is_doubtful = found.errors.iter().any(|problem| problem.key.is_empty());
     if hosts.is_none_or(|hosts| matches!(hosts.value, Value::Null)) && !is_doubtful {
@@ -54,13 +54,17 @@ fn add_allowed_hosts(root: &mut Node) {
     }
 }
 
-struct Reader<'a> {
+pub struct Reader<'a> {
     unknown: Unknown,
     found: &'a mut Findings,
 }
 
-impl Reader<'_> {
-    fn error(&mut self, at: &Json, key: &str, cause: impl ToString) {
+impl<'a> Reader<'a> {
+    pub(super) fn new(unknown: Unknown, found: &'a mut Findings) -> Self {
+        Self { unknown, found }
+    }
+
+    pub fn error(&mut self, at: &Json, key: &str, cause: impl ToString) {
         let problem = Problem::new(key, cause).on_line(at.line);
         self.found.errors.push(problem);
     }
@@ -76,7 +80,7 @@ impl Reader<'_> {
     }
 
     /// Leaves out the members that are null.
-    fn members<'j>(&mut self, path: &str, json: &'j Json) -> Vec<(&'j str, &'j Json)> {
+    pub fn members<'j>(&mut self, path: &str, json: &'j Json) -> Vec<(&'j str, &'j Json)> {
         let Value::Object(members) = &json.value else {
             self.mismatch(json, path, "an object");
             return Vec::new();
@@ -224,7 +228,7 @@ impl Reader<'_> {
     }
 
     /// Returns a single value as text.
-    fn text(&mut self, key: &str, json: &Json, syntax: Option<Syntax>) -> Option<String> {
+    pub fn text(&mut self, key: &str, json: &Json, syntax: Option<Syntax>) -> Option<String> {
         match (&json.value, syntax) {
             (Value::String(text), _) => return Some(text.clone()),
             (Value::Number(text), _) if text.contains(['e', 'E']) => {
@@ -254,7 +258,7 @@ fn name_key(kind: Kind) -> Option<&'static str> {
 }
 
 /// A single item stands for a list of one, which is also how PowerShell writes such a list.
-fn items(json: &Json) -> &[Json] {
+pub fn items(json: &Json) -> &[Json] {
     match &json.value {
         Value::List(items) => items,
         _ => std::slice::from_ref(json),

@@ -14,19 +14,24 @@ pub fn generate(nqn: &str) -> Result<String> {
     nvme_cli::generate(&["gen-dhchap-key", "--hmac=1", "--nqn", nqn], "DHHC-1:")
 }
 
-/// Returns what keeps the target from using `secret`, which it would take all the same.
-pub fn fault(secret: &str) -> Option<&'static str> {
-    let Some(text) = SecretText::parse(secret.as_bytes()) else {
-        return Some("does not start with DHHC-1:00: to DHHC-1:03:");
-    };
+/// Returns the identifier of its transformation and its bytes, or what is wrong with it.
+pub fn decode(secret: &str) -> Result<(u8, Vec<u8>), &'static str> {
+    let text = SecretText::parse(secret.as_bytes());
+    let text = text.ok_or("does not start with DHHC-1:00: to DHHC-1:03:")?;
     let encoded = text.encoded.strip_suffix(b":").unwrap_or(text.encoded);
     let bytes = BASE64_STANDARD.decode(encoded).unwrap_or_default();
     match bytes.split_last_chunk() {
         Some((key, crc)) if matches!(key.len(), 32 | 48 | 64) => {
-            (crc32fast::hash(key).to_le_bytes() != *crc).then_some("has a wrong checksum")
+            let is_intact = crc32fast::hash(key).to_le_bytes() == *crc;
+            (is_intact.then(|| (text.transformation, key.to_vec()))).ok_or("has a wrong checksum")
         }
-        _ => Some("is cut short or damaged"),
+        _ => Err("is cut short or damaged"),
     }
+}
+
+/// Returns what keeps the target from using `secret`, which it would take all the same.
+pub fn fault(secret: &str) -> Option<&'static str> {
+    decode(secret).err()
 }
 
 /// Reads one secret from each line of a file, or of standard input for `-`.

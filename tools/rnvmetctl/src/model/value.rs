@@ -38,6 +38,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
             Boolean
         }
         "attr_subsystem_reset" | "param_strict" | "dhchap_admin_only" => Boolean,
+        "discovery_auth" | "param_list_all_ports" => Boolean,
         "attr_cntlid_min" | "attr_cntlid_max" | "attr_qid_max" => Number(1, 0xffff),
         "addr_portid" => Number(0, 0xffff),
         "ana_grpid" => Number(1, 128),
@@ -78,7 +79,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
         "attr_firmware" => Label(8),
         "addr_trsvcid" => Word(31),
         "addr_traddr" | "discovery_nqn" | "p2pmem" => Word(255),
-        "device_hosts" | "attr_host_limits" => Words,
+        "device_hosts" | "attr_host_limits" | "discovery_central_hosts" => Words,
         "device_path" | "resv_state_file" => Path,
         "device_uuid" | "device_nguid" => Uuid,
         "device_eui64" => Eui64,
@@ -98,7 +99,7 @@ pub fn default(attribute: &str) -> Option<&'static str> {
         "attr_qid_max" => "128",
         "ana_state" => "optimized",
         "device_hosts" => "*",
-        "attr_host_limits" => "-",
+        "attr_host_limits" | "discovery_central_hosts" => "-",
         "dhchap_hash" => "hmac(sha256)",
         "dhchap_dhgroup" => "null",
         "addr_tsas" => "none",
@@ -120,7 +121,7 @@ pub fn default(attribute: &str) -> Option<&'static str> {
 pub fn is_neutral(attribute: &str, value: &str) -> bool {
     value == default(attribute).unwrap_or("0")
         || matches!(value, "" | "-1" | "0x0")
-        || attribute == "device_exclusive"
+        || matches!(attribute, "device_exclusive" | "param_list_all_ports")
 }
 
 impl Syntax {

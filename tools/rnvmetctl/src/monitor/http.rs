@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `metrics --listen`.
+//! Metrics over HTTP.
 
 use super::{metrics, Snapshot};
 use crate::output::note;
@@ -28,32 +28,42 @@ const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Makes the page. It may block.
+pub type Scrape = Arc<dyn Fn() -> Result<String> + Send + Sync>;
+
 pub fn serve(address: SocketAddr) -> Result<()> {
     // With one thread for them, scrapes take turns, and many cannot load the server more than one.
     let mut runtime = runtime::Builder::new_current_thread();
     let runtime = runtime.enable_all().max_blocking_threads(1).build()?;
-    runtime.block_on(async {
-        let listener = TcpListener::bind(address).await;
-        let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
-        note(format!("serving http://{}/metrics", listener.local_addr()?));
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        loop {
-            let permit = Arc::clone(&room).acquire_owned().await?;
-            match listener.accept().await {
-                Ok((stream, _)) => drop(task::spawn(async move {
-                    let _ = time::timeout(CONNECTION_TIMEOUT, converse(stream)).await;
-                    drop(permit);
-                })),
-                Err(error) => {
-                    note(format!("cannot accept a connection: {error}"));
-                    time::sleep(Duration::from_secs(1)).await;
-                }
-            }
-        }
-    })
+    let scrape = Arc::new(|| Ok(metrics::exposition(&Snapshot::take()?)));
+    runtime.block_on(async { accept_all(listen(address).await?, scrape).await })
 }
 
-async fn converse(stream: TcpStream) -> hyper::Result<()> {
+pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
+    note(format!("serving http://{}/metrics", listener.local_addr()?));
+    Ok(listener)
+}
+
+pub async fn accept_all(listener: TcpListener, scrape: Scrape) -> Result<()> {
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let (permit, scrape) = (Arc::clone(&room).acquire_owned().await?, scrape.clone());
+        match listener.accept().await {
+            Ok((stream, _)) => drop(task::spawn(async move {
+                let _ = time::timeout(CONNECTION_TIMEOUT, converse(stream, scrape)).await;
+                drop(permit);
+            })),
+            Err(error) => {
+                note(format!("cannot accept a connection: {error}"));
+                time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+async fn converse(stream: TcpStream, scrape: Scrape) -> hyper::Result<()> {
     let mut server = http1::Builder::new();
     server
         .timer(TokioTimer::new())
@@ -63,13 +73,19 @@ async fn converse(stream: TcpStream) -> hyper::Result<()> {
         .half_close(true)
         .max_buf_size(16 << 10);
     server
-        .serve_connection(TokioIo::new(stream), service_fn(answer))
+        .serve_connection(
+            TokioIo::new(stream),
+            service_fn(move |request| answer(request, scrape.clone())),
+        )
         .await
 }
 
-async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Infallible> {
+async fn answer(
+    request: Request<Incoming>,
+    scrape: Scrape,
+) -> Result<Response<Full<Bytes>>, Infallible> {
     let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => match scrape().await {
+        (&Method::GET | &Method::HEAD, "/metrics") => match run(scrape).await {
             Ok(page) => (StatusCode::OK, page),
             Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}\n")),
         },
@@ -86,6 +102,6 @@ async fn answer(request: Request<Incoming>) -> Result<Response<Full<Bytes>>, Inf
     Ok(response)
 }
 
-async fn scrape() -> Result<String> {
-    task::spawn_blocking(|| Ok(metrics::exposition(&Snapshot::take()?))).await?
+async fn run(scrape: Scrape) -> Result<String> {
+    task::spawn_blocking(move || scrape()).await?
 }

@@ -72,7 +72,7 @@ pub fn metrics() -> Result<()> {
     Ok(print(&exposition(&Snapshot::take()?))?)
 }
 
-fn labels(pairs: &[(&str, &str)]) -> String {
+pub fn labels(pairs: &[(&str, &str)]) -> String {
     let pairs = pairs.iter().map(|(name, value)| {
         let value = plain(value).replace('\\', r"\\").replace('"', "\\\"");
         format!("{name}=\"{value}\"")
@@ -81,21 +81,26 @@ fn labels(pairs: &[(&str, &str)]) -> String {
 }
 
 #[derive(Default)]
-struct Page(String);
+pub struct Page(pub String);
 
 impl Page {
-    fn declare(&mut self, name: &str, kind: &str, help: &str) {
+    pub fn declare(&mut self, name: &str, kind: &str, help: &str) {
         self.0 += &format!("# HELP rnvmet_{name} {help}\n# TYPE rnvmet_{name} {kind}\n");
     }
 
-    fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
+    pub fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
         self.0 += &match labels {
             "" => format!("rnvmet_{name} {value}\n"),
             _ => format!("rnvmet_{name}{{{labels}}} {value}\n"),
         };
     }
 
-    fn gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+    pub fn gauge(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, u64)>,
+    ) {
         self.declare(name, "gauge", help);
         for (labels, value) in samples {
             self.sample(name, &labels, value);

@@ -6,7 +6,7 @@ use super::partial;
 use crate::{
     failure::fail,
     file::Origin,
-    interrupt,
+    interrupt, kickstart,
     left_out::{LeftOut, Omission, Start},
     model::{Id, Kind, Node, Place},
     output::{note, plain},
@@ -30,6 +30,9 @@ const RETRY: Duration = Duration::from_secs(15);
 pub fn follow() -> Result<()> {
     let is_service = env::var_os("NOTIFY_SOCKET").is_some();
     let (mut shown, mut refused) = (None, Vec::<(String, Instant)>::new());
+    if is_service {
+        kickstart::saved::keep_repeating();
+    }
     while interrupt::check().is_ok() {
         let left_out = LeftOut::load();
         if shown.as_ref() != Some(&left_out) {
