@@ -35,6 +35,7 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     add("--list", action="store_true", help="list the rows")
     add("--repeats", type=positive, default=3, help="runs of which the median is taken (3)")
     add("--seconds", type=float, default=1.5, help="length of one run (1.5)")
+    add("--central", action="store_true", help="alone: measure the central discovery controller")
     add = parser.add_argument_group("in QEMU").add_argument
     add("--target", action="append", choices=TARGETS, help="may be repeated (all)")
     add("--profile", action="store_true", help="add a profile by function for each row")
@@ -56,6 +57,8 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
     options = parser.parse_args()
 
     rows = ROWS
+    if options.central:
+        parser.error("--central goes with no other option")
     if (options.address is None) != (options.nqn is None):
         parser.error("--address and --nqn go together")
     if options.scaling is not None:
