@@ -8,6 +8,7 @@
 
 pub mod auth;
 pub mod capsule;
+pub mod central;
 pub mod configfs;
 pub mod fc;
 pub mod passthru;

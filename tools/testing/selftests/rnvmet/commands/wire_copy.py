@@ -167,7 +167,11 @@ def the_sample_lets_a_host_clone_its_template(t):
     t.disk.write(0, data)
     with NamedTemporaryFile() as volume:
         volume.truncate(len(data))
-        run(str(Path(__file__).resolve().parents[5] / "samples/clone-export.sh"), t.disk.path, volume.name)
+        run(
+            str(Path(__file__).resolve().parents[5] / "samples/clone-export.sh"),
+            t.disk.path,
+            volume.name,
+        )
         made = [f"subsystems/{nqn}{path}" for path in ("", "/namespaces/1", "/namespaces/2")]
         made += ["ports/1", f"ports/1/subsystems/{nqn}"]
         t.tree.made += [t.tree.child(path).path for path in made]

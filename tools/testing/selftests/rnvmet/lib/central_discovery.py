@@ -3,7 +3,7 @@
 """Usage: central_discovery.py ANSWER
 
 A mock of a central discovery controller, for one kickstart connection on 127.0.0.1:8009. It checks
-the PDUs against NVMe/TCP 1.1, and prints what KDReq holds.
+the PDUs against NVMe/TCP 1.1, declines the digests, and prints what KDReq holds.
 """
 
 import socket
@@ -33,7 +33,7 @@ def main(answer):
         print("listening", flush=True)
         connection, _ = listener.accept()
     stream = connection.makefile("rb")
-    assert stream.read(128) == struct.pack("<BBBBI120x", 0x00, 0x80, 128, 0, 128)
+    assert stream.read(128) == struct.pack("<BBBBI3xB116x", 0x00, 0x80, 128, 0, 128, 0b11)
     connection.sendall(struct.pack("<BBBBI4xI112x", 0x01, 0, 128, 0, 128, 4096))
 
     *header, records, entries = struct.unpack("<BBBBIHH", stream.read(12))

@@ -86,9 +86,10 @@ def guest(directory, script, *qemu, target="rnvmet", forward=None):
         yield program
 
 
-def link(name, backend):
+def link(name, backend, mac=None):
     """QEMU's arguments for a network interface."""
-    return "-netdev", f"{backend},id={name}", "-device", f"virtio-net,netdev={name},romfile="
+    device = f"virtio-net,netdev={name},romfile=" + (f",mac={mac}" if mac else "")
+    return "-netdev", f"{backend},id={name}", "-device", device
 
 
 def new_image(directory):

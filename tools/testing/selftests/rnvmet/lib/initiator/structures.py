@@ -156,6 +156,7 @@ class DiscoveryEntry(Structure):
     portid = Number(4, 2)
     cntlid = Number(6, 2)
     asqsz = Number(8, 2)
+    eflags = Number(10, 2)
     trsvcid = Text(32, 32)
     subnqn = Text(256, 256, b"\0")
     traddr = Text(512, 256)

@@ -52,9 +52,13 @@ def manage(action: int, lba: int | None, *, nsid: int) -> Command:
     return Command(SEND, nsid, (lba or 0, 0, 0, action | (lba is None) << 8))
 
 
-def report(lba: int = 0, *, nsid: int, room: int = 32, only: int = 0, partial: bool = False) -> Command:
+def report(
+    lba: int = 0, *, nsid: int, room: int = 32, only: int = 0, partial: bool = False
+) -> Command:
     length = 64 * (room + 1)
-    return Command(RECEIVE, nsid, (lba, 0, length // 4 - 1, only << 8 | partial << 16), length=length)
+    return Command(
+        RECEIVE, nsid, (lba, 0, length // 4 - 1, only << 8 | partial << 16), length=length
+    )
 
 
 def parse_report(data: bytes) -> tuple[int, list[Zone]]:
