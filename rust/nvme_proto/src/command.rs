@@ -91,11 +91,21 @@ impl Command {
     /// Decodes a command that arrived on a queue of the given kind.
     #[inline]
     pub fn decode(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
+        Self::decode_sets::<false>(sqe, queue)
+    }
+
+    /// As [`Self::decode`], for a subsystem that also has the zoned command set.
+    pub fn decode_zoned(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
+        Self::decode_sets::<true>(sqe, queue)
+    }
+
+    #[inline(always)]
+    fn decode_sets<const ZONED: bool>(sqe: &Sqe, queue: QueueKind) -> Result<Self, Error> {
         if let Some(fctype) = sqe.fctype() {
             return Fabrics::decode(fctype, sqe).map(Self::Fabrics);
         }
         let command = match queue {
-            QueueKind::Io => Self::Nvm(Nvm::decode(sqe)?),
+            QueueKind::Io => Self::Nvm(Nvm::decode::<ZONED>(sqe)?),
             QueueKind::Admin | QueueKind::Discovery => Self::Admin(Admin::decode(sqe, queue)?),
         };
         // The one fused operation is Compare and Write.

@@ -50,7 +50,8 @@ fn the_gate_passes_only_what_belongs_to_the_state() {
 
 #[test]
 fn the_effects_log_lists_exactly_the_opcodes_that_decode() {
-    for (kind, effects) in [(Admin, log::ADMIN_EFFECTS), (Io, log::NVM_EFFECTS)] {
+    let nvm = [log::COMMON_EFFECTS, log::NVM_EFFECTS].concat();
+    for (kind, effects) in [(Admin, log::ADMIN_EFFECTS), (Io, &nvm)] {
         for opcode in (0..=u8::MAX).filter(|&opcode| opcode != 0x7f) {
             let decoded = Command::decode(&random_sqe(&mut Rng::with_seed(2), opcode), kind);
             let unknown = decoded.is_err_and(|error| error.status == Status::INVALID_OPCODE);

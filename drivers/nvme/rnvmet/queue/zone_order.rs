@@ -37,7 +37,7 @@ impl Queue {
     /// As [`Self::arrive`], for an I/O queue of a subsystem that has had zoned namespaces.
     pub(super) fn arrive_in_order(&mut self, sqe: &Sqe) -> Result<Request, Untaken> {
         let footprint = self.footprint(sqe)?;
-        let mut request = self.take_command(sqe, Command::decode)?;
+        let mut request = self.take_command(sqe, Command::decode_zoned)?;
         if let Some(footprint) = footprint {
             let entry = (request.serial, footprint);
             // Cannot fail: the room has been reserved.
@@ -49,9 +49,10 @@ impl Queue {
 
     /// Also makes room for it.
     fn footprint(&mut self, sqe: &Sqe) -> Result<Option<Footprint>, Untaken> {
-        let (Ok(Command::Nvm(command)), Some(membership)) =
-            (Command::decode(sqe, QueueKind::Io), self.state.membership())
-        else {
+        let (Ok(Command::Nvm(command)), Some(membership)) = (
+            Command::decode_zoned(sqe, QueueKind::Io),
+            self.state.membership(),
+        ) else {
             return Ok(None);
         };
         if !command.modifies() {

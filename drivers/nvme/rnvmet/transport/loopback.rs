@@ -51,7 +51,8 @@ impl Transport for Loop {
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             default_inline_data: 0,
-            max_inline_data: 0,
+            // No capsule has data, and the setting stays as it is, as under nvmet.
+            max_inline_data: i32::MAX,
             default_queue_size: 1024,
             max_queue_size: i32::MAX,
             max_mdts: u8::MAX,

@@ -96,7 +96,7 @@ pub enum Nvm {
 
 impl Nvm {
     #[inline]
-    pub(super) fn decode(sqe: &Sqe) -> Result<Self, Error> {
+    pub(super) fn decode<const ZONED: bool>(sqe: &Sqe) -> Result<Self, Error> {
         let cdw12 = sqe.cdw12.get();
         let blocks = Blocks {
             slba: qword(sqe.cdw10, sqe.cdw11),
@@ -129,7 +129,11 @@ impl Nvm {
             }),
             zoned::opcode::MANAGEMENT_SEND
             | zoned::opcode::MANAGEMENT_RECEIVE
-            | zoned::opcode::APPEND => Zoned::decode(sqe, blocks, fua).map(Self::Zoned),
+            | zoned::opcode::APPEND
+                if ZONED =>
+            {
+                Zoned::decode(sqe, blocks, fua).map(Self::Zoned)
+            }
             _ => Reservation::decode(sqe).map(Self::Reservation),
         }
     }

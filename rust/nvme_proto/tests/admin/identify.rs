@@ -130,11 +130,11 @@ fn an_io_controller() {
             (344, &dwords([128; 2])),  // ANAGRPMAX, NANAGRPID
             (512, &[0x66, 0x44]),      // SQES, CQES
             (516, &dwords([70_000])),  // NN
-            (520, &[0b1011_1101, 1]),  // ONCS
+            (520, &[0b1011_1101, 5]),  // ONCS
             (522, &[1]),               // FUSES
             (525, &[0b101]),           // VWC
             (531, &[1]),               // NWPC
-            (534, &[1]),               // OCFS
+            (534, &[0b101]),           // OCFS
             (540, &dwords([1024])),    // MNAN
             (1792, &dwords([1028])),   // IOCCSZ
             (1796, &dwords([1])),      // IORCSZ

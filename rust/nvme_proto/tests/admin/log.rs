@@ -96,10 +96,10 @@ fn supported_features_have_their_scopes() {
         build::feature_effects(QueueKind::Admin, log)
     }));
     assert_eq!(
-        list[..5],
-        [6, 7, 0x0b, 0x0f, 0x81].map(|id| (id, 0x20_0001))
+        list[..6],
+        [6, 7, 0x0b, 0x0f, 0x16, 0x81].map(|id| (id, 0x20_0001))
     );
-    assert_eq!(list[5..], [0x82, 0x83, 0x84].map(|id| (id, 0x10_0001)));
+    assert_eq!(list[6..], [0x82, 0x83, 0x84].map(|id| (id, 0x10_0001)));
 }
 
 #[test]

@@ -69,7 +69,8 @@ pub fn check(bytes: &[u8]) -> bool {
     };
     let (raw, states): ([u8; 64], _) = (input.array(), input.0);
     let blocks = (states.len() as u64) << zones.shift;
-    let Ok(Command::Nvm(nvm)) = Command::decode(&zerocopy::transmute!(raw), QueueKind::Io) else {
+    let Ok(Command::Nvm(nvm)) = Command::decode_zoned(&zerocopy::transmute!(raw), QueueKind::Io)
+    else {
         return false;
     };
     if zones

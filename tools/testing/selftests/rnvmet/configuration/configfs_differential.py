@@ -21,7 +21,7 @@ from lib.differential.tree import Op, Tree, read
 
 RECORD = os.path.join(os.path.dirname(__file__), "nvmet.transcript")
 # nvmetcli saves and restores the writable attributes that have such a name.
-SAVED = r"(attr|device|param|addr|ana|resv|dhchap)_.*"
+SAVED = r"(attr|device|param|addr|ana|resv|dhchap|discovery)_.*"
 
 
 def check_additions(tree):

@@ -18,6 +18,8 @@ AT_CDC=(--transport tcp --traddr 127.0.0.1 --trsvcid 8009 "${HOST_A[@]}")
 start_cdc() {
 	"${CDC[@]}" --listen 127.0.0.1 "$@" &
 	CDC_PID=$!
+	# It writes its state as it ends, which must not be into the next case's directory.
+	defer wait $CDC_PID
 	wait_until "${CDC[@]}" status >/dev/null 2>&1
 	defer set_attrs "$CONFIG" discovery_auth=0 discovery_central_hosts=-
 }

@@ -386,12 +386,12 @@ def make_static(t, first=10, last=12):
 @case
 def static_model_is_announced(t):
     make_static(t)
+    entries = t.host.discover().discovery_log().entries()
+    equal([entry.cntlid for entry in entries], [ANY_STATIC_CONTROLLER])
     association = t.host.associate(cntlid=ANY_STATIC_CONTROLLER)
     assert 10 <= association.cntlid <= 12
     equal(association.identify().fcatt & 1, 1)
     association.io_queue().ok(command.read(0, 512))
-    entries = t.host.discover().discovery_log().entries()
-    equal([entry.cntlid for entry in entries], [ANY_STATIC_CONTROLLER])
 
 
 @case

@@ -164,7 +164,7 @@ test_the_whole_file_is_checked_first() {
 	before=$(configfs_contents)
 	assert_refused ".*1/device_path: /missing: No such file" '.subsystems[0].namespaces[0].device.path = "/missing"'
 	assert_refused "ports/1/addr_traddr: 192.0.2.1 is not an address" '.ports[0].addr.traddr = "192.0.2.1"'
-	assert_refused "subsystems/$NQN/attr_pi_enable: .*the kernel says: .*not supported" '.subsystems[0].attr.pi_enable = 1'
+	assert_refused "subsystems/$NQN/attr_qid_max: .*the kernel says: .*between 1 and 128" '.subsystems[0].attr.qid_max = 129'
 	assert_refused "ports/1/param_typo: the target has no such" '.ports[0].param.typo = 1'
 	assert_refused 'ports/1: unknown key "typo"' '.ports[0].typo = 1'
 	assert_fails "larger than 32 MiB" rnvmetctl restore /dev/zero
@@ -294,8 +294,8 @@ test_kickstart() {
 	rnvmetctl export "$DISK" --any-host --address ::1 --port 4421
 	assert_fails "cannot connect" rnvmetctl kickstart 127.0.0.1
 	assert_eq "the answer" "$(mock_says accept)" 'nqn.2026-12.test:cdc\x1b will pull the discovery log'
-	assert_eq "the request" "$(tail -n +2 "$SCRATCH/mock")" $'entries 4\n3 1 4420 127.0.0.1\n3 2 4421 ::1'
-	assert_eq "the entries on one port" "$(discover 1 | jq '.records | length')" 2
+	assert_eq "the request" "$(tail -n +2 "$SCRATCH/mock")" $'entries 6\n3 1 4420 127.0.0.1\n3 2 4421 ::1'
+	assert_eq "the entries on one port" "$(discover 1 | jq '.records | length')" 3
 	assert_match "the answer" "$(mock_says accept-short --deregister --port-id 2)" "will forget"
 	assert_eq "the request" "$(tail -n +2 "$SCRATCH/mock")" $'entries 0\n3 2 4421 ::1'
 	assert_fails "refuses: invalid address family; insufficient" mock_says refuse

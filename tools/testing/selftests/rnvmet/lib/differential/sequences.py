@@ -143,7 +143,7 @@ def passing_through():
     ops += [Op("rmdir", namespace), *write(own, enable="1"), *write(own, enable="1")]
     ops += write(own, device_path=DRIVE, admin_timeout="7", io_timeout="8", clear_ids="2")
     ops += write("subsystems/s2", attr_version="1.3", attr_serial="own")
-    ops += [Op("mkdir", namespace), *write(namespace, device_path=DEVICE, enable="1")]
+    ops += [Op("mkdir", namespace), *write(namespace, device_path=DEVICE)]
     ops += [*write(other, device_path=DRIVE, enable="1"), *write(own, enable="0")]
     ops += [*write(namespace, enable="1"), *write(other, enable="1")]
     ops += [Op("rmdir", "subsystems/s3"), Op("detach", "")]
@@ -166,7 +166,9 @@ def random_op(rng):
         directory = rng.choice([*DIRECTORIES["namespace"], REFERRAL])
         return write(directory, enable=rng.choice("01"))[0]
     kind, name = rng.choice([(kind, name) for kind in VALUES for name in VALUES[kind]])
-    return write(rng.choice(DIRECTORIES[kind]), **{name: rng.choice(VALUES[kind][name])})[0]
+    directory, value = rng.choice(DIRECTORIES[kind]), rng.choice(VALUES[kind][name])
+    # nvmet cannot start such a port here.
+    return write(directory, **{name: "0" if name == "param_pi_enable" else value})[0]
 
 
 def seeded(seeds, length=150):
