@@ -22,13 +22,15 @@ use kernel_ext::{
     nvme::loopback::{self, Channel, Destination, Registration},
     task::Waker,
     util::Escaped,
-    workqueue::Handle,
+    workqueue::{Handle, Kind, Workqueue},
 };
 use nvme_proto::{discovery::TransportType, nqn::Nqn};
 
 /// The ports that listen, oldest first.
 #[pin_data]
 struct Ports {
+    /// At high priority, a queue would preempt the host's program for each command that it sends.
+    workers: Handle,
     #[pin]
     endpoints: Mutex<KVec<Arc<Endpoint>>>,
 }
@@ -37,9 +39,12 @@ struct Loop(Arc<Ports>);
 
 /// Offers the transport to the host.
 pub(super) fn load(_: &Handle, resources: &mut Resources) -> Result<KBox<dyn Transport>> {
-    let ports = pin_init!(Ports { endpoints <- new_mutex!(KVec::new()) });
-    let ports: Arc<Ports> = Arc::pin_init(ports, GFP_KERNEL)?;
-    resources.keep(|| Ok((Registration::new(ports.clone())?, ())))?;
+    let ports = resources.keep(|| {
+        let (workqueue, workers) = Workqueue::new(c"rnvmet_loop", Kind::PerCpu)?;
+        let ports = pin_init!(Ports { workers, endpoints <- new_mutex!(KVec::new()) });
+        let ports: Arc<Ports> = Arc::pin_init(ports, GFP_KERNEL)?;
+        Ok(((Registration::new(ports.clone())?, workqueue), ports))
+    })?;
     Ok(KBox::new(Loop(ports), GFP_KERNEL)?)
 }
 
@@ -110,6 +115,6 @@ impl loopback::Target for Ports {
             // As under nvmet.
             return Err(EIO);
         };
-        LoopConnection::start(&endpoint, channel)
+        LoopConnection::start(&endpoint, channel, &self.workers)
     }
 }

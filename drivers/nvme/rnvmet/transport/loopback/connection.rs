@@ -15,6 +15,7 @@ use kernel_ext::{
     nvme::loopback::{Channel, Command, Recovery, EVENT_REQUEST_ID},
     task::{Job, Next, Task, Waker},
     time::{Duration, Instant},
+    workqueue::Handle,
 };
 use nvme_proto::{capsule::Sqe, command::admin, text::Text};
 
@@ -38,8 +39,12 @@ pub(super) struct LoopConnection {
 }
 
 impl LoopConnection {
-    pub(super) fn start(endpoint: &Arc<Endpoint>, channel: Channel) -> Result<Waker> {
-        let task = Task::new(&endpoint.target.queue_workers)?;
+    pub(super) fn start(
+        endpoint: &Arc<Endpoint>,
+        channel: Channel,
+        workers: &Handle,
+    ) -> Result<Waker> {
+        let task = Task::new(workers)?;
         let peer = Peer {
             host_traddr: Text::truncated(b"loop"),
             local_traddr: None,
