@@ -3,7 +3,7 @@
 //! Lets the kernel's macros print this crate's types. They want a `Display` trait of their own,
 //! which only the crate that defines a type can implement for it.
 
-use crate::{discovery, fc, nqn::Nqn, tcp::Fatal, text::Text};
+use crate::{cluster::Nodes, discovery, fc, nqn::Nqn, tcp::Fatal, text::Text};
 use kernel::fmt::{Display, Formatter, Result};
 
 macro_rules! forward_display {
@@ -16,4 +16,4 @@ macro_rules! forward_display {
     )*};
 }
 
-forward_display!([] Fatal, [] Nqn, [] discovery::Address, [] fc::Address, [const N: usize] Text<N>);
+forward_display!([] Fatal, [] Nodes, [] Nqn, [] discovery::Address, [] fc::Address, [const N: usize] Text<N>);

@@ -21,6 +21,7 @@
 pub mod allowance;
 pub mod auth;
 pub mod capsule;
+pub mod cluster;
 pub mod command;
 pub mod connect;
 pub mod controller_id;

@@ -32,6 +32,7 @@ impl Status {
     pub const SGL_OFFSET_INVALID: Self = Self::permanent(0x16);
     pub const HOST_ID_INCONSISTENT: Self = Self::permanent(0x18);
     pub const NAMESPACE_WRITE_PROTECTED: Self = Self::permanent(0x20);
+    pub const HOST_ID_NOT_INITIALIZED: Self = Self::permanent(0x27);
     pub const COMMAND_INTERRUPTED: Self = Self(0x21);
     pub const TRANSIENT_TRANSPORT_ERROR: Self = Self(0x22);
     pub const LBA_OUT_OF_RANGE: Self = Self::permanent(0x80);

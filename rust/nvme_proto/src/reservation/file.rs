@@ -6,22 +6,27 @@
 
 use super::{
     anonymous::is_stand_in,
-    table::{Hold, Slots, Table},
-    HostId, Kind, Registrant, MAX_REGISTRANTS,
+    table::{Slots, Summary, Table},
+    Registrant, MAX_REGISTRANTS,
 };
 use crate::{
+    cluster::Lineage,
     nqn::Nqn,
     tcp::Crc32c,
-    wire::{wire_struct, FromBytes, IntoBytes, U16, U32},
+    wire::{wire_struct, FromBytes, IntoBytes, U32, U64},
 };
 use zerocopy::FromZeros;
 
 const MAGIC: [u8; 8] = *b"RNVMETPR";
 const VERSION: u32 = 1;
+/// Only the table of a cluster is written so. An earlier release can open the others.
+const SHARED_VERSION: u32 = 2;
 
 /// No valid file is longer.
-pub const MAX_LEN: usize =
-    size_of::<Header>() + MAX_REGISTRANTS * size_of::<Registrant>() + size_of::<U32>();
+pub const MAX_LEN: usize = size_of::<Header>()
+    + size_of::<Shared>()
+    + MAX_REGISTRANTS * size_of::<Registrant>()
+    + size_of::<U32>();
 
 wire_struct! {
     struct Header: 296 {
@@ -29,11 +34,15 @@ wire_struct! {
         version: U32,
         nsid: U32,
         subnqn: [u8; 256],
-        generation: U32,
-        registrants: U16,
-        ptpl: u8,
-        rtype: u8,
-        holder: HostId,
+        table: Summary,
+    }
+}
+
+wire_struct! {
+    /// It follows the header in version 2.
+    struct Shared: 16 {
+        sequence: U64,
+        members: U64,
     }
 }
 
@@ -68,9 +77,13 @@ impl Codec<'_> {
         table: &Table<S>,
         mut write: impl FnMut(&[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        let shared = table.lineage.is_shared().then_some(Shared {
+            sequence: table.lineage.sequence.into(),
+            members: table.lineage.members.0.into(),
+        });
         let mut header = Header {
             magic: MAGIC,
-            version: VERSION.into(),
+            version: shared.map_or(VERSION, |_| SHARED_VERSION).into(),
             nsid: self.nsid.into(),
             subnqn: self.subnqn.to_field(),
             ..Header::new_zeroed()
@@ -85,14 +98,20 @@ impl Codec<'_> {
             let left_out = table.len.saturating_sub(count) as u32;
             let is_held = registrants.clone().any(|r| table.is_holder(&r.host));
             let hold = table.hold.filter(|_| is_held);
-            header.generation = table.generation.wrapping_add(left_out).into();
-            header.registrants = (count as u16).into();
-            header.ptpl = 1;
-            header.rtype = hold.map_or(0, |hold| hold.kind as u8);
-            header.holder = hold.and_then(|hold| hold.holder).unwrap_or_default();
+            header.table = Summary {
+                generation: table.generation.wrapping_add(left_out).into(),
+                registrants: (count as u16).into(),
+                ptpl: 1,
+                rtype: hold.map_or(0, |hold| hold.kind as u8),
+                holder: hold.and_then(|hold| hold.holder).unwrap_or_default(),
+            };
         }
         let mut crc = !0;
-        for piece in core::iter::once(header.as_bytes()).chain(registrants.map(|r| r.as_bytes())) {
+        let headers = [
+            Some(header.as_bytes()),
+            shared.as_ref().map(Shared::as_bytes),
+        ];
+        for piece in (headers.into_iter().flatten()).chain(registrants.map(|r| r.as_bytes())) {
             crc = (self.crc32c)(crc, piece);
             write(piece)?;
         }
@@ -105,40 +124,27 @@ impl Codec<'_> {
         if !(self.crc32c)(!0, contents) != u32::from_le_bytes(*crc) {
             return Err(Fault::Damaged);
         }
-        match contents.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk) {
-            Some(version) if u32::from_le_bytes(*version) == VERSION => {}
-            Some(_) => return Err(Fault::UnknownVersion),
-            None => return Err(Fault::Damaged),
-        }
-        let (header, rest) = Header::mut_from_prefix(contents).map_err(|_| Fault::Damaged)?;
+        let version = contents.strip_prefix(&MAGIC).and_then(<[u8]>::first_chunk);
+        let is_shared = match u32::from_le_bytes(*version.ok_or(Fault::Damaged)?) {
+            VERSION => false,
+            SHARED_VERSION => true,
+            _ => return Err(Fault::UnknownVersion),
+        };
+        let (header, mut rest) = Header::mut_from_prefix(contents).map_err(|_| Fault::Damaged)?;
         if header.nsid != self.nsid || header.subnqn != self.subnqn.to_field() {
             return Err(Fault::Foreign);
         }
-        let len = header.registrants.get().into();
-        let slots = <[Registrant]>::mut_from_bytes_with_elems(rest, len);
-        let table = Table {
-            persistent: header.ptpl == 1,
-            generation: header.generation.get(),
-            hold: Kind::from_code(header.rtype).map(|kind| Hold::new(kind, &header.holder)),
-            slots: slots.map_err(|_| Fault::Damaged)?,
-            len,
-        };
-        is_sound(header, &table)
-            .then_some(table)
+        let mut lineage = Lineage::default();
+        if is_shared {
+            let shared;
+            (shared, rest) = Shared::mut_from_prefix(rest).map_err(|_| Fault::Damaged)?;
+            (lineage.sequence, lineage.members.0) = (shared.sequence.get(), shared.members.get());
+        }
+        let len = header.table.registrants.get().into();
+        let slots = <[Registrant]>::mut_from_bytes_with_elems(rest, len).ok();
+        let table = slots.and_then(|slots| Table::assemble(&header.table, lineage, slots));
+        table
+            .filter(|table| (table.persistent || len == 0) && lineage.is_shared() == is_shared)
             .ok_or(Fault::Damaged)
     }
-}
-
-/// Tells whether commands could have led to `table`.
-fn is_sound<S: Slots>(header: &Header, table: &Table<S>) -> bool {
-    let registrants = table.registrants();
-    let is_unique = |one: &Registrant| {
-        let mut same = registrants.iter().filter(|r| r.host == one.host);
-        same.nth(1).is_none()
-    };
-    (header.ptpl == 1 || (header.ptpl == 0 && registrants.is_empty()))
-        && (header.rtype == 0 || table.has_holder())
-        && registrants.len() <= MAX_REGISTRANTS
-        && registrants.iter().all(is_unique)
-        && !registrants.iter().any(|r| is_stand_in(&r.host))
 }

@@ -43,6 +43,20 @@ impl Notices {
         }
     }
 
+    pub(crate) fn codes(self) -> [u8; 2] {
+        [self.unregistered, self.remaining].map(|notice| notice.map_or(0, |notice| notice as u8))
+    }
+
+    pub(crate) fn from_codes(codes: [u8; 2]) -> Self {
+        let [unregistered, remaining] = codes.map(|code| match code {
+            1 => Some(Notice::RegistrationPreempted),
+            2 => Some(Notice::ReservationReleased),
+            3 => Some(Notice::ReservationPreempted),
+            _ => None,
+        });
+        Self::new(unregistered, remaining)
+    }
+
     /// Returns the notice for `host`, given the table before and after the change.
     pub fn to<S: Slots>(self, host: &HostId, old: &Table<S>, new: &Table<S>) -> Option<Notice> {
         old.key_of(host)?;

@@ -3,13 +3,16 @@
 //! The state machine of one namespace's reservations.
 
 use super::{
+    anonymous::is_stand_in,
     command::{Action, Keys, Registration},
     notice::{Notice, Notices},
     HostId, Kind, Registrant, Rights, MAX_REGISTRANTS,
 };
 use crate::{
     capsule::field,
+    cluster::Lineage,
     status::{Error, Status},
+    wire::{wire_struct, U16, U32},
 };
 use core::ops::DerefMut;
 
@@ -34,6 +37,18 @@ impl Hold {
     }
 }
 
+wire_struct! {
+    /// A table but for its registrants, in a file and between servers.
+    #[derive(PartialEq, Eq)]
+    pub(crate) struct Summary: 24 {
+        pub(crate) generation: U32,
+        pub(crate) registrants: U16,
+        pub(crate) ptpl: u8,
+        pub(crate) rtype: u8,
+        pub(crate) holder: HostId,
+    }
+}
+
 /// The registrants of a namespace, and its reservation.
 ///
 /// No host is registered twice, and a reservation has a holder that is registered.
@@ -41,6 +56,8 @@ impl Hold {
 pub struct Table<S> {
     /// Whether the table is to outlast a loss of power (PTPL).
     pub persistent: bool,
+    /// It takes no part in comparisons.
+    pub lineage: Lineage,
     pub(super) generation: u32,
     pub(super) hold: Option<Hold>,
     /// The first `len` are in use, the oldest first.
@@ -50,8 +67,7 @@ pub struct Table<S> {
 
 impl<S: Slots> PartialEq for Table<S> {
     fn eq(&self, other: &Self) -> bool {
-        let summary = |table: &Self| (table.persistent, table.generation, table.hold);
-        summary(self) == summary(other) && self.registrants() == other.registrants()
+        self.summary() == other.summary() && self.registrants() == other.registrants()
     }
 }
 
@@ -67,11 +83,50 @@ impl<S: Slots> Table<S> {
         }
         Ok(Table {
             persistent: self.persistent,
+            lineage: self.lineage,
             generation: self.generation,
             hold: self.hold,
             slots,
             len: self.len,
         })
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        Summary {
+            generation: self.generation.into(),
+            registrants: (self.len as u16).into(),
+            ptpl: self.persistent.into(),
+            rtype: self.kind().map_or(0, |kind| kind as u8),
+            holder: self.hold.and_then(|hold| hold.holder).unwrap_or_default(),
+        }
+    }
+
+    /// Returns the table whose registrants `slots` starts with, if commands could have led to it.
+    pub(crate) fn assemble(summary: &Summary, lineage: Lineage, slots: S) -> Option<Self> {
+        let table = Self {
+            persistent: summary.ptpl == 1,
+            lineage,
+            generation: summary.generation.get(),
+            hold: Kind::from_code(summary.rtype).map(|kind| Hold::new(kind, &summary.holder)),
+            len: summary.registrants.get().into(),
+            slots,
+        };
+        let registrants = table.slots.get(..table.len)?;
+        let is_unique = |one: &Registrant| {
+            let mut same = registrants.iter().filter(|r| r.host == one.host);
+            same.nth(1).is_none()
+        };
+        let is_sound = summary.ptpl <= 1
+            && (summary.rtype == 0 || table.has_holder())
+            && registrants.len() <= MAX_REGISTRANTS
+            && registrants.iter().all(is_unique)
+            && !registrants.iter().any(|r| is_stand_in(&r.host));
+        is_sound.then_some(table)
+    }
+
+    /// Tells whether no command has left a mark on it.
+    pub fn is_blank(&self) -> bool {
+        self.len == 0 && self.generation == 0 && !self.persistent
     }
 
     /// Returns the count of changes to the registrations (GEN).

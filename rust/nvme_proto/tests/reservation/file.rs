@@ -64,8 +64,14 @@ fn a_persistent_table_comes_back_and_nothing_of_another() {
     }
     let mut full = full_table();
     full.persistent = true;
-    assert_eq!(encode(&full).len(), MAX_LEN);
-    assert_eq!(decode(&encode(&full)), Ok(full));
+    assert_eq!(encode(&full)[8], 1);
+    assert_eq!(decode(&encode(&full)).as_ref(), Ok(&full));
+
+    (full.lineage.sequence, full.lineage.members.0) = (7, 0b101);
+    let shared = encode(&full);
+    assert_eq!((shared[8], shared.len()), (2, MAX_LEN));
+    assert_eq!(decode(&shared).unwrap().lineage, full.lineage);
+    assert_eq!(decode(&shared), Ok(full));
 }
 
 #[test]
@@ -88,7 +94,8 @@ fn every_flipped_bit_and_every_other_length_is_damage() {
 fn other_versions_and_namespaces_are_told_from_damage() {
     let file = encode(&Table::default());
     assert_eq!(decode(&forge(&file, 0, 0)), Err(Fault::Damaged));
-    assert_eq!(decode(&forge(&file, 8, 2)), Err(Fault::UnknownVersion));
+    assert_eq!(decode(&forge(&file, 8, 3)), Err(Fault::UnknownVersion));
+    assert_eq!(decode(&forge(&file, 8, 2)), Err(Fault::Damaged));
     assert_eq!(decode(&forge(&file, 12, 6)), Err(Fault::Foreign));
     assert_eq!(decode(&forge(&file, 16, b'b')), Err(Fault::Foreign));
 }

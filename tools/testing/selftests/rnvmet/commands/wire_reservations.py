@@ -440,7 +440,7 @@ def a_damaged_file_is_refused_and_kept(t):
         damaged = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in (0, 8, 312, 323)]
         damaged += [b"", good[:-1], good + b"\0", bytes(len(good)), bytes(1 << 16)]
         faults = [(contents, errno.EBADMSG, "damaged") for contents in damaged]
-        faults += [(documented(version=2), errno.EINVAL, "unknown version")]
+        faults += [(documented(version=3), errno.EINVAL, "unknown version")]
         faults += [(documented(nsid=2), errno.EINVAL, "another namespace")]
         log = t.kernel_log()
         for contents, code, cause in faults:
