@@ -2,7 +2,7 @@
 
 # Kconfig is not read out of tree, so everything that the kernel allows is on.
 # Turn a part off on the command line, as in `make CONFIG_RNVMET_TCP=n`.
-rnvmet-options := RDMA TCP TCP_TLS AUTH FC LOOP PASSTHRU ZONED PI
+rnvmet-options := RDMA TCP TCP_TLS AUTH FC LOOP PASSTHRU ZONED PI CLUSTER
 
 # The host driver's own headers, which a package of headers lacks.
 nvme-host := $(srctree)/drivers/nvme/host
@@ -18,6 +18,7 @@ CONFIG_RNVMET_LOOP ?= $(and $(wildcard $(nvme-host)/fabrics.h),$(CONFIG_NVME_FAB
 CONFIG_RNVMET_PASSTHRU ?= $(and $(wildcard $(nvme-host)/nvme.h),$(CONFIG_NVME_CORE))
 CONFIG_RNVMET_ZONED ?= $(CONFIG_BLK_DEV_ZONED)
 CONFIG_RNVMET_PI ?= $(CONFIG_BLK_DEV_INTEGRITY)
+CONFIG_RNVMET_CLUSTER ?= $(CONFIG_DLM)
 
 rnvmet-enabled := $(foreach o,$(rnvmet-options),$(if $(filter y m,$(CONFIG_RNVMET_$(o))),CONFIG_RNVMET_$(o)))
 rustflags-y += $(addprefix --cfg ,$(rnvmet-enabled))

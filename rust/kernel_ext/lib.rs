@@ -13,6 +13,8 @@ pub mod cache;
 mod compat;
 pub mod configfs;
 pub mod deferred_drop;
+#[cfg(CONFIG_RNVMET_CLUSTER)]
+pub mod dlm;
 pub mod errno;
 pub mod file;
 pub mod io;

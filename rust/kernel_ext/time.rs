@@ -19,6 +19,8 @@
 //! assert_eq!(start - Duration::MAX, Instant::BOOT);
 //! ```
 
+use kernel::sync::{CondVar, CondVarTimeoutResult, MutexGuard};
+
 pub use core::time::Duration;
 
 use core::ops::{Add, Sub};
@@ -106,4 +108,22 @@ impl Sub<Duration> for Instant {
 fn nanos(duration: Duration) -> u64 {
     let whole = duration.as_secs().saturating_mul(NANOS_PER_SECOND);
     whole.saturating_add(duration.subsec_nanos().into())
+}
+
+/// Sleeps until `condition` holds, `deadline` has passed or a signal comes.
+pub fn wait_until<T>(
+    changed: &CondVar,
+    guard: &mut MutexGuard<'_, T>,
+    deadline: Instant,
+    condition: impl Fn(&T) -> bool,
+) {
+    while !condition(guard) && Instant::now() < deadline {
+        let millis = deadline.micros_since(Instant::now()).div_ceil(1000);
+        let jiffies = kernel::time::msecs_to_jiffies(millis.try_into().unwrap_or(u32::MAX));
+        if let CondVarTimeoutResult::Signal { .. } =
+            changed.wait_interruptible_timeout(guard, jiffies)
+        {
+            return;
+        }
+    }
 }

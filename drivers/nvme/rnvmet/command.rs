@@ -25,6 +25,7 @@ pub(crate) use blocking::run_blocking;
 pub(crate) use nvm::Turn;
 
 use crate::model::{
+    cluster::Sharing,
     controller::Controller,
     endpoint::Peer,
     namespace_ref::{Denied, NamespaceRef, NamespaceRefs},
@@ -34,7 +35,7 @@ use crate::model::{
 };
 use kernel::sync::Arc;
 use kernel_ext::io::Transfer;
-use nvme_proto::status::Outcome;
+use nvme_proto::{cluster::replica::Change, reservation::HostId, status::Outcome};
 
 /// What a handler may know of the queue that its command came on.
 pub(crate) struct Context<'a> {
@@ -63,10 +64,12 @@ pub(crate) enum Action {
     Submit(Arc<NamespaceRef>, Transfer),
     /// Have [`run_blocking`] carry out the operation on one of the namespace's workers.
     Offload(Arc<NamespaceRef>, Operation),
-    /// Look at the write barrier, the order of zones, the rate limits and the claims on blocks. If
-    /// none keeps the command back, go on with [`Turn::proceed`]. Otherwise run the handler again
-    /// later.
+    /// Look at the write barrier, the order of zones, the rate limits and the claims on blocks, here
+    /// and in a cluster. If none keeps the command back, go on with [`Turn::proceed`]. Otherwise
+    /// run the handler again later.
     AwaitTurn(Arc<NamespaceRef>, Turn),
+    /// Have the servers of a cluster make a change for this host.
+    Propose(Arc<Sharing>, HostId, Change),
     /// Run the handler again when there may be memory.
     Retry,
     /// Complete it when the controller has an event to report.

@@ -10,6 +10,7 @@
 pub(crate) mod active_namespace;
 pub(crate) mod backend;
 pub(crate) mod barrier;
+pub(crate) mod cluster;
 pub(crate) mod controller;
 pub(crate) mod discovery;
 pub(crate) mod endpoint;
@@ -68,6 +69,8 @@ pub(crate) struct Target {
     /// Runs the cryptography of authentication.
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) auth_workers: Handle,
+    #[cfg(CONFIG_RNVMET_CLUSTER)]
+    cluster: Arc<cluster::Membership>,
     pub(crate) discovery: Arc<Subsystem>,
     debugfs: Dir,
     ana_changes: Atomic<u64>,
@@ -115,6 +118,8 @@ impl Target {
             subsystems: RBTree::new(),
         };
         let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
+        #[cfg(CONFIG_RNVMET_CLUSTER)]
+        let cluster = cluster::Membership::new(&backend_workers.lengthy)?;
         let target = pin_init!(Self {
             transports,
             backends,
@@ -123,6 +128,8 @@ impl Target {
             memory,
             #[cfg(CONFIG_RNVMET_AUTH)]
             auth_workers,
+            #[cfg(CONFIG_RNVMET_CLUSTER)]
+            cluster,
             discovery,
             debugfs,
             ana_changes: Atomic::new(0),
@@ -193,7 +200,14 @@ impl Target {
         change: impl FnOnce(&mut ControllerIds) -> Verdict,
     ) -> Verdict {
         let mut topology = self.topology.lock();
-        change(&mut subsystem.lock().controllers.ids)?;
+        let mut state = subsystem.lock();
+        let (old, mut ids) = (&state.controllers.ids, state.controllers.ids.clone());
+        change(&mut ids)?;
+        if (ids.min, ids.max) != (old.min, old.max) {
+            cluster::renegotiate(&state)?;
+        }
+        state.controllers.ids = ids;
+        drop(state);
         // The log names only those static controllers that are within the range.
         if subsystem.lock().controllers.is_static() {
             self.subsystem_changed(&mut topology, subsystem, |nqn| subsystem.admits(nqn));
@@ -221,10 +235,9 @@ impl Target {
     /// Puts the rate limits of `subsystem` and its namespaces, as they are now, in force.
     pub(crate) fn apply_limits(&self, subsystem: &Subsystem) {
         let state = subsystem.lock();
-        state
-            .namespaces
-            .enabled()
-            .for_each(|namespace| namespace.epochs.advance(None));
+        for namespace in state.namespaces.enabled() {
+            namespace.epochs.advance(None);
+        }
         self.limit_changes.add(1, Relaxed);
         state
             .controllers()

@@ -21,6 +21,7 @@
 #![cfg_attr(
     not(all(
         CONFIG_RNVMET_AUTH,
+        CONFIG_RNVMET_CLUSTER,
         CONFIG_RNVMET_FC,
         CONFIG_RNVMET_LOOP,
         CONFIG_RNVMET_PASSTHRU,

@@ -22,6 +22,9 @@
 #include "block.c"
 #include "configfs.c"
 #include "directory.c"
+#ifdef CONFIG_RNVMET_CLUSTER
+#include "dlm.c"
+#endif
 #ifdef CONFIG_RNVMET_FC
 #include "fc.c"
 #endif

@@ -232,7 +232,7 @@ fn admit(
 /// Checks the ANA state, the reservation and the write protection.
 #[inline(always)]
 fn check_access(port: &Port, namespace: &NamespaceRef, command: &Nvm) -> Result<(), Error> {
-    let path = port.ana_state(namespace.ana_group());
+    let path = namespace.ana_state(port);
     path.check().map_err(|status| status.at(field::NSID))?;
     if !namespace.rights.allow(command) {
         return Err(Status::RESERVATION_CONFLICT.at(field::OPCODE));

@@ -15,9 +15,11 @@ use kernel::sync::Arc;
 use kernel_ext::time::Instant;
 use nvme_proto::{
     capsule::field,
+    cluster::replica,
     command::{admin::GetLogPage, feature::Select, ALL_NAMESPACES},
     event::Event,
     reservation::{
+        anonymous::is_stand_in,
         command::{Action as Change, Keys, Reservation},
         notice::{self, Notices},
         report,
@@ -47,8 +49,19 @@ pub(super) fn execute(
 ) -> Action {
     match (&namespace.reservations, command) {
         (None, _) => Action::Complete(Err(NO_SUCH_COMMAND)),
-        (Some(_), Reservation::Change(change)) => {
-            Action::Offload(namespace, Operation::ChangeReservation(change))
+        (Some(reservations), Reservation::Change(mut action)) => {
+            let Some(sharing) = namespace.sharing().cloned() else {
+                return Action::Offload(namespace, Operation::ChangeReservation(action));
+            };
+            // Its registration would have to end with its controller, even if its server fails.
+            if is_stand_in(&namespace.host_id) {
+                return Action::Complete(Err(Status::HOST_ID_NOT_INITIALIZED.into()));
+            }
+            if ignore_persistence(&namespace, reservations, &mut action) {
+                reservations.warn_of_no_persistence();
+            }
+            let change = replica::Change::Command(action, keys_of(request));
+            Action::Propose(sharing, namespace.host_id, change)
         }
         (Some(reservations), Reservation::Report { .. }) => {
             request.data.zero();
@@ -56,6 +69,17 @@ pub(super) fn execute(
             Action::Complete(Ok(0))
         }
     }
+}
+
+fn keys_of(request: &Slot) -> Keys {
+    let mut keys = Keys::new_zeroed();
+    request.data.read_at(0, keys.as_mut_bytes());
+    keys
+}
+
+/// Linux always asks for persistence, and nvmet ignores that. Returns whether `action` did.
+fn ignore_persistence(namespace: &NamespaceRef, of: &Reservations, action: &mut Change) -> bool {
+    !of.can_persist() && !namespace.is_strict() && action.strip_persistence()
 }
 
 fn write_report(reservations: &Reservations, mut window: Window<'_>) {
@@ -72,11 +96,8 @@ pub(super) fn change(namespace: &NamespaceRef, mut action: Change, mut request: 
     let Some(reservations) = &namespace.reservations else {
         return;
     };
-    let (host, mut keys) = (namespace.host_id, Keys::new_zeroed());
-    request.data.read_at(0, keys.as_mut_bytes());
-    // Linux always asks for persistence, and nvmet ignores that.
-    let ignored =
-        !reservations.can_persist() && !namespace.is_strict() && action.strip_persistence();
+    let (host, keys) = (namespace.host_id, keys_of(&request));
+    let ignored = ignore_persistence(namespace, reservations, &mut action);
     let changed = reservations.change(&host, |table| table.apply(&host, action, &keys));
     if ignored && changed.is_ok() {
         reservations.warn_of_no_persistence();
@@ -89,7 +110,18 @@ pub(super) fn change(namespace: &NamespaceRef, mut action: Change, mut request: 
     }
 }
 
-/// Sets the Reservation Persistence feature, on a worker of the namespace.
+/// Sets the Reservation Persistence feature.
+pub(super) fn persist(namespace: Arc<NamespaceRef>, persist: bool) -> Action {
+    match namespace.reservations.as_ref().and(namespace.sharing()) {
+        Some(sharing) => {
+            let change = replica::Change::Persist(persist);
+            Action::Propose(sharing.clone(), namespace.host_id, change)
+        }
+        None => Action::Offload(namespace, Operation::PersistReservations(persist)),
+    }
+}
+
+/// Goes on with [`persist`], on a worker of the namespace.
 pub(super) fn set_persistence(namespace: &NamespaceRef, persist: bool, request: Request) {
     let Some(reservations) = &namespace.reservations else {
         return request::complete(request, Err(NO_SUCH_FEATURE));
@@ -111,14 +143,18 @@ pub(super) fn persistence(
 }
 
 pub(super) fn set_mask(controller: &Controller, nsid: u32, mask: u32) -> Result<u32, Error> {
+    let set = |namespace: &ActiveNamespace| {
+        namespace.reservations.as_ref()?.set_notice_mask(mask);
+        let sharing = namespace.sharing();
+        sharing.inspect(|sharing| sharing.spread_notice_mask(mask));
+        Some(())
+    };
     if nsid == ALL_NAMESPACES {
-        let subsystem = controller.subsystem.lock();
-        let namespaces = subsystem.namespaces.visible(controller);
-        for reservations in namespaces.filter_map(|namespace| namespace.reservations.as_ref()) {
-            reservations.set_notice_mask(mask);
+        for namespace in controller.subsystem.lock().namespaces.visible(controller) {
+            set(namespace);
         }
     } else {
-        find(controller, nsid)?.set_notice_mask(mask);
+        set(&*lookup::find(controller, nsid)?).ok_or(NO_SUCH_FEATURE)?;
     }
     Ok(mask)
 }

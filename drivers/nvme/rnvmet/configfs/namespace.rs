@@ -283,6 +283,19 @@ impl Directory for NamespaceDirectory {
                 dir.0.unregister_host(&value.uuid()?)
             })
         }),
+        Attribute::read_only(c"cluster", |dir, page| {
+            let settings = dir.0.settings();
+            let sharing = settings.active().and_then(|active| active.sharing());
+            sharing.map_or(Ok(()), |sharing| page.line(&**sharing))
+        }),
+        Attribute::write_only(c"force_cluster", |dir, text| {
+            store(dir, c"force_cluster", text, |dir, value| {
+                match value.boolean()? {
+                    true => dir.0.force_cluster(),
+                    false => refuse(EINVAL, "it takes only 1"),
+                }
+            })
+        }),
         attribute!(c"p2pmem", show_off, Self::store_p2pmem),
     ];
 }

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     model::{
+        cluster,
         passthru::Passthru,
         subsystem::{Identity, Subsystem, MAX_QID},
         Target,
@@ -68,11 +69,16 @@ impl SubsystemDirectory {
 
     /// Changes what a host recognises the subsystem by.
     fn rename(&self, change: impl FnOnce(&mut Identity) -> Verdict) -> Verdict {
-        let identity = &mut self.subsystem().lock().identity;
-        if identity.published {
+        let mut state = self.subsystem().lock();
+        let (old, mut new) = (state.identity, state.identity);
+        if old.published {
             return refuse(EINVAL, "a host has seen the present value");
         }
-        change(identity)
+        change(&mut new)?;
+        if (new.serial, new.model.as_bytes()) != (old.serial, old.model.as_bytes()) {
+            cluster::renegotiate(&state)?;
+        }
+        set(&mut state.identity, new)
     }
 
     fn show_version(&self, page: &mut Text<'_>) -> Result {
@@ -232,6 +238,11 @@ impl Directory for SubsystemDirectory {
                 &mut dir.subsystem().lock().reset.is_allowed,
                 value.boolean()?
             ),
+        ),
+        attribute!(
+            c"attr_cluster",
+            |dir, page| page.line(u8::from(dir.subsystem().lock().is_clustered)),
+            |dir, value| cluster::set_clustered(&dir.0.target, &dir.0.subsystem, value.boolean()?),
         ),
         attribute!(
             c"attr_host_limits",

@@ -4,11 +4,13 @@
 
 use super::{
     backend::{Backend, Origin},
+    cluster::Sharing,
     epoch::Clock,
     namespace::Settings,
     object_counts::{Counted, Kind},
     offload::{Offload, Workqueues},
     operation::Operation,
+    port::Port,
     ranges::RangeLocks,
     request::{Request, Slot, Stage},
     reservation::{DebugDirectory, Reservations},
@@ -21,7 +23,7 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release},
-        Arc,
+        Arc, SetOnce,
     },
 };
 use kernel_ext::{
@@ -32,9 +34,14 @@ use kernel_ext::{
 };
 use nvme_proto::{
     command::{nvm::Blocks, CommandSet},
+    log::AnaState,
     protection, status,
     zoned::Zones,
 };
+
+/// Added to the ANA group while the namespace is cut off from its cluster. No port has such a group,
+/// so commands find it inaccessible without a check of their own.
+const CUT_OFF: u32 = 1 << 31;
 
 /// Commands only read it, unless they have to be offloaded.
 #[pin_data]
@@ -66,6 +73,8 @@ pub(crate) struct ActiveNamespace {
     failure_log: RateLimit,
     pub(super) epochs: Arc<Clock>,
     pub(crate) reservations: Option<Arc<Reservations>>,
+    /// Set before any host can use it, if its subsystem is clustered.
+    pub(super) sharing: SetOnce<Arc<Sharing>>,
     _debugfs: Option<DebugDirectory>,
     #[pin]
     pub(crate) offload: Offload,
@@ -110,6 +119,7 @@ impl ActiveNamespace {
             failure_log: RateLimit::new(),
             epochs,
             reservations,
+            sharing: SetOnce::new(),
             _debugfs: debugfs,
             offload <- offload,
             traffic <- Ledger::new(),
@@ -137,20 +147,42 @@ impl ActiveNamespace {
 
     /// Follows the size of the backend, and tells hosts if it has changed.
     pub(crate) fn revalidate_size(&self, subsystem: &Subsystem) {
+        match self.sharing() {
+            Some(sharing) => sharing.notice_size(self.backend.size()),
+            None => self.resize(subsystem, || self.backend.size()),
+        }
+    }
+
+    pub(super) fn resize(&self, subsystem: &Subsystem, size: impl FnOnce() -> u64) {
         let subsystem = subsystem.lock();
-        let size = self.backend.size();
+        let size = size();
         if self.size.xchg(size, Relaxed) != size {
             subsystem.namespace_changed(self.nsid);
         }
     }
 
     #[inline]
-    pub(crate) fn ana_group(&self) -> u32 {
-        self.ana_group.load(Relaxed)
+    pub(crate) fn sharing(&self) -> Option<&Arc<Sharing>> {
+        self.sharing.as_ref()
     }
 
-    pub(super) fn set_ana_group(&self, group: u32) {
-        self.ana_group.store(group, Relaxed);
+    pub(crate) fn ana_group(&self) -> u32 {
+        self.ana_group.load(Relaxed) & !CUT_OFF
+    }
+
+    #[inline]
+    pub(crate) fn ana_state(&self, port: &Port) -> AnaState {
+        port.ana_state(self.ana_group.load(Relaxed))
+    }
+
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.ana_group.load(Relaxed) & CUT_OFF != 0
+    }
+
+    /// It needs the subsystem's lock.
+    pub(super) fn set_ana_group(&self, group: u32, is_cut_off: bool) {
+        let flag = if is_cut_off { CUT_OFF } else { 0 };
+        self.ana_group.store(group | flag, Relaxed);
     }
 
     #[inline]
@@ -172,13 +204,14 @@ impl ActiveNamespace {
     /// Makes every queue take a new reference, after a rule that references copy has changed.
     ///
     /// `waiter` returns to its queue once no command that was admitted under the old rules is in
-    /// the backend. It must hold no reference itself.
-    pub(crate) fn renew_references(&self, subsystem: &Subsystem, waiter: Option<Request>) {
-        self.epochs.advance(waiter);
+    /// the backend. It must hold no reference itself. Returns the number of the epoch that ends.
+    pub(crate) fn renew_references(&self, subsystem: &Subsystem, waiter: Option<Request>) -> u64 {
+        let ended = self.epochs.advance(waiter);
         subsystem
             .lock()
             .controllers()
             .for_each(|controller| controller.notify_queues());
+        ended
     }
 
     /// Takes back the `wanted` commands that wait for other commands before they can run.
@@ -186,6 +219,9 @@ impl ActiveNamespace {
         let wanted = |request: &Slot| request.stage() == Stage::Parked && wanted(request);
         let mut parked = self.ranges.withdraw(wanted);
         parked.append(self.epochs.withdraw(wanted));
+        if let Some(sharing) = self.sharing() {
+            parked.append(sharing.withdraw(wanted));
+        }
         parked
     }
 
@@ -243,6 +279,11 @@ impl NamespaceGuard {
             namespace: namespace.clone(),
             _user: users.join(),
         }
+    }
+
+    /// For an owner that lets go when the namespace is disabled.
+    pub(super) fn as_arc(&self) -> &Arc<ActiveNamespace> {
+        &self.namespace
     }
 }
 

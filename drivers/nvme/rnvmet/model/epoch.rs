@@ -16,7 +16,7 @@ use kernel::{
         Arc, Mutex,
     },
 };
-use kernel_ext::owned::List;
+use kernel_ext::{owned::List, task::Waker};
 
 /// Held by the references that were taken during it, and by its namespace while it lasts.
 pub(super) struct Epoch {
@@ -44,6 +44,7 @@ impl Drop for Epoch {
         {
             drop(state.parked.pop_front());
         }
+        state.watcher.iter().for_each(Waker::wake);
     }
 }
 
@@ -63,6 +64,8 @@ struct State {
     living: KVec<u64>,
     /// In the order of the epochs that they wait for.
     parked: List<Slot>,
+    /// Woken whenever an epoch goes.
+    watcher: Option<Waker>,
 }
 
 impl Clock {
@@ -94,8 +97,18 @@ impl Clock {
         self.state.lock().parked.extract(wanted)
     }
 
-    /// Ends the current epoch. `waiter` is dropped when it and all before it have gone.
-    pub(super) fn advance(&self, waiter: Option<Request>) {
+    pub(super) fn watch(&self, watcher: Waker) {
+        self.state.lock().watcher = Some(watcher);
+    }
+
+    /// Tells whether the epoch of that number, and all before it, have gone.
+    pub(super) fn has_passed(&self, number: u64) -> bool {
+        let state = self.state.lock();
+        state.living.first().is_none_or(|oldest| *oldest > number)
+    }
+
+    /// Ends the current epoch, and returns its number. `waiter` is dropped when that has passed.
+    pub(super) fn advance(&self, waiter: Option<Request>) -> u64 {
         let mut state = self.state.lock();
         let ended = state.current.take();
         if let Some(epoch) = &ended {
@@ -105,7 +118,9 @@ impl Clock {
             request.awaited_epoch = state.started;
             state.parked.push_back(request);
         }
+        let number = state.started;
         drop(state);
         drop(ended);
+        number
     }
 }

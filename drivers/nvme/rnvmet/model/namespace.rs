@@ -5,11 +5,12 @@
 use super::{
     active_namespace::{ActiveNamespace, NamespaceGuard},
     backend::{self, Origin},
+    cluster,
     limit::Limiter,
     object_counts::{Counted, Kind},
     port::DEFAULT_ANA_GROUP,
     reservation,
-    subsystem::{Mask, Subsystem},
+    subsystem::{self, Mask, Subsystem},
     traffic::Traffic,
     Target,
 };
@@ -170,12 +171,18 @@ impl Namespace {
             self.subsystem.admit_zones(zones)?;
         }
         self.warn_of_twin(&active);
-        let group = users.insert(WaitGroup::new()?);
-        self.publish(
-            Some(NamespaceGuard::new(&active, group)),
-            settings.ana_group,
-        );
-        settings.active = Some(active);
+        let group = WaitGroup::new()?;
+        let published = cluster::join(&self.target, &self.subsystem, &active).and_then(|()| {
+            let mut subsystem = self.subsystem.lock();
+            if subsystem.is_clustered != active.sharing().is_some() {
+                return refuse(EBUSY, "attr_cluster has changed meanwhile");
+            }
+            active.sharing().inspect(|sharing| sharing.appear(&active));
+            self.publish(&mut subsystem, &active, Some(&group));
+            Ok(())
+        });
+        published.inspect_err(|_| cluster::leave(&active))?;
+        (*users, settings.active) = (Some(group), Some(active));
         Ok(())
     }
 
@@ -189,12 +196,13 @@ impl Namespace {
         let active = settings.active.clone();
         if let Some(active) = &active {
             active.begin_disabling();
+            self.publish(&mut self.subsystem.lock(), active, None);
         }
-        self.publish(None, settings.ana_group);
         drop(settings);
         group.wait();
         if let Some(active) = active {
             active.flush_if_written(&self.subsystem);
+            cluster::leave(&active);
         }
 
         let mut settings = self.settings();
@@ -204,16 +212,21 @@ impl Namespace {
         }
     }
 
-    fn publish(&self, active: Option<NamespaceGuard>, ana_group: u32) {
-        let mut subsystem = self.subsystem.lock();
-        let appears = active.is_some();
+    /// Shows `active` to hosts, or hides it if it is to have no `users`.
+    fn publish(
+        &self,
+        subsystem: &mut subsystem::State,
+        active: &Arc<ActiveNamespace>,
+        users: Option<&WaitGroup>,
+    ) {
         if let Some(entry) = subsystem.namespaces.entry_mut(self.nsid) {
-            entry.active = active;
+            entry.active = users.map(|users| NamespaceGuard::new(active, users));
         }
         self.target.count_ana_change();
         subsystem.namespace_changed(self.nsid);
         // A host may never have seen any other group in its ANA log.
-        if appears && ana_group != DEFAULT_ANA_GROUP {
+        let is_in_new_group = users.is_some() && active.ana_group() != DEFAULT_ANA_GROUP;
+        if is_in_new_group || active.is_cut_off() {
             subsystem.raise(Event::AnaChanged, |_| true);
         }
     }
@@ -293,7 +306,7 @@ impl Namespace {
         settings.ana_group = group;
         let subsystem = self.subsystem.lock();
         if let Some(active) = &settings.active {
-            active.set_ana_group(group);
+            active.set_ana_group(group, active.is_cut_off());
         }
         self.target.count_ana_change();
         subsystem.raise(Event::AnaChanged, |_| true);
@@ -307,6 +320,13 @@ impl Namespace {
         Ok(())
     }
 
+    pub(crate) fn force_cluster(&self) -> Verdict {
+        let settings = self.settings();
+        let sharing = settings.active().and_then(ActiveNamespace::sharing);
+        let sharing = sharing.ok_or(Refusal::new(EINVAL, "it is not enabled in a cluster"))?;
+        sharing.force()
+    }
+
     pub(crate) fn unregister_host(&self, host: &HostId) -> Verdict {
         let subsystem = self.subsystem.lock();
         let entry = subsystem.namespaces.entry(self.nsid);
@@ -315,8 +335,14 @@ impl Namespace {
         let active = active.ok_or(Refusal::new(EINVAL, "the namespace is not enabled"))?;
         let reservations = active.reservations.as_ref();
         let reservations = reservations.ok_or(Refusal::new(EINVAL, "resv_enable is not set"))?;
-        reservations.expel(host)?;
-        active.renew_references(&self.subsystem, None);
+        if let Some(sharing) = active.sharing().cloned() {
+            // Disabling must not wait for the cluster.
+            drop(active);
+            sharing.expel(host)?;
+        } else {
+            reservations.expel(host)?;
+            active.renew_references(&self.subsystem, None);
+        }
         pr_info!(
             "{self}: the administrator has unregistered {}\n",
             util::Uuid(*host)

@@ -42,8 +42,8 @@ use nvme_proto::{
 pub(crate) struct NamespaceRef {
     active: NamespaceGuard,
     pub(crate) account: Arc<Account>,
-    /// Whether a command may have to wait its turn: for a range, a zone, a limit or the write
-    /// barrier.
+    /// Whether a command may have to wait its turn: for a range, a zone, a limit, the write
+    /// barrier or other servers.
     pub(crate) has_turns: bool,
     /// Whether it has neither zones nor protection information.
     pub(crate) is_plain: bool,
@@ -94,6 +94,7 @@ impl NamespaceRef {
         let reservations = active.reservations.as_ref();
         let rights = reservations.map_or(Rights::Write, |r| r.table().rights(&host_id));
         let (is_zoned, protection) = (active.zones.is_some(), controller.protection_of(&active));
+        let is_shared = active.sharing().is_some();
         let namespace = Arc::new(
             Self {
                 active,
@@ -102,6 +103,7 @@ impl NamespaceRef {
                 protection,
                 has_turns: claims_ranges
                     || is_zoned
+                    || is_shared
                     || pass.holds_writes
                     || limiters.iter().any(Option::is_some),
                 written: AtomicFlag::new(false),

@@ -49,7 +49,7 @@ pub(crate) struct Workqueues {
     bios: Handle,
     file_reads: Handle,
     file_writes: Handle,
-    lengthy: Handle,
+    pub(super) lengthy: Handle,
 }
 
 impl Workqueues {

@@ -146,6 +146,9 @@ fn check_alone(subsystem: &subsystem::State) -> Verdict {
     if !subsystem.namespaces.is_empty() {
         return refuse(EINVAL, "the subsystem has directories in namespaces");
     }
+    if subsystem.is_clustered {
+        return refuse(EINVAL, "attr_cluster cannot apply to a whole drive");
+    }
     if subsystem.offers_protection {
         return refuse(EINVAL, "attr_pi_enable cannot apply to a whole drive");
     }

@@ -8,6 +8,7 @@ pub(crate) use stage::{complete, defer, defer_with_copy, Stage};
 
 use super::{
     backend::Storage,
+    cluster::Permit,
     limit::Booking,
     namespace_ref::NamespaceRef,
     object_counts::{Counted, Kind},
@@ -75,6 +76,8 @@ pub(crate) struct Slot {
     /// The Write that is fused to this Compare, once both have their data.
     pub(crate) partner: Option<Request>,
     pub(crate) claim: Option<Claim>,
+    /// Set if it had to wait for other servers, and has its turn now.
+    pub(crate) permit: Option<Permit>,
     /// Its place in the queue's order of arrival.
     pub(crate) serial: u32,
     /// Set while it has a place in the order of a zone.
@@ -128,6 +131,7 @@ impl Slot {
             charge: 0,
             partner: None,
             claim: None,
+            permit: None,
             serial: 0,
             footprint: None,
             tracked: false,

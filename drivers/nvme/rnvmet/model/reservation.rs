@@ -29,6 +29,7 @@ use kernel::{
 use kernel_ext::util::Escaped;
 use nvme_proto::{
     capsule::field,
+    cluster::Lineage,
     reservation::{
         self,
         anonymous::is_stand_in,
@@ -156,25 +157,36 @@ impl Reservations {
         let draft = self.table().draft(slots);
         let mut draft = draft.map_err(|_| Status::INTERNAL_ERROR.retryable())?;
         let notices = change(&mut draft)?;
-        match &mut *file {
-            Some(file) => file.save(&draft).map_err(|error| {
-                let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
-                host_warn!(
-                    "namespace {nsid} of {subsystem}: cannot write resv_state_file ({error:?})"
-                );
-                Status::INTERNAL_ERROR
-            })?,
-            None if draft.persistent => {
-                let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
-                host_warn!(
-                    "namespace {nsid} of {subsystem}: a host asked for reservations to persist, \
-                     but resv_state_file is not set"
-                );
-                return Err(Status::INVALID_FIELD.at(field::CDW10));
-            }
-            None => {}
+        // If the file was a cluster's, it is this server's own from now on.
+        draft.lineage = Lineage::default();
+        if file.is_none() && draft.persistent {
+            let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
+            host_warn!(
+                "namespace {nsid} of {subsystem}: a host asked for reservations to persist, \
+                 but resv_state_file is not set"
+            );
+            return Err(Status::INVALID_FIELD.at(field::CDW10));
         }
+        self.write(&mut file, &draft)
+            .map_err(|_| Status::INTERNAL_ERROR)?;
+        Ok(self.enforce(host, draft, notices))
+    }
 
+    /// Sleeps until a table that the cluster has made is durable, if there is a file.
+    pub(super) fn save(&self, table: &Table) -> Result {
+        self.write(&mut self.file.lock(), table)
+    }
+
+    fn write(&self, file: &mut Option<StateFile>, table: &Table) -> Result {
+        let saved = file.as_mut().map_or(Ok(()), |file| file.save(table));
+        saved.inspect_err(|error| {
+            let (nsid, subsystem) = (self.nsid, &self.subsystem.nqn);
+            host_warn!("namespace {nsid} of {subsystem}: cannot write resv_state_file ({error:?})");
+        })
+    }
+
+    /// Puts what `host` has made of the table in force. Returns what [`Self::change`] does.
+    pub(super) fn enforce(&self, host: &HostId, draft: Table, notices: Notices) -> bool {
         let subsystem = self.subsystem.lock();
         let mut table = self.table();
         let old = core::mem::replace(&mut *table, draft);
@@ -184,7 +196,7 @@ impl Reservations {
         let affects_rights = old.kind().or(table.kind()).is_some();
         // One may have gone while the file was written.
         self.forget_departed(&subsystem, &mut table);
-        Ok(affects_rights)
+        affects_rights
     }
 
     /// Removes the anonymous hosts whose controllers have gone. The file never had them.
@@ -208,6 +220,6 @@ impl Reservations {
     }
 }
 
-fn slots(count: usize) -> Result<KVVec<Registrant>, AllocError> {
+pub(super) fn slots(count: usize) -> Result<KVVec<Registrant>, AllocError> {
     KVVec::from_elem(Registrant::default(), count, GFP_KERNEL)
 }

@@ -56,6 +56,8 @@ pub(crate) struct State {
     pub(crate) reset: Reset,
     /// Whether new controllers show protection information, on the ports that do.
     pub(crate) offers_protection: bool,
+    /// Whether other servers export it too, and share the state of its namespaces.
+    pub(crate) is_clustered: bool,
     /// Set while passthru is enabled.
     drive: Option<DriveFacts>,
     /// Unless it is 0, the drive's namespaces are shown without their identifiers.
@@ -86,6 +88,7 @@ impl Subsystem {
                 has_occurred: false,
             },
             offers_protection: false,
+            is_clustered: false,
             drive: None,
             clear_ids: 0,
             endpoints: KVec::new(),

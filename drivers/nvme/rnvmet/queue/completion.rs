@@ -22,7 +22,7 @@ impl Queue {
     #[inline(always)]
     pub(super) fn finish_inline(&mut self, mut request: Request, outcome: Outcome) {
         self.away.untrack(&mut request);
-        request.claim = None;
+        (request.claim, request.permit) = (None, None);
         if request.footprint.is_some() {
             self.leave_zone(&mut request);
         }

@@ -12,6 +12,7 @@ use crate::{
     },
 };
 use nvme_proto::{
+    cluster::stripes::Access,
     command::{admin::Admin, Command},
     passthru::Passthru,
     status::{Error, Status},
@@ -130,6 +131,11 @@ impl Queue {
                     self.carry_out_slowly(action, request);
                 }
             }
+            Action::Propose(sharing, host, change) => {
+                if let Some(request) = sharing.propose(request, host, change) {
+                    self.postponed.push_back(request);
+                }
+            }
             Action::Retry => self.postponed.push_back(request),
             Action::AwaitEvent => self.await_event(request),
             Action::ForwardAbort { qid } => {
@@ -140,9 +146,27 @@ impl Queue {
         }
     }
 
+    /// Returns `request` unless this server or another keeps it back.
+    fn await_turn(
+        &mut self,
+        mut request: Request,
+        namespace: &NamespaceRef,
+        turn: &Turn,
+    ) -> Option<Request> {
+        // Other servers must not wait for whatever it waits for here.
+        let permit = request.permit.take();
+        let mut request = self.await_local_turn(request, namespace, turn)?;
+        if let Some(sharing) = namespace.sharing().filter(|_| turn.writes) {
+            request = sharing.admit(request, Access::to(&turn.bytes, turn.exclusive))?;
+            request.permit = permit;
+        }
+        Some(request)
+    }
+
     /// Returns `request` unless its zone, the write barrier, a rate limit or a fused operation
     /// keeps it back.
-    fn await_turn(
+    #[inline]
+    fn await_local_turn(
         &mut self,
         mut request: Request,
         namespace: &NamespaceRef,
@@ -171,7 +195,7 @@ impl Queue {
             Grant::Now(request) => return Some(request),
             Grant::Later => {}
             Grant::AfterEpoch(request) => {
-                namespace.renew_references(namespace.subsystem(), Some(request))
+                namespace.renew_references(namespace.subsystem(), Some(request));
             }
             Grant::NoMemory(request) => self.postponed.push_back(request),
         }

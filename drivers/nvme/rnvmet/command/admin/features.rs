@@ -92,8 +92,7 @@ pub(super) fn set(
             reservation::set_mask(controller, nsid, mask)
         }
         SetFeature::ReservationPersistence { nsid, persist } => {
-            let operation = Operation::PersistReservations(persist);
-            return Ok(Action::Offload(context.namespace(nsid)?, operation));
+            return Ok(reservation::persist(context.namespace(nsid)?, persist));
         }
         SetFeature::WriteProtection { nsid, protect } => {
             return Ok(set_write_protection(context.namespace(nsid)?, protect));

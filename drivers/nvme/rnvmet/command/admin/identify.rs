@@ -152,7 +152,7 @@ fn facts(controller: &Controller, namespace: &ActiveNamespace) -> NamespaceFacts
         size: namespace.size(),
         block_shift: namespace.block_shift,
         ana_group,
-        ana_state: controller.endpoint.port.ana_state(ana_group),
+        ana_state: namespace.ana_state(&controller.endpoint.port),
         write_protected: namespace.is_write_protected(),
         rescap: reservation::capabilities(namespace),
         max_copy_len: if is_plain { nvm::MAX_COPY_LEN } else { 0 },

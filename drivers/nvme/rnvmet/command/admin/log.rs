@@ -19,7 +19,7 @@ use nvme_proto::{
     identify::build::endurance_group,
     log::{
         build::{self, IoCounts},
-        Page,
+        AnaState, Page,
     },
     status::{Error, Status},
 };
@@ -131,7 +131,14 @@ fn ana(controller: &Controller, command: &GetLogPage, log: &mut Window<'_>) -> u
                 .visible(controller)
                 .map(|n| (n.nsid, n.ana_group()))
         },
-        |group| port.ana_state(group),
+        |group| {
+            let mut cut_off = namespaces.visible(controller).filter(|n| n.is_cut_off());
+            match port.ana_state(group) {
+                AnaState::PersistentLoss => AnaState::PersistentLoss,
+                _ if cut_off.any(|n| n.ana_group() == group) => AnaState::Inaccessible,
+                state => state,
+            }
+        },
         log,
     )
 }
