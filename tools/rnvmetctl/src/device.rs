@@ -5,6 +5,7 @@
 pub mod drive;
 pub mod partition_table;
 pub mod usage;
+mod world_wide_name;
 
 use crate::failure::{fail, Code};
 use anyhow::{Context, Result};

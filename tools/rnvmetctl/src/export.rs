@@ -2,6 +2,7 @@
 
 //! `export`.
 
+pub mod cluster;
 pub mod connect;
 mod edit;
 mod hosts;
@@ -24,7 +25,7 @@ use crate::{
     prerequisites::{self, Hindrance, Object},
     report::Report,
     session::Session,
-    target::{self, backend, backend::Backend},
+    target::{self, backend, backend::Backend, cluster::Membership},
 };
 use anyhow::Result;
 use edit::{Exported, Request};
@@ -38,6 +39,9 @@ pub const STATE_DIRECTORY: &str = "/var/lib/nvmet";
 pub fn export(options: &Export) -> Result<Report> {
     let device = Device::find(&options.device)?;
     check_kind(&device, options)?;
+    let mut options = options.clone();
+    let cluster = (options.cluster).then(|| cluster::Server::prepare(&device, &mut options));
+    let (cluster, options) = (cluster.transpose()?, &options);
     let secrets = options.secret_file.as_deref().map(|p| secret::read(p, 2));
     let mut request = Request {
         options,
@@ -45,7 +49,11 @@ pub fn export(options: &Export) -> Result<Report> {
             .then(|| partition_table::block_size(&device.path))
             .flatten(),
         device,
-        identities: Identities::of_this_machine()?,
+        identities: match &cluster {
+            Some(server) => Identities::of_cluster(&server.disk),
+            None => Identities::of_this_machine()?,
+        },
+        cluster,
         secrets: secrets.transpose()?.unwrap_or_default(),
         generate: match options.change.mode.dry_run {
             true => |_| Ok(connect::UNMADE.into()),
@@ -130,6 +138,11 @@ fn run(session: &mut Session, request: &Request) -> Result<Report> {
         note(format!("{} is {place}", device.path));
     }
     remark(session, &exported, options);
+    if let Some(server) = &request.cluster {
+        cluster::remark(place);
+        let ports = server.other_paths(&exported.ports);
+        exported.ports.extend(ports);
+    }
     let access = connect::Access::of(
         &session.wanted.live,
         &exported,
@@ -308,6 +321,7 @@ fn details(live: &Node, place: &Place, access: &connect::Access) -> serde_json::
         "zone_size": open.and_then(|open| open.zone_size),
         "protection": subsystem.is_on("attr_pi_enable"),
         "passthru": place.is_drive(),
+        "cluster": Membership::read(place),
         "addresses": access.addresses,
         "hosts": access.hosts,
         "connect": access.commands(""),

@@ -18,6 +18,7 @@ use crate::{
     target::{
         self,
         backend::{self, Backends},
+        cluster::{self, Membership},
         controllers::{self, Controller},
     },
 };
@@ -36,6 +37,7 @@ struct Snapshot {
     backends: Backends,
     /// The namespaces whose path no longer leads to what they have open.
     replaced: BTreeSet<Place>,
+    clustered: BTreeMap<Place, Membership>,
     left_out: LeftOut,
     /// Unknown without debugfs.
     controllers: Option<Vec<Controller>>,
@@ -90,6 +92,7 @@ impl Snapshot {
         });
         Self {
             replaced: replaced.map(|(place, _)| place.clone()).collect(),
+            clustered: cluster::read_all(&config),
             left_out: LeftOut::load().follow(&config),
             controllers: controllers::all(Path::new(controllers::DEBUGFS)),
             backends,

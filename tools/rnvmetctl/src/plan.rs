@@ -283,8 +283,13 @@ const IDENTITY: [&str; 5] = [
 ];
 
 fn must_be_replaced(id: &Id, old: &Node, new: &Node) -> bool {
-    let forces =
-        |(name, value): &(&str, &str)| IDENTITY.contains(name) || is_unset(id.kind, name, value);
+    // The other servers of a cluster have checked these.
+    let is_agreed = |name: &str| {
+        name == "attr_cluster" || (old.is_on("attr_cluster") && name.starts_with("attr_cntlid_"))
+    };
+    let forces = |(name, value): &(&str, &str)| {
+        IDENTITY.contains(name) || is_agreed(name) || is_unset(id.kind, name, value)
+    };
     // Namespaces are made before anything is disabled, and a drive allows none.
     let gives_up_drive = old.has_drive() && new.all(Kind::Namespace).next().is_some();
     gives_up_drive || (!id.is_built_in() && changes(old, new).iter().any(forces))

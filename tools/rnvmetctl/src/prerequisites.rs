@@ -12,7 +12,7 @@ use crate::{
     model::{join, port, Id, Kind, Node, Place},
     plan::{plan, Action},
     problem::Problem,
-    target::backend::Backends,
+    target::{backend::Backends, cluster},
 };
 use std::{
     collections::{BTreeMap, HashSet},
@@ -119,7 +119,9 @@ pub fn find(live: &Node, wanted: &Node, backends: &Backends) -> Vec<Obstacle> {
             }
         }
         for (place, node) in starting {
-            obstacles.extend(missing_storage(&place, node).or_else(|| exported.admit(place, node)));
+            let missing = missing_storage(&place, node)
+                .or_else(|| missing_quorum(&place, &wanted.children[&place.subsystem]));
+            obstacles.extend(missing.or_else(|| exported.admit(place, node)));
         }
     }
     obstacles.extend(missing_addresses(live, wanted));
@@ -133,11 +135,20 @@ pub fn survey(live: &Node, backends: &Backends) -> Machine {
     Machine::survey(claimed.map(|(_, backend)| backend.storage).collect())
 }
 
-/// Tells whether a device or an address that `wanted` needs is not there.
+/// Tells whether a device, a quorum or an address that `wanted` needs is not there.
 pub fn is_anything_missing(wanted: &Node) -> bool {
     let mut on = wanted.volumes().filter(|(_, node)| node.is_on("enable"));
-    on.any(|(place, node)| missing_storage(&place, node).is_some())
-        || !missing_addresses(&Node::default(), wanted).is_empty()
+    on.any(|(place, node)| {
+        let quorum = || missing_quorum(&place, &wanted.children[&place.subsystem]);
+        missing_storage(&place, node).or_else(quorum).is_some()
+    }) || !missing_addresses(&Node::default(), wanted).is_empty()
+}
+
+/// `dlm_controld` can hang for good if a lockspace exists while the nodes first find each other.
+pub fn missing_quorum(place: &Place, subsystem: &Node) -> Option<Obstacle> {
+    let lacks = subsystem.is_on("attr_cluster") && !cluster::has_lockspace_or_quorum();
+    let cause = || "the cluster has no quorum yet".into();
+    lacks.then(|| Obstacle::of_namespace(place, "enable", Hindrance::Missing, cause()))
 }
 
 pub fn missing_storage(place: &Place, node: &Node) -> Option<Obstacle> {

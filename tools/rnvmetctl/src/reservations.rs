@@ -20,27 +20,27 @@ use std::{fs, path::Path};
 
 /// It is part of the JSON.
 #[derive(Serialize)]
-struct State {
+pub struct State {
     nqn: String,
     nsid: Option<u32>,
     device: String,
     /// `None` if nobody holds a reservation.
-    r#type: Option<String>,
-    registrants: Vec<Registrant>,
+    pub r#type: Option<String>,
+    pub registrants: Vec<Registrant>,
 }
 
 #[derive(Serialize)]
-struct Registrant {
-    host_id: String,
+pub struct Registrant {
+    pub host_id: String,
     key: String,
-    holder: bool,
+    pub holder: bool,
     /// Its NQN, if it is connected.
-    host: Option<String>,
+    pub host: Option<String>,
 }
 
 impl State {
     /// Returns `None` for a namespace without reservations.
-    fn read(live: &Node, place: &Place) -> Result<Option<Self>> {
+    pub fn read(live: &Node, place: &Place) -> Result<Option<Self>> {
         let is_on = |node: &&Node| node.is_on("enable") && node.is_on("resv_enable");
         let Some(node) = live.at(place).filter(is_on) else {
             return Ok(None);

@@ -44,6 +44,9 @@ pub fn resize(options: &Resize) -> Result<Report> {
                 }
                 remarks.push(match open.present_size == open.size {
                     true => format!("{place} still has {old}B; grow {path} first"),
+                    false if live.children[&place.subsystem].is_on("attr_cluster") => {
+                        format!("{place} has {new}B as soon as every server's disk has")
+                    }
                     false => format!("{place} has {new}B"),
                 });
             }

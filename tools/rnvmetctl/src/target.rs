@@ -3,6 +3,7 @@
 //! The running target, rnvmet or nvmet, through configfs.
 
 pub mod backend;
+pub mod cluster;
 pub mod controllers;
 mod kernel_log;
 mod read;

@@ -4,6 +4,7 @@
 
 use crate::{
     cli::Unexport,
+    export::cluster,
     export::STATE_DIRECTORY,
     failure::fail,
     model::{
@@ -91,7 +92,8 @@ fn drop_if_unused(root: &mut Node, host: &str) {
 }
 
 fn is_unused(port: &Node) -> bool {
-    !port::is_listening(port) && port.all(Kind::Referral).next().is_none()
+    let mut referrals = port.all(Kind::Referral);
+    !port::is_listening(port) && referrals.all(|(id, _)| cluster::is_referral(id))
 }
 
 fn unlink(root: &mut Node, port: &Id, nqn: &str) {

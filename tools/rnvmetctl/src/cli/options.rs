@@ -75,7 +75,8 @@ pub struct Address {
 }
 
 /// What cannot be enforced on a drive that is passed through.
-const NAMESPACE_OPTIONS: [&str; 7] = [
+const NAMESPACE_OPTIONS: [&str; 8] = [
+    "cluster",
     "read_only",
     "nsid",
     "uuid",
@@ -85,7 +86,7 @@ const NAMESPACE_OPTIONS: [&str; 7] = [
     "protection",
 ];
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(group(ArgGroup::new("access").required(true)))]
 pub struct Export {
     /// A block device that is not in use, a regular file, or an NVMe controller
@@ -141,6 +142,9 @@ pub struct Export {
     /// Offer reservations, and keep them in this file
     #[arg(long, value_name = "FILE")]
     pub state_file: Option<PathBuf>,
+    /// Share it, with reservations, with the other servers that run the same command
+    #[arg(long, conflicts_with = "block_size")]
+    pub cluster: bool,
     /// Let this machine mount the device, or stack on it, while it is exported
     #[arg(long)]
     pub no_claim: bool,

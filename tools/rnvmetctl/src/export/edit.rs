@@ -2,7 +2,7 @@
 
 //! What an export adds to the target's configuration, and to the saved one.
 
-use super::{hosts, identity::Identities, passthru, ports, STATE_DIRECTORY};
+use super::{cluster, hosts, identity::Identities, passthru, ports, STATE_DIRECTORY};
 use crate::{
     cli::Export,
     device::{Device, Name},
@@ -19,6 +19,7 @@ pub struct Request<'a> {
     /// The block size that the partition table of a file calls for.
     pub partitioned_for: Option<u32>,
     pub identities: Identities,
+    pub cluster: Option<cluster::Server>,
     /// The user's own secret for the host, and perhaps one for the target.
     pub secrets: Vec<String>,
     /// Makes a secret for the host or subsystem of this name.
@@ -62,13 +63,17 @@ pub fn add(configs: &mut Configs, id: &Id, request: &Request) -> Result<Exported
     let was_saved = configs.saved.children.contains_key(id);
     add_subsystem(configs, id, request)?;
     hosts::add(configs, id, request)?;
-    Ok(Exported {
+    let exported = Exported {
         place: match request.options.passthru {
             true => passthru::add(configs, id, request)?,
             false => add_namespace(configs, id, request)?,
         },
         ports: ports::add(configs, &id.name, was_saved, request.options)?,
-    })
+    };
+    if let Some(server) = &request.cluster {
+        server.refer(configs, &id.name, request.options);
+    }
+    Ok(exported)
 }
 
 fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Request) -> Result<()> {
@@ -80,6 +85,9 @@ fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Reque
             new.set("attr_allow_any_host", u8::from(any_host));
             if request.options.protection {
                 new.set("attr_pi_enable", 1);
+            }
+            if let Some(server) = &request.cluster {
+                server.configure(&mut new);
             }
             new
         });
@@ -99,6 +107,10 @@ fn add_subsystem(Configs { live, saved }: &mut Configs, id: &Id, request: &Reque
             Conflict,
             "{nqn} is exported without protection information; unexport it first"
         );
+    }
+    let is_shared = subsystem.is_on("attr_cluster") && recorded.is_on("attr_cluster");
+    if request.cluster.is_some() && !is_shared {
+        fail!(Conflict, "{nqn} is this server's alone; unexport it first");
     }
     match [subsystem, recorded].map(|node| node.is_on("attr_allow_any_host")) {
         [true, _] if !any_host => fail!(Conflict, "{nqn} is open to every host; unexport it first"),
@@ -131,6 +143,10 @@ fn add_namespace(configs: &mut Configs, subsystem: &Id, request: &Request) -> Re
         (Some((id, known)), _) => {
             check_agreement(id, known, request)?;
             (id.clone(), known.clone())
+        }
+        (None, _) if request.cluster.is_none() && parents[0].is_on("attr_cluster") => {
+            let nqn = &subsystem.name;
+            fail!(Conflict, "{nqn} is shared by a cluster; add --cluster")
         }
         (None, nsid) => {
             let id = nsid.map(|nsid| Ok(Id::new(Kind::Namespace, nsid)));

@@ -31,6 +31,7 @@ impl Configs {
             options: &options,
             partitioned_for: None,
             identities: Identities::new("machine"),
+            cluster: None,
             secrets: Vec::new(),
             generate: |nqn| Ok(format!("DHHC-1:00:{nqn}:")),
         };

@@ -49,13 +49,19 @@ fn check_subsystem(subsystem: &Node, report: &mut impl FnMut(&str, String)) {
         let cause = "is enabled, but there are \"namespaces\"; choose one of the two";
         report("passthru", cause.into());
     }
-    if subsystem.has_drive() && subsystem.is_on("attr_pi_enable") {
-        report(
-            "attr_pi_enable",
-            "cannot apply to a drive that is passed through".into(),
-        );
+    for name in ["attr_pi_enable", "attr_cluster"] {
+        if subsystem.has_drive() && subsystem.is_on(name) {
+            report(
+                name,
+                "cannot apply to a drive that is passed through".into(),
+            );
+        }
     }
     for (id, child) in &subsystem.children {
+        if subsystem.is_on("attr_cluster") && child.is_on("buffered_io") {
+            let cause = "has buffered_io, which would hide the writes of the other servers";
+            report(&id.under(""), cause.into());
+        }
         if child.is_on("enable") && matches!(child.get("device_path"), "" | NO_PATH) {
             report(&id.under(""), "is enabled, but has no device path".into());
         }

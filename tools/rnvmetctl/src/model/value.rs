@@ -38,7 +38,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
             Boolean
         }
         "attr_subsystem_reset" | "param_strict" | "dhchap_admin_only" => Boolean,
-        "discovery_auth" | "param_list_all_ports" => Boolean,
+        "discovery_auth" | "param_list_all_ports" | "attr_cluster" => Boolean,
         "attr_cntlid_min" | "attr_cntlid_max" | "attr_qid_max" => Number(1, 0xffff),
         "addr_portid" => Number(0, 0xffff),
         "ana_grpid" => Number(1, 128),

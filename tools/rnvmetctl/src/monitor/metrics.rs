@@ -247,6 +247,19 @@ fn add_namespaces(page: &mut Page, snapshot: &Snapshot) {
         .iter()
         .map(|(place, node)| (of(place), node.is_on("enable").into()));
     page.gauge("namespace_enabled", "Whether it is enabled.", enabled);
+    let clustered = || snapshot.clustered.iter();
+    let serving = clustered().map(|(place, own)| (of(place), own.is_serving().into()));
+    page.gauge(
+        "namespace_cluster_serving",
+        "Whether it is in step with its cluster.",
+        serving,
+    );
+    let members = clustered().map(|(place, own)| (of(place), own.members.len() as u64));
+    page.gauge(
+        "namespace_cluster_members",
+        "How many servers export it.",
+        members,
+    );
     let info = all.iter().map(|(place, node)| {
         let [device, uuid, group] =
             ["device_path", "device_uuid", "ana_grpid"].map(|n| node.get(n));

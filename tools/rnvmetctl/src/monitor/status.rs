@@ -14,7 +14,8 @@ use crate::{
         Id, Kind, Node, Place,
     },
     output::{plain, print},
-    target::{self, backend, controllers::Controller},
+    reservations::{Registrant, State},
+    target::{self, backend, cluster::Membership, controllers::Controller},
 };
 use anyhow::Result;
 use serde::Serialize;
@@ -61,6 +62,7 @@ struct Subsystem {
     /// Those that are allowed or limited.
     hosts: Vec<Host>,
     protection: bool,
+    cluster: bool,
     namespaces: Vec<Namespace>,
     passthru: Option<Passthru>,
 }
@@ -105,6 +107,16 @@ struct Namespace {
     reservations: bool,
     mask: Mask,
     limit: Limit,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Serialize)]
+struct Cluster {
+    #[serde(flatten)]
+    membership: Membership,
+    /// The type of the reservation, if there is one. To know it takes root.
+    reservation: Option<String>,
+    holders: Vec<Registrant>,
 }
 
 pub fn status(json: bool) -> Result<()> {
@@ -166,6 +178,7 @@ impl Viewer<'_> {
                 self.namespace(&Place::new(&id.name, &nsid.name), node)
             }),
             protection: node.is_on("attr_pi_enable"),
+            cluster: node.is_on("attr_cluster"),
             passthru: self.passthru(&Place::of_drive(&id.name)),
         }
     }
@@ -223,7 +236,21 @@ impl Viewer<'_> {
             reservations: node.is_on("resv_enable"),
             mask: Mask::parse(&plain(node.get("device_hosts"))),
             limit: Limit::of_namespace(node),
+            cluster: self.cluster(place),
         }
+    }
+
+    fn cluster(&self, place: &Place) -> Option<Cluster> {
+        let membership = self.snapshot.clustered.get(place)?.clone();
+        let state = State::read(&self.snapshot.config, place).ok().flatten();
+        let (reservation, mut holders) =
+            (state.map(|state| (state.r#type, state.registrants))).unwrap_or_default();
+        holders.retain(|each| each.holder);
+        Some(Cluster {
+            membership,
+            reservation,
+            holders,
+        })
     }
 }
 
@@ -242,6 +269,8 @@ impl<'a> Status<'a> {
             let path = config.at(place)?.get("device_path");
             Some(backend::describe_replacement(place, path))
         });
+        let cut_off = snapshot.clustered.iter().filter(|(_, c)| !c.is_serving());
+        let cut_off = cut_off.map(|(place, own)| own.describe(place));
         Self {
             target: target::name(),
             ports: each(config, Kind::Port, Port::of),
@@ -251,7 +280,7 @@ impl<'a> Status<'a> {
             controllers: snapshot.controllers.as_deref(),
             left_out: snapshot.left_out.json(),
             differences: snapshot.differences(),
-            problems: left_out.chain(replaced).map(plain).collect(),
+            problems: left_out.chain(replaced).chain(cut_off).map(plain).collect(),
         }
     }
 }

@@ -79,8 +79,11 @@ fn may_start(omission: &Omission) -> bool {
             subsystem, nsid, ..
         }) => {
             let place = Place::new(subsystem, nsid);
-            let node = read(&place.subsystem).children.remove(&place.namespace);
-            node.is_none_or(|node| prerequisites::missing_storage(&place, &node).is_none())
+            let parent = read(&place.subsystem);
+            parent.children.get(&place.namespace).is_none_or(|node| {
+                prerequisites::missing_storage(&place, node).is_none()
+                    && prerequisites::missing_quorum(&place, &parent).is_none()
+            })
         }
         Some(Start::Port { id, .. }) => {
             prerequisites::missing_address(&read(&Id::new(Kind::Port, id))).is_none()

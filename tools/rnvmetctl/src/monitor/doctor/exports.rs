@@ -19,6 +19,7 @@ use std::{collections::BTreeSet, path::Path};
 pub(super) fn check(findings: &mut Findings, snapshot: &Snapshot) {
     check_saved(findings, snapshot);
     check_disks(findings, snapshot);
+    check_cluster(findings, snapshot);
     check_access(findings, &snapshot.config);
     check_tls(findings, &snapshot.config);
     for problem in advice::review(&snapshot.config) {
@@ -78,6 +79,18 @@ fn check_saved(findings: &mut Findings, snapshot: &Snapshot) {
             format!("the target differs from {DEFAULT_PATH} in {count} places; a restore would {first}"),
             "see \"rnvmetctl status\"; \"save\" keeps the target's side, and \"restore\" the file's",
         );
+    }
+}
+
+fn check_cluster(findings: &mut Findings, snapshot: &Snapshot) {
+    for (place, own) in &snapshot.clustered {
+        if !own.is_serving() {
+            let advice = "see \"dlm_tool status\", and the same namespace on the other servers";
+            findings.problem("cluster", own.describe(place), advice);
+        } else if own.members.len() < 2 {
+            let message = format!("no other server of the cluster exports {place}");
+            findings.warning("cluster", message, "start one, or export it there");
+        }
     }
 }
 

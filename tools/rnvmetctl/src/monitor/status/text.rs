@@ -67,6 +67,22 @@ impl Status<'_> {
                 table(controllers, all.iter().map(controller_row))
             }),
         ];
+        let mut shared = subsystems()
+            .flat_map(|s| s.namespaces.iter().filter_map(|n| n.cluster_row(&s.nqn)))
+            .peekable();
+        if shared.peek().is_some() {
+            let heading = [
+                "SUBSYSTEM",
+                ">NSID",
+                "CLUSTER",
+                ">NODE",
+                "MEMBERS",
+                "STRIPES",
+                "RESERVATION",
+                "HELD BY",
+            ];
+            sections.push(table(heading, shared));
+        }
         sections.extend(list("Problems:", &self.problems));
         let title = format!("The target differs from {DEFAULT_PATH}. A restore would:");
         sections.extend(match &self.differences {
@@ -147,6 +163,22 @@ impl Passthru {
 }
 
 impl Namespace {
+    fn cluster_row(&self, subsystem: &str) -> Option<[String; 8]> {
+        let cluster = self.cluster.as_ref()?;
+        let (own, holders) = (&cluster.membership, cluster.holders.iter());
+        let (all, exclusive) = (own.writable_stripes, own.exclusive_stripes);
+        Some([
+            subsystem.into(),
+            number(self.id),
+            own.state.clone(),
+            number(own.node),
+            words(own.members.iter().map(u32::to_string)),
+            format!("{all}, {exclusive} alone"),
+            words(cluster.reservation.clone()),
+            words(holders.map(|each| each.host.clone().unwrap_or(each.host_id.clone()))),
+        ])
+    }
+
     fn row(&self, subsystem: &Subsystem) -> [String; 9] {
         let state = volume_state(self.enabled, self.closing, self.replaced);
         let state = state.or(self.read_only.then_some("read-only"));
