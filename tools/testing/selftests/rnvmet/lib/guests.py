@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 
 from . import verified_io
 from .initiator import tap
+from .initiator.system import SLOWNESS
 
 CHECKOUT = Path(__file__).resolve().parents[5]
 
@@ -76,12 +77,14 @@ class Program:
 @contextmanager
 def guest(directory, script, *qemu, target="rnvmet", forward=None):
     """Runs `script` with `directory` at /share."""
-    options = ["--no-build", "--timeout", "900", "--target", target, "--share", directory]
-    for argument in "-m", "768M", *qemu:
+    kernel = os.environ.get("RNVMET_KERNEL", "stock")
+    options = ["--no-build", "--timeout", str(900 * SLOWNESS), "--kernel", kernel]
+    options += ["--target", target, "--share", directory]
+    for argument in "-m", "768M" if kernel == "stock" else "2G", *qemu:
         options += ["--qemu", argument]
     if forward:
         options += ["--forward", forward]
-    script = f"{PRELUDE}\nscript() {{\n{script}\n}}\nrun_strictly script"
+    script = f"RNVMET_SLOWNESS={SLOWNESS}\n{PRELUDE}\nscript() {{\n{script}\n}}\nrun_strictly script"
     with Program("tools/vm/run", *options, "--", "bash", "-c", script) as program:
         yield program
 
