@@ -12,6 +12,7 @@ pub mod block;
 pub mod cache;
 mod compat;
 pub mod configfs;
+mod copy;
 pub mod deferred_drop;
 #[cfg(CONFIG_RNVMET_CLUSTER)]
 pub mod dlm;

@@ -84,7 +84,7 @@ impl Segment<'_> {
     fn read_window(&mut self, out: &mut [u8]) -> usize {
         let len = out.len().min(self.window_len);
         // SAFETY: By the invariants the window has these bytes, and `out` has room for them.
-        unsafe { ptr::copy_nonoverlapping(self.window, out.as_mut_ptr(), len) };
+        unsafe { crate::copy::copy(self.window, out.as_mut_ptr(), len) };
         self.advance(len);
         len
     }

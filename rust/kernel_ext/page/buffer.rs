@@ -190,6 +190,6 @@ impl Drop for PageBuffer {
 fn copy(to: &mut [u8], from: &[u8]) -> usize {
     let len = to.len().min(from.len());
     // SAFETY: Both slices have `len` bytes or more, and a mutable slice overlaps no other.
-    unsafe { core::ptr::copy_nonoverlapping(from.as_ptr(), to.as_mut_ptr(), len) };
+    unsafe { crate::copy::copy(from.as_ptr(), to.as_mut_ptr(), len) };
     len
 }

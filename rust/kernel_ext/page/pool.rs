@@ -117,9 +117,14 @@ impl PagePool {
 }
 
 /// Adds `page` to `list`, or lets go of it if the list cannot grow.
-#[inline]
+#[inline(always)]
 fn keep(list: &mut LineVec<Page>, page: Page) {
-    if list.len() < list.capacity() || list.reserve(1, GFP_KERNEL | __GFP_NOWARN).is_ok() {
+    if list.len() < list.capacity() || grow(list) {
         let _ = list.push_within_capacity(page);
     }
+}
+
+#[cold]
+fn grow(list: &mut LineVec<Page>) -> bool {
+    list.reserve(1, GFP_KERNEL | __GFP_NOWARN).is_ok()
 }
