@@ -37,11 +37,13 @@ mod claim;
 #[cfg(CONFIG_RNVMET_PI)]
 pub mod integrity;
 #[cfg_attr(not(CONFIG_RNVMET_LOOP), allow(dead_code))]
+mod poll;
 mod request;
 #[cfg(CONFIG_RNVMET_ZONED)]
 pub mod zoned;
 
 pub use claim::Claim;
+pub use poll::Poller;
 #[cfg(CONFIG_RNVMET_LOOP)]
 pub(crate) use request::Hold;
 pub use request::RequestPages;
@@ -99,6 +101,7 @@ pub struct Device {
     rotational: bool,
     /// Whether a bio with `REQ_NOWAIT` is either taken or refused, at once and without harm.
     nowait: bool,
+    has_poll_queues: bool,
     scatter: Option<Scatter>,
 }
 
@@ -123,13 +126,18 @@ impl Device {
         let bdev = unsafe { bindings::file_bdev(file.as_ptr()) };
         // SAFETY: The device is open.
         let (rotational, scatter) = unsafe { (bindings::bdev_rot(bdev), scatter_of(bdev)) };
+        // SAFETY: The device is open, and one that honours `REQ_NOWAIT` has a tag set.
+        let (nowait, has_poll_queues) = unsafe {
+            let nowait = honours_nowait(bdev);
+            (nowait, nowait && bindings::bdev_mq_can_poll(bdev))
+        };
         Ok(Self {
             file,
             bdev,
             access,
             rotational,
-            // SAFETY: The device is open.
-            nowait: unsafe { honours_nowait(bdev) },
+            nowait,
+            has_poll_queues,
             scatter,
         })
     }
@@ -162,6 +170,11 @@ impl Device {
                 zoned: bindings::bdev_is_zoned(self.bdev),
             }
         }
+    }
+
+    /// Tells whether a [`Poller`] can use it, as of when it was opened.
+    pub fn has_poll_queues(&self) -> bool {
+        self.has_poll_queues
     }
 
     /// Returns how scattered the memory of a write may be, if it need not be whole blocks.

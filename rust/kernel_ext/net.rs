@@ -5,6 +5,7 @@
 //! C header: [`include/linux/net.h`](srctree/include/linux/net.h)
 
 mod address;
+mod busy_poll;
 mod loan;
 mod receive;
 mod segment;

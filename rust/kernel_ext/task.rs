@@ -219,6 +219,12 @@ impl Waker {
         self.0.wake();
     }
 
+    /// Tells a job whether it has been woken since its present turn began.
+    #[inline]
+    pub fn is_woken(&self) -> bool {
+        self.0.state.load(Relaxed) == WOKEN
+    }
+
     /// Wakes the job, and moves it to this CPU.
     #[inline]
     pub fn wake_here(&self) {

@@ -66,6 +66,8 @@ pub(crate) struct Target {
     /// Runs what has to wait for a backend.
     pub(crate) backend_workers: Workqueues,
     pub(crate) memory: Arc<Memory>,
+    /// How many queues poll on each CPU.
+    pub(crate) pollers: KVVec<Atomic<u32>>,
     /// Runs the cryptography of authentication.
     #[cfg(CONFIG_RNVMET_AUTH)]
     pub(crate) auth_workers: Handle,
@@ -118,6 +120,10 @@ impl Target {
             subsystems: RBTree::new(),
         };
         let memory = Arc::new(Memory::default(), GFP_KERNEL)?;
+        let mut pollers = KVVec::new();
+        for _ in 0..kernel::cpu::nr_cpu_ids() {
+            pollers.push(Atomic::new(0), GFP_KERNEL)?;
+        }
         #[cfg(CONFIG_RNVMET_CLUSTER)]
         let cluster = cluster::Membership::new(&backend_workers.lengthy)?;
         let target = pin_init!(Self {
@@ -126,6 +132,7 @@ impl Target {
             queue_workers,
             backend_workers,
             memory,
+            pollers,
             #[cfg(CONFIG_RNVMET_AUTH)]
             auth_workers,
             #[cfg(CONFIG_RNVMET_CLUSTER)]

@@ -14,7 +14,8 @@
 //! 3. fetches the data of each [`Queue::next_fetch`], for [`Queue::execute`];
 //! 4. sends the data and the [`Queue::completion`] of each [`Queue::next_response`], and passes the
 //!    request to [`Queue::recycle`];
-//! 5. goes to sleep for no longer than [`Queue::next_run`] says.
+//! 5. goes to sleep for no longer than [`Queue::next_run`] says, or, if it can poll, than
+//!    [`Queue::busy_wait`] makes of that.
 //!
 //! When the connection is lost, it calls [`Queue::close`], or [`Queue::close_in_order`] if the host
 //! has closed it. Once the queue [is not open](Queue::is_open), for whatever reason, it drops its
@@ -36,6 +37,7 @@ mod in_place;
 mod keep_alive;
 mod lifecycle;
 mod loans;
+mod polling;
 mod shutdown;
 mod state;
 mod throttle;
@@ -78,6 +80,7 @@ use nvme_proto::{
     gate::QueueState,
     status::Error,
 };
+use polling::Polling;
 use state::State;
 use throttle::Throttle;
 use zone_order::ZoneOrder;
@@ -141,6 +144,8 @@ pub(crate) struct Queue {
     fused: Fused,
     zone_order: ZoneOrder,
     throttle: Throttle,
+    /// Set if its port polls.
+    polling: Option<KBox<Polling>>,
     /// How many commands have arrived.
     arrivals: u32,
     in_backend: u32,
@@ -160,6 +165,7 @@ impl Queue {
         let place = Place::pending(&endpoint.port, &peer)?;
         let mailbox = Arc::new(Mailbox::new(waker.clone()), GFP_KERNEL)?;
         let notifier = Arc::new(Notifier::new(waker), GFP_KERNEL)?;
+        let polling = Polling::new(endpoint.settings.poll_usecs)?;
         endpoint.add_queue(&notifier)?;
         let now = Instant::now();
         Ok(Self {
@@ -190,6 +196,7 @@ impl Queue {
             fused: Fused::default(),
             zone_order: ZoneOrder::default(),
             throttle: Throttle::default(),
+            polling,
             arrivals: 0,
             in_backend: 0,
             stream_end: 0,

@@ -10,6 +10,7 @@ CONSTANT(blk_opf_t, REQ_FUA);
 CONSTANT(blk_opf_t, REQ_IDLE);
 CONSTANT(blk_opf_t, REQ_NOMERGE);
 CONSTANT(blk_opf_t, REQ_NOWAIT);
+CONSTANT(blk_opf_t, REQ_POLLED);
 CONSTANT(blk_opf_t, REQ_PREFLUSH);
 CONSTANT(blk_opf_t, REQ_SYNC);
 
@@ -28,6 +29,7 @@ unsigned long HELPER(bdev_virt_boundary)(struct block_device *b) { return queue_
 bool HELPER(bdev_has_integrity)(struct block_device *b) { return bdev_get_integrity(b); }
 bool HELPER(bdev_is_mq)(struct block_device *b) { return queue_is_mq(bdev_get_queue(b)); }
 bool HELPER(bdev_mq_may_sleep)(struct block_device *b) { return bdev_get_queue(b)->tag_set->flags & BLK_MQ_F_BLOCKING; }
+bool HELPER(bdev_mq_can_poll)(struct block_device *b) { return bdev_limits(b)->features & BLK_FEAT_POLL && bdev_get_queue(b)->tag_set->map[HCTX_TYPE_POLL].nr_queues; }
 bool HELPER(bdev_is_zoned)(struct block_device *b) { return bdev_is_zoned(b); }
 bool HELPER(bdev_nowait)(struct block_device *b) { return bdev_nowait(b); }
 bool HELPER(bdev_read_only)(struct block_device *b) { return bdev_read_only(b); }
@@ -35,6 +37,7 @@ bool HELPER(bdev_rot)(struct block_device *b) { return bdev_rot(b); }
 bool HELPER(bdev_write_cache)(struct block_device *b) { return bdev_write_cache(b); }
 bool HELPER(bdev_stable_writes)(struct block_device *b) { return bdev_stable_writes(b); }
 
+blk_qc_t HELPER(bio_cookie)(struct bio *bio) { return READ_ONCE(bio->bi_cookie); }
 struct bio_vec HELPER(mp_bvec_iter_bvec)(const struct bio_vec *table, const struct bvec_iter *iter) { return mp_bvec_iter_bvec(table, *iter); }
 void HELPER(bvec_iter_advance_single)(const struct bio_vec *table, struct bvec_iter *iter, unsigned int bytes) { bvec_iter_advance_single(table, iter, bytes); }
 bool HELPER(blk_rq_has_special_payload)(struct request *rq) { return rq->rq_flags & RQF_SPECIAL_PAYLOAD; }

@@ -5,6 +5,7 @@
 #include <linux/nsproxy.h>
 #include <linux/poll.h>
 #include <linux/tcp.h>
+#include <net/busy_poll.h>
 #include <net/ip.h>
 #include <net/ipv6.h>
 #include <net/sock.h>
@@ -22,3 +23,7 @@ u8 HELPER(sk_received_tos)(struct sock *sk) { return inet_sk(sk)->rcv_tos; }
 int HELPER(socket_set_tclass)(struct socket *sock, int tclass) { return sock->ops->setsockopt(sock, SOL_IPV6, IPV6_TCLASS, KERNEL_SOCKPTR(&tclass), sizeof(tclass)); }
 void HELPER(sock_set_urgent_inline)(struct sock *sk) { sock_set_flag(sk, SOCK_URGINLINE); }
 const struct proto_ops *HELPER(socket_ops)(struct socket *sock) { return READ_ONCE(sock->ops); }
+
+#ifdef CONFIG_NET_RX_BUSY_POLL
+unsigned int HELPER(sk_napi_id)(struct sock *sk) { return READ_ONCE(sk->sk_napi_id); }
+#endif

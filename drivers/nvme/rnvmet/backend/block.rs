@@ -123,6 +123,10 @@ impl Backend for BlockBackend {
         }
     }
 
+    fn can_be_polled(&self) -> bool {
+        self.device.has_poll_queues() && self.zones.is_none()
+    }
+
     fn scatter(&self) -> Option<Scatter> {
         self.device.scatter().filter(|_| self.zones.is_none())
     }

@@ -206,6 +206,14 @@ impl Directory for PortDirectory {
                 .change(|s| set(&mut s.so_priority, value.small()?)),
         ),
         attribute!(
+            c"param_poll_usecs",
+            |dir, page| page.line(dir.port().settings().poll_usecs),
+            |dir, value| dir.port().change(|s| match value.small()? {
+                usecs @ ..=1_000_000 => set(&mut s.poll_usecs, usecs),
+                _ => refuse(EINVAL, "more than a second"),
+            }),
+        ),
+        attribute!(
             c"param_strict",
             |dir, page| page.line(u8::from(dir.port().settings().strict)),
             |dir, value| dir.port().change(|s| set(&mut s.strict, value.boolean()?)),

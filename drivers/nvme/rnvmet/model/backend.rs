@@ -101,6 +101,11 @@ pub(crate) trait Backend: Send + Sync {
 
     fn starter(&self) -> Start;
 
+    /// Tells whether a read or write that may not wait can go to a [`kernel_ext::block::Poller`].
+    fn can_be_polled(&self) -> bool {
+        false
+    }
+
     /// Tells whether a read or write that may wait is likely to be over when its start returns.
     fn is_synchronous(&self, _direction: Direction) -> bool {
         false

@@ -21,7 +21,7 @@ use kernel::{
 };
 use kernel_ext::errno::EOPNOTSUPP;
 use nvme_proto::{
-    discovery::{Address, SecureChannel},
+    discovery::{Address, SecureChannel, TransportType},
     event::Event,
     limits::MAX_ANA_GROUP,
     log::AnaState,
@@ -63,6 +63,8 @@ pub(crate) struct Settings {
     pub(crate) srq_size: u32,
     /// The priority of TCP's sockets; 0 leaves it to the host's type of service.
     pub(crate) so_priority: u32,
+    /// For how many microseconds after its last command a queue polls; 0 if it does not.
+    pub(crate) poll_usecs: u32,
     /// Whether to refuse what the specifications do, although real hosts do it.
     pub(crate) strict: bool,
     pub(crate) offers_protection: bool,
@@ -98,6 +100,7 @@ impl Port {
             mdts: -1,
             srq_size: 0,
             so_priority: 0,
+            poll_usecs: 0,
             strict: false,
             offers_protection: false,
         };
@@ -190,6 +193,9 @@ impl Port {
                 EOPNOTSUPP,
                 "addr_treq requires a secure channel, and the port has none",
             );
+        }
+        if settings.poll_usecs != 0 && transport.kind() != TransportType::Tcp {
+            return refuse(EOPNOTSUPP, "param_poll_usecs is set, and only TCP can poll");
         }
         let endpoint = Endpoint::new(target, this, settings, transport.capabilities())?;
         let listener = transport

@@ -32,6 +32,11 @@ impl Queue {
         }
         transfer.isolated = transfer.offset != self.stream_end;
         self.stream_end = transfer.offset.wrapping_add(request.data_len.into());
+        if self.polling.is_some() && namespace.backend.can_be_polled() && !namespace.has_deferred()
+        {
+            self.enter_backend(&mut request, namespace, Operation::Transfer(transfer));
+            return self.start_polled(request, transfer);
+        }
         let start = namespace.backend.starter();
         self.enter_backend(&mut request, namespace, Operation::Transfer(transfer));
         start(request, transfer, Wait::No);

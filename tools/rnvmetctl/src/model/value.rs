@@ -50,6 +50,7 @@ pub fn syntax(attribute: &str) -> Option<Syntax> {
             Number(-1, i32::MAX.into())
         }
         "param_so_priority" => Number(0, U32),
+        "param_poll_usecs" => Number(0, 1_000_000),
         "param_max_pending" | "param_max_discovery" => Number(1, U32),
         "param_connect_timeout" | "param_auth_timeout" => Number(1, U32),
         "attr_vendor_id" | "attr_subsys_vendor_id" => Hex(0xffff, 1),
@@ -108,7 +109,7 @@ pub fn default(attribute: &str) -> Option<&'static str> {
         "discovery_nqn" => super::DISCOVERY_NQN,
         "resv_state_file" => "",
         "device_iops_limit" | "device_bps_limit" | "device_block_size" => "0",
-        "param_srq_size" | "param_so_priority" => "0",
+        "param_srq_size" | "param_so_priority" | "param_poll_usecs" => "0",
         _ => match syntax(attribute)? {
             Syntax::Boolean => "0",
             Syntax::Secret => "",

@@ -187,6 +187,21 @@ impl TcpConnection {
 
 impl Job for TcpConnection {
     fn run(&mut self) -> Next {
+        let next = self.turn();
+        if !self.queue.polls() {
+            return next;
+        }
+        self.queue.busy_wait(next, |waker, deadline| {
+            if let State::Open(link) = &self.state {
+                link.stream.busy_poll(waker, deadline);
+            }
+        })
+    }
+}
+
+impl TcpConnection {
+    #[inline]
+    fn turn(&mut self) -> Next {
         if let State::Open(link) = &mut self.state {
             match link.run(&mut self.queue) {
                 Ok(next) => return next,

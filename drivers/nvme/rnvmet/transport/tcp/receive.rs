@@ -304,9 +304,13 @@ impl Receiver {
                 queue.loans().settle(request);
             }
         }
-        let chunk = request.data.chunk_mut(*offset);
-        *offset = offset.wrapping_add(self.decoder.read_data(wire, chunk));
-        offset.wrapping_sub(start)
+        loop {
+            let len = (self.decoder).read_data(wire, request.data.chunk_mut(*offset));
+            *offset = offset.wrapping_add(len);
+            if len == 0 || self.decoder.data_left() == 0 {
+                return offset.wrapping_sub(start);
+            }
+        }
     }
 
     #[cold]
