@@ -54,6 +54,7 @@ fuzz:
 
 bench:
 	@tools/bench/run
+	@tools/bench/run --latency
 
 deb:
 	@tools/vm/setup --deb

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Draws the ratios as a bar chart in SVG."""
 
-LABEL_WIDTH = 150
+LABEL_WIDTH = 190
 PLOT_WIDTH = 440
 RIGHT_MARGIN = 60
 TOP = 40

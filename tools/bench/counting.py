@@ -17,15 +17,25 @@ TLS_IDENTITY = f"NVMe0R01 {HOST_NQN} {NQN}"
 PORT = 4420
 YARDSTICK = "yardstick"
 YARDSTICK_PORT = 4419
+# The target that --start starts.
+OTHER = "other"
 # fio's clock is the guest's, so it gets a number of I/Os in place of a time.
 FIO_IOS_PER_SECOND = 2000
 
 
-def load(machine: Machine, target: str, rows: list[Row]) -> list[Row]:
+def endpoint(port: int) -> list[str]:
+    return ["--address", f"{GUEST_ADDRESS}:{port}", "--nqn", NQN]
+
+
+def load(machine: Machine, target: str, rows: list[Row], start: str = "") -> list[Row]:
     """Gets a target ready, and returns the rows that it can serve."""
+    machine.call("stop_other")
+    if target == OTHER:
+        machine.call("start_other", NQN, PORT, start)
+        return [row for row in rows if row.is_wire_only]
     if target != YARDSTICK:
         machine.call("use-target", target)
-        return rows
+        return [row for row in rows if target == "rnvmet" or row.backend != "cluster"]
     machine.call("start_yardstick", YARDSTICK_PORT)
     return [row for row in rows if row.is_wire_only and not row.digests]
 
@@ -45,11 +55,11 @@ def measure(
         marks.append((machine.instructions(), time.monotonic()))
 
     def drive(port: int, *more: str) -> Sample:
-        options = ["--address", f"{GUEST_ADDRESS}:{port}", "--nqn", NQN, *more]
-        return initiator.drive(row, seconds, options, mark)
+        return initiator.drive(row, seconds, [*endpoint(port), *more], mark)
 
-    if target == YARDSTICK:
-        sample = drive(YARDSTICK_PORT)
+    machine.call("ip", "link", "set", "eth0", "mtu", row.mtu)
+    if target in (YARDSTICK, OTHER):
+        sample = drive(YARDSTICK_PORT if target == YARDSTICK else PORT)
     elif row.fio_over:
         machine.call("export_backend", NQN, row.backend)
         ios = max(row.depth, round(seconds * FIO_IOS_PER_SECOND))

@@ -19,8 +19,9 @@ def drive(
     """Calls mark just before and just after the measurement, with no I/O in flight."""
     command = [str(PROGRAM), *options, "--pause", "--seconds", str(seconds)]
     command += ["--size", str(row.size), "--depth", str(row.depth)]
-    if row.operation == "write":
-        command += ["--write"]
+    command += ["--writes", str({"read": 0, "mix": 30, "write": 100}[row.operation])]
+    if row.bursts:
+        command += ["--bursts"]
     if row.digests:
         command += ["--header-digest", "--data-digest"]
 

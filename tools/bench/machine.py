@@ -39,6 +39,11 @@ class Machine:
         """The number of instructions that the guest has executed. A halted CPU adds none."""
         return int(self._query("query-replay")["icount"])
 
+    def command(self, line: str) -> None:
+        """Runs a command of QEMU's monitor that has no output."""
+        if output := self._query("human-monitor-command", {"command-line": line}):
+            raise BenchError(f"QEMU refused {line}: {output}")
+
     def call(self, *words: object, mark: Callable[[], None] | None = None) -> None:
         """Runs a function of the agent. The guest stands still whenever it asks for a mark."""
         print(shlex.join(map(str, words)), file=self._agent, flush=True)
@@ -51,8 +56,9 @@ class Machine:
         if answer != "ready\n":
             raise BenchError("a step in the guest failed")
 
-    def _query(self, command: str) -> Any:
-        print(json.dumps({"execute": command}), file=self._monitor, flush=True)
+    def _query(self, command: str, arguments: dict[str, str] | None = None) -> Any:
+        request = {"execute": command, "arguments": arguments or {}}
+        print(json.dumps(request), file=self._monitor, flush=True)
         for line in self._monitor:
             message = json.loads(line)
             if "error" in message:
@@ -83,9 +89,11 @@ def _vm_command(share: Path, build: bool, processors: Sequence[str]) -> list[str
         "-cpu max,-erms,-fsrm",
         f"-netdev tap,id=tap,ifname={TAP},script=no,downscript=no,vnet_hdr=on",
         f"-device virtio-net-pci,netdev=tap,host_mtu={MTU},romfile=",
-        # A drive that stores nothing. At a lower address it could change the root disk's name.
+        # Drives that store nothing. At a lower address they could change the root disk's name.
         "-blockdev null-co,node-name=nothing",
         "-device nvme,drive=nothing,serial=bench,addr=0x10",
+        "-blockdev null-co,node-name=mirror",
+        "-device nvme,drive=mirror,serial=mirror,addr=0x11",
         f"-qmp unix:{share}/monitor",
     ]
     for port in SERIAL_PORTS:

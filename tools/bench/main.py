@@ -3,6 +3,7 @@
 measures a running NVMe/TCP target by the wall clock."""
 
 import argparse
+import shutil
 import sys
 from fnmatch import fnmatch
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import chart
 import counting
 import initiator
+import latency
 import machine
 import report
 import scaling
@@ -47,6 +49,9 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
         metavar="PART",
         help=f"in place of the rows, measure: {', '.join(scaling.PARTS)} (all)",
     )
+    add("--latency", action="store_true", help="in place of the rows, count a read's latency")
+    add("--start", metavar="COMMAND", help="also measure the target that this starts in the guest")
+    add("--files", type=Path, metavar="DIR", help="that command's directory; must be under /tmp")
     add("--no-build", action="store_true", help="take rnvmet.ko as it is")
     add = parser.add_argument_group("on real hardware").add_argument
     add("--address", metavar="HOST:PORT", help="where the target listens")
@@ -61,14 +66,19 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Row]]:
         parser.error("--central goes with no other option")
     if (options.address is None) != (options.nqn is None):
         parser.error("--address and --nqn go together")
-    if options.scaling is not None:
-        if options.rows or options.list or options.address or options.chart:
-            parser.error("rows, --list, --address and --chart do not go with --scaling")
+    if options.files and not (options.start and options.files.is_dir()):
+        parser.error("--files needs --start, and a directory that the build root can see")
+    if options.scaling is not None and options.latency:
+        parser.error("--scaling does not go with --latency")
+    if options.scaling is not None or options.latency:
+        mode = "--latency" if options.latency else "--scaling"
+        if options.rows or options.list or options.address or options.chart or options.start:
+            parser.error(f"rows, --list, --address, --chart and --start do not go with {mode}")
         if counting.YARDSTICK in (options.target or []):
-            parser.error("the yardstick does not go with --scaling")
+            parser.error(f"the yardstick does not go with {mode}")
     if options.address is not None:
-        if options.target or options.profile or options.chart:
-            parser.error("--target, --profile and --chart do not go with --address")
+        if options.target or options.profile or options.chart or options.start:
+            parser.error("--target, --profile, --chart and --start do not go with --address")
         rows = [row for row in rows if row.is_wire_only]
         rows = [row for row in rows if row.operation == "read" or options.overwrite]
     if options.chart and not {"nvmet", "rnvmet"} <= set(options.target or TARGETS):
@@ -102,14 +112,17 @@ def run_on_hardware(options: argparse.Namespace, rows: list[Row]) -> None:
 
 def run_in_guest(options: argparse.Namespace, rows: list[Row]) -> None:
     targets = [target for target in TARGETS if target in (options.target or TARGETS)]
+    targets += [counting.OTHER] if options.start else []
     results: report.Results = {}
     profiles = []
     say("booting the guest")
     with machine.boot(build="rnvmet" in targets and not options.no_build) as guest:
+        if options.files:
+            shutil.copytree(options.files, guest.share / "other")
         # The targets take turns, so that a change in this machine's load meets them both.
         for repeat in range(1, options.repeats + 1):
             for target in targets:
-                served = counting.load(guest, target, rows)
+                served = counting.load(guest, target, rows, options.start)
                 for row in served:
                     sample = counting.measure(guest, target, row, options.seconds)
                     record(results, row, target, sample)
@@ -121,14 +134,16 @@ def run_in_guest(options: argparse.Namespace, rows: list[Row]) -> None:
                         profiles.append(f"{target}, {row.name}:\n\n{profile}")
     print(*profiles, report.wall_clock(results), report.costs(results, targets), sep="\n\n")
     if options.chart:
-        ratios = {row.name: report.ratio(samples) or 0 for row, samples in results.items()}
-        options.chart.write_text(chart.draw(ratios))
+        ratios = {row.name: report.ratio(samples) for row, samples in results.items()}
+        options.chart.write_text(chart.draw({name: n for name, n in ratios.items() if n}))
 
 
-def run_scaling(options: argparse.Namespace) -> None:
+def run_without_rows(options: argparse.Namespace) -> None:
     targets = [target for target in ("nvmet", "rnvmet") if target in (options.target or TARGETS)]
     effort = Effort(options.seconds, options.repeats, options.profile)
     build = "rnvmet" in targets and not options.no_build
+    if options.latency:
+        return print(latency.run(targets, effort, build))
     for table in scaling.run(options.scaling or list(scaling.PARTS), targets, effort, build):
         print(table, end="\n\n", flush=True)
 
@@ -138,8 +153,8 @@ def main() -> None:
     try:
         if options.list:
             print(report.workloads(rows))
-        elif options.scaling is not None:
-            run_scaling(options)
+        elif options.scaling is not None or options.latency:
+            run_without_rows(options)
         elif options.address is not None:
             run_on_hardware(options, rows)
         else:

@@ -57,6 +57,8 @@ pub struct Connection<S = Box<dyn Stream>> {
     max_h2c_data: usize,
     outgoing: Vec<u8>,
     incoming: Vec<u8>,
+    /// What has been held back, while it is corked.
+    corked: Option<Vec<u8>>,
 }
 
 impl<S: Read + Write> Connection<S> {
@@ -78,7 +80,18 @@ impl<S: Read + Write> Connection<S> {
             max_h2c_data,
             outgoing: Vec::new(),
             incoming: Vec::new(),
+            corked: None,
         })
+    }
+
+    pub fn cork(&mut self) {
+        self.corked = Some(Vec::new());
+    }
+
+    /// Sends all PDUs since [`Self::cork`] with one system call.
+    pub fn uncork(&mut self) -> Result<()> {
+        let pdus = self.corked.take().unwrap_or_default();
+        self.stream.get_mut().write_all(&pdus).context("sending")
     }
 
     pub fn send_capsule(&mut self, command: Command, data: &[u8]) -> Result<()> {
@@ -134,7 +147,11 @@ impl<S: Read + Write> Connection<S> {
         if flags & FLAG_DDGST != 0 {
             pdu.extend(crc32c(data).to_le_bytes());
         }
-        self.stream.get_mut().write_all(pdu).context("sending")
+        match &mut self.corked {
+            Some(held) => held.write_all(pdu),
+            None => self.stream.get_mut().write_all(pdu),
+        }
+        .context("sending")
     }
 
     /// Reads one PDU, which may carry up to `max_data` bytes, and checks its digests.

@@ -14,15 +14,19 @@ const POSITION_STEP: u64 = 2_654_435_761;
 
 #[derive(Clone, Copy)]
 pub struct Workload {
-    pub write: bool,
+    /// How many of 100 commands are writes.
+    pub writes: u8,
     pub size: usize,
     pub depth: u16,
+    /// Set if the commands go in bursts of `depth`, with this pause after each has completed.
+    pub bursts: Option<Duration>,
     /// How many namespaces take turns, from the queue's own on.
     pub namespaces: u32,
 }
 
 struct InFlight {
     sent: Instant,
+    is_write: bool,
     transferred: usize,
 }
 
@@ -59,7 +63,7 @@ impl<S: Read + Write> Queue<S> {
             connection,
             workload,
             namespace,
-            in_capsule: workload.write && size <= in_capsule_limit,
+            in_capsule: size <= in_capsule_limit,
             nlb,
             positions,
             position: 0,
@@ -69,24 +73,37 @@ impl<S: Read + Write> Queue<S> {
         })
     }
 
-    /// Sends one capsule for each completion until `duration` is over, then lets the queue
-    /// drain. Returns the latency of every command.
+    /// Works until `duration` is over, then lets the queue drain. Returns the latency of every
+    /// command.
     pub fn run(&mut self, duration: Duration) -> Result<Vec<Duration>> {
-        let end = Instant::now() + duration;
-        let mut latencies = Vec::new();
-        let mut outstanding = self.workload.depth;
-        for cid in 0..outstanding {
-            self.submit(cid)?;
+        let (start, mut latencies) = (Instant::now(), Vec::new());
+        let Some(pause) = self.workload.bursts else {
+            self.fill()?;
+            self.serve(start + duration, &mut latencies)?;
+            return Ok(latencies);
+        };
+        while latencies.is_empty() || start.elapsed() < duration {
+            self.connection.cork();
+            self.fill()?;
+            self.connection.uncork()?;
+            self.serve(start, &mut latencies)?;
+            std::thread::sleep(pause);
         }
+        Ok(latencies)
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        (0..self.workload.depth).try_for_each(|cid| self.submit(cid))
+    }
+
+    /// Sends one capsule for each completion that comes before `end`, until the full queue is empty.
+    fn serve(&mut self, end: Instant, latencies: &mut Vec<Duration>) -> Result<()> {
+        let mut outstanding = self.workload.depth;
         while outstanding > 0 {
             match self.connection.receive(self.workload.size)? {
-                Pdu::Data(extent) => {
-                    ensure!(!self.workload.write, "C2HData for a write");
-                    self.advance(extent)?;
-                }
+                Pdu::Data(extent) => self.advance(extent, false)?,
                 Pdu::ReadyToTransfer(extent, ttag) => {
-                    ensure!(self.workload.write, "R2T for a read");
-                    self.advance(extent)?;
+                    self.advance(extent, true)?;
                     self.connection.send_data(extent, ttag, &self.pattern)?;
                 }
                 Pdu::Response(completion) => {
@@ -101,35 +118,45 @@ impl<S: Read + Write> Queue<S> {
                 }
             }
         }
-        Ok(latencies)
+        Ok(())
     }
 
     fn submit(&mut self, cid: u16) -> Result<()> {
         self.position = (self.position + POSITION_STEP) % self.positions;
         let slba = self.position * (u64::from(self.nlb) + 1);
-        let Workload { write, size, .. } = self.workload;
-        let build = if write { Command::write } else { Command::read };
+        let Workload { writes, size, .. } = self.workload;
+        let is_write = self.submitted.wrapping_mul(POSITION_STEP) % 100 < writes.into();
+        let build = if is_write {
+            Command::write
+        } else {
+            Command::read
+        };
         let turn = self.submitted.wrapping_mul(POSITION_STEP) % u64::from(self.workload.namespaces);
         self.submitted += 1;
         let command = build(self.namespace.nsid + turn as u32, slba, self.nlb).cid(cid);
-        let (command, data) = if self.in_capsule {
+        let (command, data) = if is_write && self.in_capsule {
             (command.in_capsule_data(size), &self.pattern[..])
         } else {
             (command.transport_data(size), &[][..])
         };
         self.in_flight[usize::from(cid)] = Some(InFlight {
             sent: Instant::now(),
+            is_write,
             transferred: data.len(),
         });
         self.connection.send_capsule(command, data)
     }
 
-    fn advance(&mut self, Extent { cid, offset, len }: Extent) -> Result<()> {
+    fn advance(&mut self, Extent { cid, offset, len }: Extent, is_write: bool) -> Result<()> {
         let command = self
             .in_flight
             .get_mut(usize::from(cid))
             .and_then(Option::as_mut)
             .with_context(|| format!("data transfer for idle command {cid}"))?;
+        ensure!(
+            command.is_write == is_write,
+            "command {cid}: data in the wrong direction"
+        );
         ensure!(
             offset == command.transferred && offset + len <= self.workload.size,
             "command {cid}: {len} bytes at offset {offset} are out of order or range"
@@ -140,7 +167,9 @@ impl<S: Read + Write> Queue<S> {
 
     /// Returns when the command was sent.
     fn complete(&mut self, Completion { cid, status, .. }: Completion) -> Result<Instant> {
-        let InFlight { sent, transferred } = self
+        let InFlight {
+            sent, transferred, ..
+        } = self
             .in_flight
             .get_mut(usize::from(cid))
             .and_then(Option::take)

@@ -28,9 +28,12 @@ Usage: bench-initiator --address HOST:PORT --nqn NQN [OPTION...]
 
   --nsid N          namespace (1)
   --namespaces N    use so many in turn, from that one on; all alike (1)
-  --write           write instead of reading; destroys the namespace's data
+  --writes N        make N of 100 commands writes, which destroy the data (0)
+  --write           the same as --writes 100
   --size BYTES      size of an I/O (4096)
   --depth N         commands in flight on each queue (32)
+  --bursts          send so many at once, and wait for all of them
+  --think US        the same, with a pause of so many microseconds between bursts
   --queues N        I/O queues, each with its own thread (1)
   --header-digest   use and check header digests
   --data-digest     use and check data digests
@@ -85,7 +88,13 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
         },
         nsid: arguments.opt_value_from_str("--nsid")?.unwrap_or(1),
         workload: Workload {
-            write: arguments.contains("--write"),
+            writes: match arguments.contains("--write") {
+                true => 100,
+                false => arguments.opt_value_from_str("--writes")?.unwrap_or(0),
+            },
+            bursts: (arguments.opt_value_from_str("--think")?)
+                .or(arguments.contains("--bursts").then_some(0))
+                .map(Duration::from_micros),
             size: arguments.opt_value_from_str("--size")?.unwrap_or(4096),
             depth: arguments.opt_value_from_str("--depth")?.unwrap_or(32),
             namespaces: arguments.opt_value_from_str("--namespaces")?.unwrap_or(1),
@@ -96,6 +105,7 @@ fn parse_options(mut arguments: Arguments) -> Result<Options> {
     let unknown = arguments.finish();
     ensure!(unknown.is_empty(), "unknown arguments {unknown:?}");
     ensure!(options.workload.depth > 0, "--depth must be at least 1");
+    ensure!(options.workload.writes <= 100, "--writes is a percentage");
     ensure!(options.queues > 0, "--queues must be at least 1");
     let namespaces = options.workload.namespaces;
     ensure!(

@@ -64,7 +64,8 @@ fn read_once(pdus: &[Vec<u8>]) -> Result<Vec<Duration>> {
     };
     let connection = Connection::initialize(Recording(Cursor::new(wire)), digests)?;
     let workload = Workload {
-        write: false,
+        writes: 0,
+        bursts: None,
         size: SIZE,
         depth: 1,
         namespaces: 1,
