@@ -36,8 +36,8 @@ mod chain;
 mod claim;
 #[cfg(CONFIG_RNVMET_PI)]
 pub mod integrity;
-#[cfg_attr(not(CONFIG_RNVMET_LOOP), allow(dead_code))]
 mod poll;
+#[cfg_attr(not(CONFIG_RNVMET_LOOP), allow(dead_code))]
 mod request;
 #[cfg(CONFIG_RNVMET_ZONED)]
 pub mod zoned;
