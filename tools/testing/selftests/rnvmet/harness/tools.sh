@@ -162,7 +162,7 @@ test_the_runner_counts_only_clean_passes() {
 test_each_job_is_in_make_test_or_in_make_test_long() {
 	local run=tools/testing/selftests/rnvmet/run
 	diff <($run --list '*' | sort) <({ $run --list && $run --list --long; } | sort -u)
-	assert_eq "the jobs of a program's file" "$($run --list io.sh | xargs)" "io:fc io:rdma io:tcp"
+	assert_eq "the jobs of a program's file" "$($run --list io.sh | xargs)" "io:fc io:loop io:rdma io:tcp"
 }
 
 test_a_terminated_runner_ends_its_guest() {
