@@ -14,8 +14,14 @@ use std::{fs, net::IpAddr};
 /// Stands for a secret that a dry run has not made.
 pub const UNMADE: &str = "DHHC-1:00:";
 
+/// A cluster has to notice that a server is cut off before a host does. Otherwise the host's writes
+/// through another server could overtake those that the first still has. With corosync's defaults,
+/// the cluster takes nine seconds, and a Linux host five.
+const FOR_A_CLUSTER: &str = " --keep-alive-tmo 15";
+
 pub struct Access {
     nqn: String,
+    is_clustered: bool,
     pub addresses: Vec<Address>,
     /// Empty if any host may connect.
     pub hosts: Vec<Host>,
@@ -68,6 +74,9 @@ impl Access {
         let address = |(id, given): &(Id, Option<String>)| Address::of(&root.children[id], given);
         Self {
             nqn: nqn.to_owned(),
+            is_clustered: root
+                .child(Kind::Subsystem, nqn)
+                .is_some_and(|subsystem| subsystem.is_on("attr_cluster")),
             addresses: ports.iter().map(address).collect(),
             hosts: hosts
                 .iter()
@@ -84,6 +93,8 @@ impl Access {
         } else {
             &self.hosts[..]
         };
+        let timeout = if self.is_clustered { FOR_A_CLUSTER } else { "" };
+        let more_options = format!("{timeout}{more_options}");
         for host in hosts {
             let name = option("hostnqn", Some(&host.nqn));
             let secrets = option("dhchap-secret", host.dhchap_secret.as_ref())

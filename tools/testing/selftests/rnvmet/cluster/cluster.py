@@ -293,7 +293,9 @@ def a_resize_reaches_the_hosts_of_both_once_both_disks_have_grown(c):
 
 @case
 def one_command_gives_a_linux_host_every_path_and_status_shows_the_holder(c):
-    c.on_both("rnvmetctl export $SHARED --any-host --cluster -a 192.0.2.1 -a 192.0.2.2")
+    for server in c.servers:
+        line = server.run("rnvmetctl export $SHARED --any-host --cluster -a 192.0.2.1 -a 192.0.2.2")
+        assert " --keep-alive-tmo 15" in line, line
     output = c.one.run(
         """
         modprobe nvme-tcp

@@ -19,12 +19,14 @@ HELD, FREE = 2 * 2048, 3 * 2048
 LINUX, JUDGE, VICTIM = 9, 1, 2
 RESTART = "start_corosync; start_dlm; rnvmetctl restore"
 
-# The host is in a server's guest, and its path to the other is the cluster's cable.
+# The host is in a server's guest, and its path to the other is the cluster's cable. As the manual
+# asks, it waits for longer than the cluster takes to notice a cut, which is 20 seconds here.
 START_LOAD = f"""
     modprobe nvme-tcp
     NQN=$CLUSTER_NQN
     for node in 1 2; do
-        connect 1 $NQN --traddr 192.0.2.$node --trsvcid 4420 --keep-alive-tmo 15 "${{HOST_A[@]}}"
+        connect 1 $NQN --traddr 192.0.2.$node --trsvcid 4420 "${{HOST_A[@]}}" \\
+            --keep-alive-tmo $((35 * SLOWNESS))
     done
     wait_for_namespace 1
     echo round-robin >$(echo /sys/class/nvme-subsystem/*/iopolicy)
