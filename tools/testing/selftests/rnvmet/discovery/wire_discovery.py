@@ -40,7 +40,7 @@ def export(t, suffix, **attributes):
 
 
 def add_referral(t):
-    address = {"addr_adrfam": "ipv6", "addr_traddr": "::1", "addr_trsvcid": 8009}
+    address = {"addr_adrfam": "ipv6", "addr_traddr": "2001:db8::1", "addr_trsvcid": 8009}
     return t.port.make("referrals/other", addr_trtype="tcp", addr_portid=9, **address)
 
 
@@ -159,7 +159,7 @@ def referrals(t):
     referral.set(enable=1)
     (e,) = association.discovery_log().entries(DiscoveryEntry.REFERRAL)
     equal((e.subnqn, e.trtype, e.adrfam, e.portid), (DISCOVERY_NQN, 3, 2, 9))
-    equal((e.traddr, e.trsvcid, e.cntlid), ("::1", "8009", ANY_DYNAMIC_CONTROLLER))
+    equal((e.traddr, e.trsvcid, e.cntlid), ("2001:db8::1", "8009", ANY_DYNAMIC_CONTROLLER))
 
 
 @transport_case("tcp", "rdma")
