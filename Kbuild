@@ -46,6 +46,8 @@ RUSTFLAGS_$(kernel_ext) := $(call crate,kernel_ext) --extern bindings=$(obj)/rus
 	--cfg linux_$(VERSION)_$(PATCHLEVEL)
 RUSTFLAGS_$(nvme_proto) := $(call crate,nvme_proto) --cfg in_kernel
 RUSTFLAGS_$(driver) := -L $(obj)/rust --extern kernel_ext --extern nvme_proto
+# objtool does not know that an async fn's panic never returns, so a trap has to follow the call.
+RUSTFLAGS_$(driver) += -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
 
 $(obj)/$(bindings): export RNVMET_BINDINGS := $(abspath $(obj)/$(generated))
 $(obj)/$(bindings): $(obj)/$(generated)
