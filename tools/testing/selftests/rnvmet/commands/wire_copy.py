@@ -152,7 +152,8 @@ def masking_the_source_stops_a_copy_that_is_under_way(t):
     reads = disk.stat()[0]
     with destination.suspended():
         request = queue.submit(copy(0, (2, 0, 1), (2, 1, 1), nsid=3))
-        wait_until(lambda: disk.stat()[0] > reads, "the first read")
+        # On Fibre Channel, the host sends the ranges only while it waits for the command.
+        wait_until(lambda: queue.stays_pending(request) and disk.stat()[0] > reads, "a read")
         source.set(device_hosts=t.new_host().nqn)
         disabling = Background(lambda: source.set(enable=0))
     completion = queue.wait(request).expect(Status.INVALID_NAMESPACE)
