@@ -12,7 +12,7 @@ import time
 from lib.gate import GATED, OPEN, gated_namespace
 from lib.initiator import command
 from lib.initiator.codes import Status
-from lib.initiator.counts import await_stats, objects, stats
+from lib.initiator.counts import objects, stats
 from lib.initiator.fixture import main, noise
 from lib.initiator.system import wait_until
 from lib.initiator.tap import case, equal
@@ -33,7 +33,7 @@ def a_later_write_waits_until_the_device_has_finished_the_old_one(t):
         new.ok(command.write(OPEN, data, nsid=GATED))
         with gate.half.suspended():
             old.submit(command.write_zeroes(0, 8, nsid=GATED))
-            await_stats(gate.namespace, in_flight=1)
+            gate.await_held()
             lose(t.host)
             later = new.submit(command.write_zeroes(OPEN, 8, nsid=GATED))
             time.sleep(0.5)
@@ -50,7 +50,7 @@ def a_lost_connection_that_only_read_holds_no_write_back(t):
         old, new = (host.associate().io_queue() for host in (t.host, t.same_host()))
         with gate.half.suspended():
             old.submit(command.verify(0, 8, nsid=GATED))
-            await_stats(gate.namespace, in_flight=1)
+            gate.await_held()
             lose(t.host)
             new.ok(command.write(OPEN, noise(4096), nsid=GATED))
             equal(stats(gate.namespace)["in_flight"], 1)

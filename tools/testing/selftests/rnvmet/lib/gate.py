@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 
 from .initiator.fixture import DISK_BLOCKS
 from .initiator.mapper import MappedDisk
+from .initiator.system import wait_until
 
 GATED = 2
 # The first block of the half that is always open. Blocks lie where they do in namespace 1.
@@ -16,6 +17,10 @@ class Gate:
 
     def __init__(self, namespace, half, whole):
         self.namespace, self.half, self.whole = namespace, half, whole
+
+    def await_held(self):
+        """A command that is only in flight may not have reached the device, and can be dropped."""
+        wait_until(self.whole.held, "the device to have the command")
 
 
 @contextmanager

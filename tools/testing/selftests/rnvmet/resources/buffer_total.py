@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from lib.gate import GATED, OPEN, gated_namespace
 from lib.initiator import command
 from lib.initiator.codes import Status
-from lib.initiator.counts import await_stats, buffers, stats
+from lib.initiator.counts import buffers, stats
 from lib.initiator.fixture import main, noise
 from lib.initiator.system import SLOWNESS, write_file
 from lib.initiator.tap import case, equal
@@ -129,7 +129,7 @@ def a_queue_that_waits_for_memory_notices_that_its_connection_has_gone(t):
         queue = t.host.associate().io_queue()
         with gate.half.suspended():
             queue.submit_all([command.write(lba, noise(PAGE), nsid=GATED) for lba in (0, OPEN)])
-            await_stats(gate.namespace, in_flight=1)
+            gate.await_held()
             queue.connection.socket.shutdown(socket.SHUT_WR)
             queue.wait_ended()
     equal(t.disk.read(OPEN * 512, PAGE), bytes(PAGE))
